@@ -1,0 +1,48 @@
+"""Array types and the few matrix operations that the estimators share."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+Array = np.ndarray[Any, Any]
+
+
+def symmetric(matrix: Array) -> Array:
+    """Remove the asymmetry that rounding leaves in a covariance."""
+    return (matrix + matrix.swapaxes(-1, -2)) / 2
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor L of a positive definite matrix, L L' = matrix."""
+    # LAPACK is called directly: on small matrices SciPy's checks cost ten times the work.
+    factor, failed = lapack.dpotrf(matrix, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("a covariance is not positive definite")
+    return factor
+
+
+def whiten(factor: Array, columns: Array) -> Array:
+    """L⁻¹ columns, for a lower factor L."""
+    return lapack.dtrtrs(factor, columns, lower=True)[0]
+
+
+def block_rows(blocks: Array, size: int) -> Array:
+    """The row numbers of the given blocks, in a matrix made of blocks of `size` rows."""
+    return (blocks[..., None] * size + np.arange(size)).reshape(*blocks.shape[:-1], -1)
+
+
+def transform_blocks(blocks: Array, matrix: Array) -> Array:
+    """D matrix D', where D is block diagonal with the square `blocks`."""
+    count, size, _ = blocks.shape
+    for _ in range(2):
+        matrix = (blocks @ matrix.reshape(count, size, count * size)).reshape(matrix.shape).T
+    return matrix
+
+
+def normalised(log_weights: Array) -> Array:
+    """Probabilities from their unnormalised logarithms."""
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()
