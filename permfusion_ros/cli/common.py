@@ -1,0 +1,84 @@
+"""What the commands share: their result, their usual options and the types of their arguments."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+Number = TypeVar("Number", int, float)
+Subparsers = Any  # argparse gives the result of add_subparsers() no public type
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A command's result: `data` is printed with --json, and `text` without."""
+
+    data: dict[str, Any]
+    text: str
+    status: int = 0
+
+
+def add_command(
+    subparsers: Subparsers, name: str, summary: str, run: Callable[[argparse.Namespace], Outcome]
+) -> argparse.ArgumentParser:
+    """A new command's parser, with --json."""
+    parser: argparse.ArgumentParser = subparsers.add_parser(
+        name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", allow_abbrev=False
+    )
+    parser.add_argument("--json", action="store_true", help="print the result as one JSON object")
+    parser.set_defaults(run=run)
+    return parser
+
+
+def add_model(parser: argparse.ArgumentParser) -> None:
+    """The positional argument MODEL."""
+    parser.add_argument(
+        "model", metavar="MODEL", help="a model file, or a name from `permfusion models`"
+    )
+
+
+def add_force(parser: argparse.ArgumentParser) -> None:
+    """The option --force, for a command that writes files."""
+    parser.add_argument("--force", action="store_true", help="overwrite outputs that exist")
+
+
+def number(kind: type[Number], lowest: float, highest: float = math.inf) -> Callable[[str], Number]:
+    """An argument type: a finite int or float from `lowest` to `highest`, both included."""
+    noun = "a whole number" if kind is int else "a number"
+    span = f"of at least {lowest:g}" if highest == math.inf else f"from {lowest:g} to {highest:g}"
+
+    def convert(text: str) -> Number:
+        try:
+            value = kind(text)
+            if lowest <= value <= highest and math.isfinite(value):
+                return value
+        except (ValueError, OverflowError):
+            pass
+        raise argparse.ArgumentTypeError(f"expected {noun} {span}, not {text!r}")
+
+    return convert
+
+
+def warn(message: str) -> None:
+    """Tell the user of something that did not stop the command."""
+    print(f"permfusion: warning: {printable(message)}", file=sys.stderr)
+
+
+def printable(text: str) -> str:
+    """`text` on one line, with nothing in it that a terminal would act on."""
+    line = " ".join(part.strip() for part in text.splitlines())
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in line)
+
+
+def table(rows: list[list[str]], align: str) -> str:
+    """Rows as columns of text; `align` has a `<` or a `>` for each column."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join(
+        "  ".join(f"{c:{a}{w}}" for c, a, w in zip(row, align, widths, strict=True)).rstrip()
+        for row in cells
+    )
