@@ -1,0 +1,20 @@
+cmake_minimum_required(VERSION 3.20)
+project(permfusion_ros)
+
+option(PERMFUSION_MESSAGES_ONLY "Build the messages alone, for a package that pip installed" OFF)
+
+find_package(ament_cmake REQUIRED)
+find_package(ament_cmake_python REQUIRED)
+find_package(rosidl_default_generators REQUIRED)
+find_package(std_msgs REQUIRED)
+include(cmake/mend_wheel_targets.cmake)
+
+file(GLOB messages CONFIGURE_DEPENDS RELATIVE "${PROJECT_SOURCE_DIR}" msg/*.msg)
+rosidl_generate_interfaces(${PROJECT_NAME} ${messages} DEPENDENCIES std_msgs)
+ament_export_dependencies(rosidl_default_runtime)
+
+if(NOT PERMFUSION_MESSAGES_ONLY)
+  include(cmake/install_package.cmake)
+endif()
+
+ament_package(CONFIG_EXTRAS_POST cmake/mend_wheel_targets.cmake)

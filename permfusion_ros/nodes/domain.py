@@ -1,0 +1,34 @@
+"""A ROS domain on this machine alone, which no other demo, test or benchmark is using."""
+
+from __future__ import annotations
+
+import os
+import socket
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from permfusion_ros.core.errors import PermfusionError
+
+# Above the numbers that people tend to pick, and with DDS ports below Linux's ephemeral range.
+_DOMAINS = range(50, 101)
+
+
+@contextmanager
+def private_domain() -> Iterator[dict[str, str]]:
+    """Reserves a domain, and gives the environment variables that put a process in it."""
+    first = os.getpid() % len(_DOMAINS)
+    for domain in (*_DOMAINS[first:], *_DOMAINS[:first]):
+        # An abstract socket's name is a lock that goes with its process, however that ends.
+        with socket.socket(socket.AF_UNIX) as lock:
+            try:
+                lock.bind(f"\0permfusion_ros/domain/{domain}")
+            except OSError:
+                continue
+            yield {
+                "ROS_DOMAIN_ID": str(domain),
+                "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST",
+                "ROS_STATIC_PEERS": "",
+                "ROS_DISCOVERY_SERVER": "",
+            }
+            return
+    raise PermfusionError(f"ROS domains {_DOMAINS[0]} to {_DOMAINS[-1]} are all in use")
