@@ -1,0 +1,92 @@
+"""Publishers and subscriptions with this package's QoS, which `qos_overrides.*` can change."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from rclpy.event_handler import PublisherEventCallbacks, SubscriptionEventCallbacks
+from rclpy.exceptions import InvalidTopicNameException, ParameterException
+from rclpy.node import Node
+from rclpy.publisher import Publisher
+from rclpy.qos import QoSPolicyKind, QoSProfile, ReliabilityPolicy
+from rclpy.qos_overriding_options import QoSOverridingOptions
+from rclpy.subscription import Subscription
+
+from permfusion_ros.core.errors import PermfusionError
+
+DEFAULT_DEPTH = 100
+
+_OVERRIDES = QoSOverridingOptions(
+    (
+        QoSPolicyKind.HISTORY,
+        QoSPolicyKind.DEPTH,
+        QoSPolicyKind.RELIABILITY,
+        QoSPolicyKind.DURABILITY,
+    )
+)
+
+# Neither function leaves rclpy's QoS event handlers on: EventsExecutor can crash when one fires
+# while its topic is being destroyed. Diagnostics find incompatible QoS in the graph instead.
+
+
+def advertise(node: Node, kind: Any, topic: str, depth: int = DEFAULT_DEPTH) -> Publisher:
+    """A reliable publisher."""
+    with _explained(topic):
+        return node.create_publisher(
+            kind,
+            topic,
+            QoSProfile(depth=depth),
+            qos_overriding_options=_OVERRIDES,
+            event_callbacks=PublisherEventCallbacks(use_default_callbacks=False),
+        )
+
+
+def subscribe(
+    node: Node,
+    kind: Any,
+    topic: str,
+    callback: Callable[..., None],
+    depth: int = DEFAULT_DEPTH,
+    *,
+    reliable: bool = False,
+) -> Subscription:
+    """A subscription. Unless `reliable`, it accepts reliable and best-effort publishers alike."""
+    reliability = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
+    with _explained(topic):
+        return node.create_subscription(
+            kind,
+            topic,
+            callback,
+            QoSProfile(depth=depth, reliability=reliability),
+            qos_overriding_options=_OVERRIDES,
+            event_callbacks=SubscriptionEventCallbacks(use_default_callbacks=False),
+        )
+
+
+def message_type(name: str) -> Any:
+    """The class of `package/msg/Type` or `package/Type`."""
+    package, kind = name.split("/")[0], name.split("/")[-1]
+    try:
+        return getattr(importlib.import_module(f"{package}.msg"), kind)
+    except (ImportError, AttributeError, TypeError, ValueError):
+        raise PermfusionError(
+            f"message type {name!r} is not installed; check its spelling, and that the workspace "
+            "which builds it is sourced"
+        ) from None
+
+
+def set_stamp(stamp: Any, nanoseconds: int) -> None:
+    """Fills a builtin_interfaces/Time."""
+    stamp.sec, stamp.nanosec = divmod(nanoseconds, 1_000_000_000)
+
+
+@contextmanager
+def _explained(topic: str) -> Iterator[None]:
+    """A bad name or a bad QoS override is the user's mistake."""
+    try:
+        yield
+    except (InvalidTopicNameException, ParameterException, RuntimeError, ValueError) as error:
+        raise PermfusionError(f"topic {topic!r}: {str(error).splitlines()[0]}") from None
