@@ -1,0 +1,96 @@
+"""Text as people save it: encodings, numbers and names."""
+
+from __future__ import annotations
+
+import codecs
+import difflib
+import io
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TextIO
+
+from permfusion_ros.core.errors import PermfusionError
+
+# Stands for bytes that are not valid in a file's encoding. They do no harm in a comment or title.
+UNDECODED = "\ufffd"
+NOT_UNICODE = "the file is in a code page that cannot be told from its bytes; save it as UTF-8"
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16's mark, with which it begins
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.I | re.ASCII)
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+@contextmanager
+def open_text(path: Path) -> Iterator[TextIO]:
+    """Open UTF-8, UTF-16 or UTF-32 text, with any line ends, for reading."""
+    try:
+        raw = open(path, "rb")  # noqa: SIM115
+    except OSError as error:
+        raise PermfusionError(f"{path}: cannot be read: {error.strerror}") from error
+    with io.TextIOWrapper(raw, encoding=_encoding(raw.peek(256)[:256]), errors="replace") as text:
+        yield text
+
+
+def _encoding(start: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    # Unmarked UTF-16 shows in the zero half of each ASCII character.
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if abs(even - odd) > len(start) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8-sig"
+
+
+def plain_number(text: str) -> str | None:
+    """The number as Python spells it, with a point for a decimal comma; None if it is none."""
+    plain = text.strip().replace(",", ".").replace("\u2212", "-")
+    return plain if _NUMBER.fullmatch(plain) else None
+
+
+def may_be_thousands(text: str) -> bool:
+    """Whether the point or comma could group digits, as in 1,234."""
+    return _THOUSANDS.fullmatch(text.strip().replace("\u2212", "-")) is not None
+
+
+def find_name(name: str, names: Sequence[str]) -> int | None:
+    """The place of a name, in any letter case where that leaves no doubt."""
+    if name in names:
+        return names.index(name)
+    matches = [place for place, other in enumerate(names) if other.casefold() == name.casefold()]
+    return matches[0] if len(matches) == 1 else None
+
+
+def suggest(name: str, names: Sequence[str]) -> str:
+    """The mend for a name that is not among `names`."""
+    by_case = {other.casefold(): other for other in names}
+    close = difflib.get_close_matches(name.casefold()[:100], by_case, n=1)
+    return f"did you mean {by_case[close[0]]!r}?" if close else f"use one of {listed(names)}"
+
+
+def listed(names: Sequence[str], most: int = 16) -> str:
+    """Names for a message, cut short where they are many."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
+
+
+def quoted(text: str) -> str:
+    """A user's text for a message: short, and with control characters escaped."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def as_text_cell(name: str) -> str:
+    """A name that no spreadsheet takes for a formula: an apostrophe marks it as text."""
+    return f"'{name}" if name.startswith(("=", "+", "-", "@")) else name
+
+
+def one_word(name: str) -> str:
+    """A name for a cell that lists several, separated by spaces."""
+    return as_text_cell(name.replace(" ", "_"))
