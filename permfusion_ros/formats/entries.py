@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -79,7 +78,7 @@ class Entry:
         """A line of text."""
         if not isinstance(self.node.value, str) or not self.node.value.strip():
             raise self.error(f"{self._found()}; write a name, in quotes if it has punctuation")
-        name = unicodedata.normalize("NFC", self.node.value.strip())
+        name = text.tidy(self.node.value)
         if text.UNDECODED in name:
             raise self.error(f"cannot read {text.quoted(name)}: {text.NOT_UNICODE}")
         if not name.isprintable():

@@ -6,6 +6,7 @@ import codecs
 import difflib
 import io
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -58,6 +59,11 @@ def plain_number(text: str) -> str | None:
 def may_be_thousands(text: str) -> bool:
     """Whether the point or comma could group digits, as in 1,234."""
     return _THOUSANDS.fullmatch(text.strip().replace("\u2212", "-")) is not None
+
+
+def tidy(name: str) -> str:
+    """A name without the spaces around it, and with its accents in one form."""
+    return unicodedata.normalize("NFC", name.strip())
 
 
 def find_name(name: str, names: Sequence[str]) -> int | None:

@@ -15,7 +15,7 @@ import yaml
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.formats.text import open_text, quoted
 
-MAX_CHARACTERS = 8_000_000
+MAX_CHARACTERS = 16_000_000
 MAX_VALUES = 1_000_000  # with every alias expanded
 MAX_DEPTH = 16
 
