@@ -3,13 +3,13 @@
 Nothing here waits for a fixed time: `wait` spins until a condition holds.
 """
 
-import signal
 import subprocess
 import sys
 import tempfile
 import time
 import uuid
 from pathlib import Path
+from signal import SIGCONT, SIGINT
 
 import rclpy
 from rcl_interfaces.srv import SetParameters
@@ -48,13 +48,13 @@ class Process:
         """The exit status."""
         return self._child.wait(PATIENCE)
 
-    def stop(self, number=signal.SIGINT):
+    def stop(self, number=SIGINT):
         self.signal(number)
         return self.wait()
 
     def close(self):
         """Ends it gently if it can: a killed node leaves its shared memory behind."""
-        self.signal(signal.SIGCONT)
+        self.signal(SIGCONT)
         try:
             self.stop()
         finally:
@@ -93,7 +93,7 @@ class Bench:
 
     def __exit__(self, *_):
         for process in self.processes:
-            process.signal(signal.SIGINT)
+            process.signal(SIGINT)
         for process in self.processes:
             process.close()
         self._executor.shutdown()
@@ -114,6 +114,10 @@ class Bench:
         messages = []
         self.node.create_subscription(kind, topic, lambda message: messages.append(message), qos)
         return messages
+
+    def hears_publishers(self):
+        """Whether every subscription here has found a publisher."""
+        return all(topic.get_publisher_count() for topic in self.node.subscriptions)
 
     def publisher(self, kind, topic, qos=DEEP):
         return self.node.create_publisher(kind, topic, qos)
