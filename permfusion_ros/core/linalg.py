@@ -46,3 +46,9 @@ def normalised(log_weights: Array) -> Array:
     """Probabilities from their unnormalised logarithms."""
     weights = np.exp(log_weights - log_weights.max())
     return weights / weights.sum()
+
+
+def square_root(covariance: Array) -> Array:
+    """The symmetric root of a covariance, which may be singular. It is unique, as seeds need."""
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T

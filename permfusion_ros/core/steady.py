@@ -43,10 +43,16 @@ class SteadyState:
         return np.where(variances > 1e-24 * variances.max(), variances, variances.max() or 1.0)
 
     @cached_property
-    def joint(self) -> Array:
-        """The paper's 𝒫: block (i, j) is E[eᵢ eⱼ'].
+    def vagueness(self) -> Array:
+        """A variance in each state that stands for "unknown" beside any of the filters' own."""
+        worst = np.diagonal(self.P, axis1=1, axis2=2).max(axis=0)
+        return np.maximum(1e3 * self.scale, 1e2 * worst)
 
-        It solves 𝒫 = F 𝒫 F' + G Q G' + diag(K R K'), with G = I - K C, by doubling: each pass
+    @cached_property
+    def joint(self) -> Array:
+        """The paper's joint covariance J: block (i, j) is E[eᵢ eⱼ'].
+
+        It solves J = F J F' + G Q G' + diag(K R K'), with G = I - K C, by doubling: each pass
         doubles the terms of the series, and only ever multiplies by F's diagonal blocks.
         """
         n = len(self.Q)

@@ -1,0 +1,63 @@
+"""Xu and Li's methods, each of which looks at one step alone."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from permfusion_ros.core.hypotheses import Hypotheses
+from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.model import Model
+from permfusion_ros.core.prior import OrderPrior
+from permfusion_ros.core.result import Naming, Result
+
+PAPER_METHODS = ("bayes", "greedy", "map")
+
+
+class PaperMethods:
+    """`bayes`, `greedy` and `map`, with packet loss as in the paper's remark."""
+
+    def __init__(self, model: Model, prior: OrderPrior) -> None:
+        self._model = model
+        self._prior = prior
+        self._hypotheses: dict[tuple[int, int], Hypotheses] = {}
+
+    def step(self, method: str, estimates: Array, count: int) -> Result:
+        """Fuse `count` packets and, in a last row of `estimates` if there is one, the reference."""
+        hypotheses = self._for(count, len(estimates))
+        origin = estimates[-1]
+        offsets = estimates - origin
+        log_likelihoods = hypotheses.log_likelihoods(offsets)
+
+        weights = log_likelihoods + self._prior.log_table(count)
+        best = int(weights.argmax())
+        weights -= weights[best]
+        np.exp(weights, out=weights)
+        weights /= np.add.reduce(weights)
+        self._prior.observe_likelihoods(count, log_likelihoods)
+
+        if method == "greedy":
+            best = int(log_likelihoods.argmax())
+        fusions = hypotheses.fusions(offsets)
+        state = weights.dot(fusions) if method == "bayes" else fusions[best]
+        # The mixture's second moment about the published state. A product of a matrix with its
+        # own transpose comes out exactly symmetric.
+        spread = (fusions - state).T * np.sqrt(weights)
+        covariance = spread.dot(spread.T)
+        covariance += hypotheses.covariance(weights)
+        naming = Naming(hypotheses.orders, weights, best)
+        misfit = hypotheses.misfit(log_likelihoods, best)
+        return Result(state + origin, covariance, self._model.names, naming, misfit)
+
+    def teach(self, estimates: Array, count: int) -> None:
+        """Let the prior learn from a step, without fusing it."""
+        hypotheses = self._for(count, len(estimates))
+        log_likelihoods = hypotheses.log_likelihoods(estimates - estimates[-1])
+        self._prior.observe_likelihoods(count, log_likelihoods)
+
+    def _for(self, count: int, size: int) -> Hypotheses:
+        hypotheses = self._hypotheses.get((count, size))
+        if hypotheses is None:
+            hypotheses = self._hypotheses[count, size] = Hypotheses(
+                self._model, count, size > count
+            )
+        return hypotheses
