@@ -1,0 +1,21 @@
+"""The one grid of steps that sensors and centre share."""
+
+from __future__ import annotations
+
+from fractions import Fraction
+
+
+class StepGrid:
+    """Step k is at k periods after time zero. Stamps are integer nanoseconds."""
+
+    def __init__(self, period: float) -> None:
+        # Exact arithmetic: a float cannot count nanoseconds since 1970.
+        self._top, self._bottom = (Fraction(repr(float(period))) * 10**9).as_integer_ratio()
+
+    def step(self, stamp: int) -> int:
+        """The step nearest to a stamp."""
+        return (2 * stamp * self._bottom + self._top) // (2 * self._top)
+
+    def stamp(self, step: int) -> int:
+        """A step's own time."""
+        return (2 * step * self._top + self._bottom) // (2 * self._bottom)
