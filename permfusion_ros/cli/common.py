@@ -5,10 +5,14 @@ from __future__ import annotations
 import argparse
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import Any, TypeVar
 
+from permfusion_ros.formats.bag_kind import STORAGES
+
+Item = TypeVar("Item")
 Number = TypeVar("Number", int, float)
 Subparsers = Any  # argparse gives the result of add_subparsers() no public type
 
@@ -46,6 +50,11 @@ def add_force(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--force", action="store_true", help="overwrite outputs that exist")
 
 
+def add_storage(parser: argparse.ArgumentParser) -> None:
+    """The option --storage, for a command that writes a bag."""
+    parser.add_argument("--storage", choices=STORAGES, help="of a written bag (default: mcap)")
+
+
 def number(kind: type[Number], lowest: float, highest: float = math.inf) -> Callable[[str], Number]:
     """An argument type: a finite int or float from `lowest` to `highest`, both included."""
     noun = "a whole number" if kind is int else "a number"
@@ -65,7 +74,26 @@ def number(kind: type[Number], lowest: float, highest: float = math.inf) -> Call
 
 def warn(message: str) -> None:
     """Tell the user of something that did not stop the command."""
-    print(f"permfusion: warning: {printable(message)}", file=sys.stderr)
+    clear = "\r\x1b[K" if sys.stderr.isatty() else ""  # a progress bar may be on this line
+    print(f"{clear}permfusion: warning: {printable(message)}", file=sys.stderr)
+
+
+class Warnings(list[str]):
+    """Warnings that are shown at once, and kept for the JSON result."""
+
+    def add(self, message: str) -> None:
+        self.append(message)
+        warn(message)
+
+
+def progress(items: Iterable[Item], total: int | None, unit: str) -> Iterable[Item]:
+    """`items`, with a progress bar where standard error is a terminal and tqdm is installed."""
+    if not sys.stderr.isatty() or find_spec("tqdm") is None:
+        return items
+    from tqdm import tqdm
+
+    bar: Iterable[Item] = tqdm(items, total=total, unit=f" {unit}", unit_scale=True, leave=False)
+    return bar
 
 
 def printable(text: str) -> str:

@@ -1,0 +1,46 @@
+"""`permfusion models`: list the shipped models, or copy one out."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from permfusion_ros.cli.common import Outcome, Subparsers, add_command, add_force, table
+from permfusion_ros.core.errors import PermfusionError
+
+
+def add_parser(subparsers: Subparsers) -> None:
+    summary = "list the shipped models, or copy one as a start for your own"
+    parser = add_command(subparsers, "models", summary, run)
+    parser.add_argument("name", metavar="NAME", nargs="?", help="the model to print or copy")
+    parser.add_argument("--out", metavar="FILE", type=Path, help="where to copy it")
+    add_force(parser)
+
+
+def run(args: argparse.Namespace) -> Outcome:
+    from permfusion_ros.formats.model_file import load_model, shipped_models
+    from permfusion_ros.formats.output import atomic_output
+    from permfusion_ros.offline.paths import check_outputs
+
+    shipped = shipped_models()
+    if args.name is None and args.out is None:
+        models = {name: load_model(path) for name, path in shipped.items()}
+        rows = [[name, ", ".join(m.states), ", ".join(m.names)] for name, m in models.items()]
+        entries = [
+            {"name": name, "path": shipped[name], "states": model.states, "sensors": model.names}
+            for name, model in models.items()
+        ]
+        return Outcome({"models": entries}, table([["name", "states", "sensors"], *rows], "<<<"))
+
+    name = (args.name or "").removesuffix(".yaml")
+    if name not in shipped:
+        problem = f"there is no shipped model {name!r}" if name else "--out needs a model's name"
+        raise PermfusionError(f"{problem}; choose from {', '.join(shipped)}")
+    text = shipped[name].read_text(encoding="utf-8")
+    data = {"name": name, "path": shipped[name], "text": text, "out": args.out}
+    if args.out is None:
+        return Outcome(data, text.removesuffix("\n"))
+    check_outputs([args.out], [shipped[name]], args.force)
+    with atomic_output(args.out, args.force) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+    return Outcome(data, f"Copied the model {name} to {args.out}.")

@@ -1,0 +1,60 @@
+"""Message definitions that do not come from a bag: ours, ROS's, and a sourced workspace's."""
+
+from __future__ import annotations
+
+import os
+from functools import cache
+from pathlib import Path
+
+from rosbags.interfaces import Nodetype
+from rosbags.typesys import Stores, TypesysError, get_types_from_msg, get_typestore
+from rosbags.typesys.store import Typestore
+
+from permfusion_ros.core.errors import PermfusionError
+from permfusion_ros.resources import data_folder
+
+
+def full_type_name(name: str) -> str:
+    """`package/msg/Type`, also from the `package/Type` of ROS 1 and early ROS 2."""
+    return name.replace("/", "/msg/") if name.count("/") == 1 else name
+
+
+@cache
+def _store(release: Stores) -> Typestore:
+    return get_typestore(release)
+
+
+def known_types(type_name: str, release: Stores = Stores.ROS2_JAZZY) -> Typestore:
+    """A store with the standard types of a ROS `release`, and with `type_name`."""
+    store = _store(release)
+    _register(store, type_name)
+    return store
+
+
+def _register(store: Typestore, type_name: str) -> None:
+    if type_name in store.fielddefs:
+        return
+    path = _find(type_name)
+    try:
+        types = get_types_from_msg(path.read_text(encoding="utf-8"), type_name)
+    except TypesysError:
+        raise PermfusionError(f"{path}: cannot be read as a message definition") from None
+    for _, field in types[type_name][1]:
+        element = field[1][0] if field[0] in (Nodetype.ARRAY, Nodetype.SEQUENCE) else field
+        if isinstance(element, tuple) and element[0] == Nodetype.NAME:
+            _register(store, str(element[1]))
+    store.register(types)
+
+
+def _find(type_name: str) -> Path:
+    parts = type_name.split("/")
+    if len(parts) == 3 and all(part.isidentifier() for part in parts):
+        package, _, name = parts
+        prefixes = filter(None, os.environ.get("AMENT_PREFIX_PATH", "").split(os.pathsep))
+        folders = [Path(prefix, "share", package, "msg") for prefix in prefixes]
+        for folder in [data_folder() / "msg"] if package == "permfusion_ros" else folders:
+            if (path := folder / f"{name}.msg").is_file():
+                return path
+    raise PermfusionError(
+        f"no definition of {type_name or 'its type'} was found; source the workspace that has it"
+    )
