@@ -230,19 +230,19 @@ def _sensor(
 
 def _check_filters(model: Model, sensors: list[Entry], noise: Entry) -> None:
     """Every sensor's own filter must settle on a gain that follows the whole state."""
-    for entry, sensor in zip(sensors, model.all_sensors, strict=True):
-        if lost := [model.states[i] for i in undetectable_states(model.A, sensor.C)]:
-            raise entry.error(
-                f"{quoted(sensor.name)} cannot track the state: it sees nothing of a motion in "
-                f"{listed(lost)} that does not die away; let it measure more, leave those states "
-                "out, or make them decay"
-            )
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the solver's, on its way to the failure below
             _ = model.steady
     except NoSteadyStateError as error:
+        sensor = model.all_sensors[error.index]
+        if lost := [model.states[i] for i in undetectable_states(model.A, sensor.C)]:
+            raise sensors[error.index].error(
+                f"{quoted(sensor.name)} cannot track the state: it sees nothing of a motion in "
+                f"{listed(lost)} that does not die away; let it measure more, leave those states "
+                "out, or make them decay"
+            ) from error
         raise noise.error(
-            f"the filter of {quoted(model.all_sensors[error.index].name)} never settles; every "
-            "state that does not decay needs process noise, and not vanishingly little beside R"
+            f"the filter of {quoted(sensor.name)} never settles; every state that does not decay "
+            "needs process noise, and not vanishingly little beside R"
         ) from error

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import shutil
+import stat
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,12 +19,16 @@ def check_output(path: str | os.PathLike[str], force: bool) -> None:
     target = Path(os.path.realpath(path))
     if not os.path.isdir(target.parent):
         raise PermfusionError(f"{path}: there is no folder {target.parent}; create it first")
-    if not os.path.exists(path):
-        return
-    if target.is_dir():
-        if not all(file.name.endswith((METADATA, *SUFFIXES)) for file in target.iterdir()):
+    with writing(path):
+        try:
+            mode = os.stat(path).st_mode
+        except FileNotFoundError:
+            return
+        contents = os.listdir(path) if stat.S_ISDIR(mode) else []
+    if stat.S_ISDIR(mode):
+        if not all(name.endswith((METADATA, *SUFFIXES)) for name in contents):
             raise PermfusionError(f"{path}: is a folder that holds more than a bag; name a new one")
-    elif not target.is_file():
+    elif not stat.S_ISREG(mode):
         raise PermfusionError(f"{path}: is a device or a pipe; name a file")
     if not force:
         raise PermfusionError(f"{path}: exists already; use another name, or --force to replace it")
@@ -36,14 +41,14 @@ def atomic_output(path: str | os.PathLike[str], force: bool) -> Iterator[Path]:
     The temporary path has the final name, in a hidden folder beside the final place.
     """
     target = Path(os.path.realpath(path))
+    check_output(path, force)
     with writing(path):
-        check_output(path, force)
         staging = Path(tempfile.mkdtemp(prefix=".permfusion-partial-", dir=target.parent))
     try:
-        temporary = staging / Path(path).name
+        temporary = staging / target.name
         yield temporary
+        check_output(path, force)  # it may have appeared meanwhile
         with writing(path):
-            check_output(path, force)  # it may have appeared meanwhile
             _sync(temporary)
             _replace(temporary, target)
     finally:

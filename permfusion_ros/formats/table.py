@@ -7,6 +7,7 @@ import decimal
 import itertools
 import math
 import os
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -23,6 +24,7 @@ MAX_TITLE_LINES = 1000
 MAX_LINE_LENGTH = 1_000_000
 
 _DELIMITERS = ",;\t| "
+_COMMENT = re.compile(r"#(\s|\d|$)")  # not a spreadsheet's #DIV/0!
 _MARK_NAMES = {".": "point", ",": "comma"}
 _LAST_STAMP = 2**32 * 10**9  # of any ROS stamp
 _EXACT = decimal.Context(prec=40, rounding=decimal.ROUND_HALF_EVEN)
@@ -53,7 +55,7 @@ def read_table(
                 cells = _split(line, header.delimiter)
             except csv.Error as error:
                 raise _error(path, number, f"is not CSV ({error}); check its quotes") from error
-            if cells and not cells[0].startswith("#"):
+            if cells and not _COMMENT.match(cells[0]):
                 yield rows.parse(number, cells)
         rows.check_whole()
 
@@ -138,22 +140,22 @@ def _columns(name: str, cells: list[str], wanted: list[str]) -> list[int]:
 
 
 class _Rows:
-    """Parses rows, and gathers from them which decimal mark the file uses."""
+    """Parses rows, and gathers from them what the file's points and commas mean."""
 
     def __init__(self, path: Path, header: _Header, names: list[str]) -> None:
         self._path = path
         self._header = header
         self._names = names
-        self._mark = ""
-        self._first_mark = 0, ""  # the line and the cell that set the mark
-        self._mark_is_sure = False
+        self._decimal_marks: set[str] = set()  # those seen where they cannot mark thousands
+        self._doubtful: dict[str, tuple[int, str]] = {}  # for a mark, the first cell like 1,234
         self._first_stamp = 0, ""
         self._has_ros_stamp = False
 
     def parse(self, line: int, cells: list[str]) -> tuple[int, Array]:
         header = self._header
         surplus = len(cells) - header.width
-        if surplus > 0 and header.delimiter == "," and not self._mark and "." not in "".join(cells):
+        no_points = not self._decimal_marks and not self._doubtful and "." not in "".join(cells)
+        if surplus > 0 and header.delimiter == "," and no_points:
             raise _error(
                 self._path,
                 line,
@@ -172,10 +174,13 @@ class _Rows:
 
     def check_whole(self) -> None:
         """Refuse what only the whole file shows to be ambiguous."""
-        line, cell = self._first_mark
-        if self._mark and not self._mark_is_sure:
-            problem = f"the {_MARK_NAMES[self._mark]} in {cell} could mark decimals or thousands"
-            raise _error(self._path, line, f"{problem}; separate by commas, with decimal points")
+        usual = "," if self._header.delimiter == ";" else "."
+        only_usual = {*self._decimal_marks, *self._doubtful} == {usual}
+        for mark, (line, cell) in self._doubtful.items():
+            if mark not in self._decimal_marks and not only_usual:
+                problem = f"the {_MARK_NAMES[mark]} in {cell} could mark decimals or thousands"
+                mend = "write no thousands separators, and one more decimal if these are decimals"
+                raise _error(self._path, line, f"{problem}; {mend}")
         line, cell = self._first_stamp
         if line and not self._has_ros_stamp:
             problem = f"{cell} and all later stamps are after the year 2106; write them in seconds"
@@ -189,24 +194,13 @@ class _Rows:
             problem = f"{text.quoted(cell.strip())} in the column {name!r} is not a number"
             mend = "write it as 1234.5 or 1.2e3, with no unit and no thousands separator"
             raise _error(self._path, line, f"{problem}; {mend}")
-        if "." in plain and not (self._mark_is_sure and self._mark in cell):
-            self._note_mark(line, cell.strip())
-        return plain
-
-    def _note_mark(self, line: int, cell: str) -> None:
         mark = "," if "," in cell else "."
-        if not self._mark:
-            self._mark, self._first_mark = mark, (line, cell)
-        elif mark != self._mark:
-            first_line, first = self._first_mark
-            raise _error(
-                self._path,
-                line,
-                f"{cell} has a {_MARK_NAMES[mark]}, but {first} on line {first_line} has a "
-                f"{_MARK_NAMES[self._mark]}; use one decimal mark, and no thousands separator",
-            )
-        usual = "," if self._header.delimiter == ";" else "."
-        self._mark_is_sure = mark == usual or not text.may_be_thousands(cell)
+        if mark not in self._decimal_marks and mark in cell:
+            if text.may_be_thousands(cell):
+                self._doubtful.setdefault(mark, (line, cell.strip()))
+            else:
+                self._decimal_marks.add(mark)
+        return plain
 
     def _stamp(self, line: int, seconds: str) -> int:
         rough = float(seconds)
