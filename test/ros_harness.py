@@ -3,6 +3,7 @@
 Nothing here waits for a fixed time: `wait` spins until a condition holds.
 """
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -10,6 +11,7 @@ import time
 import uuid
 from pathlib import Path
 from signal import SIGCONT, SIGINT
+from unittest.mock import patch
 
 import rclpy
 from rcl_interfaces.srv import SetParameters
@@ -20,6 +22,10 @@ from rclpy.signals import SignalHandlerOptions
 
 PATIENCE = 60.0  # seconds; only a failing test waits this long
 DEEP = QoSProfile(depth=5000)
+QUICK_DISCOVERY = dict.fromkeys(
+    ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE"),
+    str(Path(__file__).with_name("quick_discovery.xml")),
+)
 
 
 class Process:
@@ -81,9 +87,8 @@ class Bench:
         self.processes = []
         self._context = rclpy.Context()
         rclpy.init(args=[], context=self._context, signal_handler_options=SignalHandlerOptions.NO)
-        self.node = rclpy.create_node(
-            "bench", namespace=self.namespace, context=self._context, start_parameter_services=False
-        )
+        with patch.dict(os.environ, QUICK_DISCOVERY):
+            self.node = rclpy.create_node("bench", namespace=self.namespace, context=self._context)
         self._executor = SingleThreadedExecutor(context=self._context)
         self._executor.add_node(self.node)
         self._clients = {}

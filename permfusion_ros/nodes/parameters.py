@@ -15,6 +15,8 @@ from rclpy.node import Node
 from rclpy.parameter import Parameter
 
 from permfusion_ros.core.errors import PermfusionError
+from permfusion_ros.core.model import Model
+from permfusion_ros.formats.model_file import load_model
 
 Value = TypeVar("Value", bool, int, float, str)
 
@@ -106,3 +108,15 @@ class Parameters:
         except PermfusionError as error:
             return SetParametersResult(successful=False, reason=str(error))
         return SetParametersResult(successful=True)
+
+
+def declare_model(parameters: Parameters) -> None:
+    """The parameter `model`, which every node of a rig has."""
+    parameters.declare("model", "", "The rig's model file, or the name of a shipped model.")
+
+
+def model_of(parameters: Parameters) -> Model:
+    """Loads the model that the parameter names."""
+    if not parameters["model"]:
+        raise PermfusionError("the parameter model is not set; add --ros-args -p model:=FILE")
+    return load_model(parameters["model"])

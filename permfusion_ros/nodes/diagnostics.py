@@ -1,0 +1,98 @@
+"""A node's status on /diagnostics and in its log, and the reasons why a topic may be silent."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rclpy.clock import Clock, ClockType
+from rclpy.node import Node
+from rclpy.qos import QoSCompatibility, qos_check_compatible
+from rclpy.subscription import Subscription
+
+from permfusion_ros.nodes.parameters import Parameters
+from permfusion_ros.nodes.topics import advertise
+
+_REPEAT_AFTER = 30.0  # seconds between two log lines on one subject
+_DISCOVERY = 5.0  # seconds after the start in which silence is not worth a log line
+
+
+@dataclass
+class Status:
+    """Figures by name, and what is wrong, by subject. Errors are the causes of a node's silence."""
+
+    summary: str
+    values: dict[str, object] = field(default_factory=dict)
+    warnings: dict[str, str] = field(default_factory=dict)
+    errors: dict[str, str] = field(default_factory=dict)
+
+
+class Diagnostics:
+    """Publishes `examine()` every `diagnostics_period`, and logs its problems, throttled."""
+
+    def __init__(self, node: Node, parameters: Parameters, examine: Callable[[], Status]) -> None:
+        self._node = node
+        self._examine = examine
+        self._started = time.monotonic()
+        self._logged: dict[str, float] = {}
+        period = parameters.declare(
+            "diagnostics_period", 1.0, "Seconds between two diagnostics.", limits=(0.01, 3600.0)
+        )
+        self._publisher = advertise(node, DiagnosticArray, "/diagnostics", depth=10)
+        # On the steady clock, or a missing /clock could not be reported.
+        node.create_timer(period, self._report, clock=Clock(clock_type=ClockType.STEADY_TIME))
+
+    def _report(self) -> None:
+        status = self._examine()
+        level = DiagnosticStatus.WARN if status.warnings else DiagnosticStatus.OK
+        report = DiagnosticStatus(
+            level=DiagnosticStatus.ERROR if status.errors else level,
+            name=self._node.get_fully_qualified_name().lstrip("/"),
+            message="; ".join([*status.errors.values(), *status.warnings.values()])
+            or status.summary,
+            hardware_id=self._node.get_namespace(),
+            values=[KeyValue(key=key, value=_text(value)) for key, value in status.values.items()],
+        )
+        message = DiagnosticArray(status=[report])
+        message.header.stamp = self._node.get_clock().now().to_msg()
+        self._publisher.publish(message)
+        self._log(status)
+
+    def _log(self, status: Status) -> None:
+        now = time.monotonic()
+        errors = status.errors if now - self._started > _DISCOVERY else {}
+        for subject, text in (errors | status.warnings).items():
+            if now - self._logged.get(subject, -_REPEAT_AFTER) >= _REPEAT_AFTER:
+                self._logged[subject] = now
+                self._node.get_logger().warning(text)
+
+
+def unmatched(node: Node, subscription: Subscription) -> str | None:
+    """Why some or all of a topic's publishers cannot be heard, if the graph shows a reason."""
+    topic, kind = subscription.topic_name, subscription.msg_type
+    wanted = f"{kind.__module__.split('.')[0]}/msg/{kind.__name__}"
+    publishers = node.get_publishers_info_by_topic(topic)
+    if not publishers:
+        return f"no publisher on {topic}"
+    for publisher in publishers:
+        if publisher.topic_type != wanted:
+            return f"wrong type on {topic}: {publisher.topic_type}, not {wanted}"
+        verdict, reason = qos_check_compatible(publisher.qos_profile, subscription.qos_profile)
+        if verdict == QoSCompatibility.ERROR:
+            detail = reason.removeprefix("ERROR: ").split(";")[0]
+            return f"incompatible QoS on {topic}: {detail}"
+    return None
+
+
+def missing_clock(node: Node) -> str | None:
+    """Says so if the node is on simulated time and has never been told the time."""
+    clock = node.get_clock()
+    if clock.ros_time_is_active and clock.now().nanoseconds == 0:
+        return "no /clock, though use_sim_time is set: play the bag with --clock, or unset it"
+    return None
+
+
+def _text(value: object) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

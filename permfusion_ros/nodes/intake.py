@@ -1,0 +1,175 @@
+"""Feeds the two input topics to the centre as one stream, in order of arrival, and keeps time."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from functools import partial, wraps
+from operator import itemgetter
+from typing import Any
+
+from rclpy.clock import Clock, ClockType
+from rclpy.node import Node
+
+from permfusion_ros.core.centre import Centre, FusedStep
+from permfusion_ros.core.model import Model
+from permfusion_ros.formats.messages import stamp_ns
+from permfusion_ros.msg import LocalEstimate
+from permfusion_ros.nodes.running import call_soon
+from permfusion_ros.nodes.topics import subscribe
+
+_LEAST_BACKLOG = 4096  # packets that may wait; for a swarm, _BACKLOG_STEPS of them
+_BACKLOG_STEPS = 32
+_SLICE = 256  # packets fused before timers, services and new packets get their turn
+_STALL = 0.01  # seconds by which the alarm must be late to show that the node stood still
+_SHORTEST_ALARM = 0.002  # seconds, so that a paused /clock is not polled in a busy loop
+
+
+class Intake:
+    """Subscribes, and calls `publish(step, arrival)` for every step that the centre gives.
+
+    DDS keeps a queue for each topic, sorted by the senders' clocks. Both are emptied into one
+    backlog, sorted by time of reception, before anything is fused: otherwise one topic would run
+    ahead after a burst, and make the other's packets late. Callbacks only take packets in, because
+    EventsExecutor's own queue has no bound; a flood overflows the backlog instead, and is counted.
+    """
+
+    def __init__(
+        self, node: Node, model: Model, centre: Centre, publish: Callable[[FusedStep, int], None]
+    ) -> None:
+        self._node = node
+        self._centre = centre
+        self._publish = publish
+        self._limit = max(_LEAST_BACKLOG, _BACKLOG_STEPS * len(model.all_sensors))
+        self._backlog: list[tuple[int, bool, Any]] = []  # reception, is the reference, message
+        self._scheduled = False
+        self._arrival = 0  # of the last packet fed, in nanoseconds on the system clock
+        self._time = _ListeningTime(node)
+        self._alarm_due: float | None = None  # on the steady clock
+        self.overflow = 0
+        self._alarm = node.create_timer(
+            1.0, self._on_alarm, clock=Clock(clock_type=ClockType.STEADY_TIME), autostart=False
+        )
+        topics = ("estimates", "reference") if model.reference else ("estimates",)
+        self.subscriptions = [
+            subscribe(
+                node,
+                LocalEstimate,
+                topic,
+                _with_info(partial(self._on_packet, topic == "reference")),
+                self._limit,
+            )
+            for topic in topics
+        ]
+
+    def close(self) -> None:
+        """Fuses what has been taken in, and stops listening."""
+        self._feed(len(self._backlog), self._time.now(stood_still=True))
+        self._emit(self._centre.flush())
+        for subscription in self.subscriptions:
+            self._node.destroy_subscription(subscription)
+        self.subscriptions = []
+        self._node.destroy_timer(self._alarm)
+
+    def _on_packet(self, reference: bool, message: Any, info: dict[str, int]) -> None:
+        self._keep(reference, message, info)
+        self._schedule()
+
+    def _on_alarm(self) -> None:
+        self._alarm.cancel()
+        self._schedule()
+
+    def _keep(self, reference: bool, message: Any, info: dict[str, int]) -> None:
+        # Some middlewares leave the time of reception at 0.
+        received = info["received_timestamp"] or info["source_timestamp"]
+        self._backlog.append((received, reference, message))
+
+    def _schedule(self, behind: bool = False) -> None:
+        if not self._scheduled:
+            self._scheduled = True
+            call_soon(self._node, partial(self._work, behind))
+
+    def _work(self, behind: bool) -> None:
+        self._scheduled = False
+        if not self.subscriptions:
+            return
+        self._gather()
+        late = -1.0 if self._alarm_due is None else time.monotonic() - self._alarm_due
+        now = self._time.now(stood_still=behind or late > _STALL)
+        self._feed(_SLICE, now)
+        if self._backlog:
+            self._schedule(behind=True)
+            return
+        deadline = self._centre.deadline
+        if deadline is not None and deadline <= now:
+            self._emit(self._centre.poll(now))
+            deadline = self._centre.deadline
+        if late >= 0 or (self._alarm_due is not None and self._alarm.is_canceled()):
+            self._alarm_due = None
+        # An alarm that is set is left to ring early: to move it for every step would cost more.
+        if deadline is not None and self._alarm_due is None:
+            delay = max(deadline - now, _SHORTEST_ALARM)
+            self._alarm_due = time.monotonic() + delay
+            self._alarm.timer_period_ns = int(delay * 1e9)
+            self._alarm.reset()
+
+    def _gather(self) -> None:
+        for number, subscription in enumerate(self.subscriptions):
+            for _ in range(self._limit):
+                taken = subscription.handle.take_message(LocalEstimate, False)
+                if taken is None:
+                    break
+                self._keep(number == 1, *taken)
+        self._backlog.sort(key=itemgetter(0))
+        if (excess := len(self._backlog) - self._limit) > 0:
+            del self._backlog[:excess]
+            self.overflow += excess
+
+    def _feed(self, count: int, now: float) -> None:
+        packets, self._backlog = self._backlog[:count], self._backlog[count:]
+        for self._arrival, reference, message in packets:
+            stamp = stamp_ns(message.header.stamp)
+            self._emit(
+                self._centre.receive(
+                    stamp, message.state, reference=reference, model_id=message.model_id, now=now
+                )
+            )
+
+    def _emit(self, steps: list[FusedStep]) -> None:
+        for step in steps:
+            self._publish(step, self._arrival)
+
+
+class _ListeningTime:
+    """The seconds that timeouts run on: steady, or ROS time under `use_sim_time`.
+
+    Time in which the node stood still or was behind is left out, since a step's missing packets
+    may then be on their way through this very process.
+    """
+
+    def __init__(self, node: Node) -> None:
+        self._clock = node.get_clock()
+        self._last = self._read()
+        self._left_out = 0.0
+
+    def now(self, *, stood_still: bool) -> float:
+        reading = self._read()
+        if stood_still:
+            self._left_out += max(0.0, reading - self._last)
+        self._last = reading
+        return reading - self._left_out
+
+    def _read(self) -> float:
+        if self._clock.ros_time_is_active:
+            return float(self._clock.now().nanoseconds * 1e-9)
+        return time.monotonic()
+
+
+def _with_info(callback: Callable[[Any, dict[str, int]], None]) -> Callable[..., None]:
+    """EventsExecutor passes a message and its info as one pair; the stock executor, as two."""
+
+    @wraps(callback)  # rclpy reads the signature to see whether the info is wanted
+    def unpacked(*arguments: Any) -> None:
+        callback(*(arguments[0] if len(arguments) == 1 else arguments))
+
+    return unpacked

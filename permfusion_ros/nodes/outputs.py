@@ -1,0 +1,96 @@
+"""Publishes each fused step: estimate, arrangements, and the odometry, TF and senders asked for."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from rclpy.node import Node
+from rclpy.publisher import Publisher
+
+from permfusion_ros.core.centre import FusedStep
+from permfusion_ros.core.errors import PermfusionError
+from permfusion_ros.core.fuser import Fuser
+from permfusion_ros.formats.messages import Fields, PosteriorFields, fused_fields, local_fields
+from permfusion_ros.formats.odometry import OdometryFiller
+from permfusion_ros.msg import Arrangement, ArrangementPosterior, FusedEstimate, LocalEstimate
+from permfusion_ros.nodes.topics import advertise, message_type, set_stamp
+
+_DEPTH = 1000  # a backlog's steps come out at once, and a reliable subscriber should get them all
+
+
+class Outputs:
+    """The fusion node's publishers. Messages are made once, and filled again for every step."""
+
+    def __init__(self, node: Node, fuser: Fuser, *, publish_tf: bool, republish: bool) -> None:
+        self._node = node
+        self._model = model = fuser.model
+        self._publishers: list[Publisher] = []
+        self._estimate = FusedEstimate()
+        self._header = self._estimate.header
+        self._header.frame_id = model.frame_id
+        self._posterior = ArrangementPosterior(header=self._header)
+        self._posterior_fields = PosteriorFields(model, fuser, Arrangement)
+        self._packet = LocalEstimate(header=self._header)
+        if publish_tf and model.odometry is None:
+            raise PermfusionError("publish_tf needs an `odometry` section in the model file")
+        try:
+            self._fused = self._advertise(FusedEstimate, "fused")
+            self._arrangements = self._advertise(ArrangementPosterior, "arrangements")
+            self._senders = {
+                name: self._advertise(LocalEstimate, f"senders/{token}")
+                for name, token in zip(model.names, model.topic_names, strict=True)
+                if republish
+            }
+            self._odometry = self._tf = None
+            if model.odometry:
+                self._filler = OdometryFiller(model.odometry, len(model.states))
+                self._pose = message_type("nav_msgs/msg/Odometry")()
+                self._pose.header.stamp = self._header.stamp
+                self._odometry = self._advertise(type(self._pose), "odometry/filtered")
+            if publish_tf:
+                transform = message_type("geometry_msgs/msg/TransformStamped")()
+                self._transforms = message_type("tf2_msgs/msg/TFMessage")(transforms=[transform])
+                self._tf = self._advertise(type(self._transforms), "/tf")
+        except PermfusionError:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        while self._publishers:
+            self._node.destroy_publisher(self._publishers.pop())
+
+    def publish(self, step: FusedStep) -> None:
+        set_stamp(self._header.stamp, step.stamp)
+        self._fused.publish(_filled(self._estimate, fused_fields(self._model, step)))
+        if self._odometry:
+            self._filler.fill(self._pose, step.result.state, step.result.covariance)
+            self._odometry.publish(self._pose)
+        if self._tf:
+            self._tf.publish(self._transforms_of_pose())
+        # For a swarm this message is large, and its likeliest orders are costly to find.
+        if self._arrangements.get_subscription_count():
+            _filled(self._posterior, self._posterior_fields.standing())
+            _filled(self._posterior, self._posterior_fields.of_step(step))
+            self._arrangements.publish(self._posterior)
+        if self._senders:
+            for name, values in zip(step.result.senders, step.packets, strict=True):
+                packet = _filled(self._packet, local_fields(self._model, values))
+                self._senders[name].publish(packet)
+
+    def _advertise(self, kind: Any, topic: str) -> Publisher:
+        self._publishers.append(advertise(self._node, kind, topic, _DEPTH))
+        return self._publishers[-1]
+
+    def _transforms_of_pose(self) -> Any:
+        stamped, pose = self._transforms.transforms[0], self._pose.pose.pose
+        stamped.header, stamped.child_frame_id = self._pose.header, self._pose.child_frame_id
+        shift = stamped.transform.translation
+        shift.x, shift.y, shift.z = pose.position.x, pose.position.y, pose.position.z
+        stamped.transform.rotation = pose.orientation
+        return self._transforms
+
+
+def _filled(message: Any, fields: Fields) -> Any:
+    for name, value in fields.items():
+        setattr(message, name, value)
+    return message
