@@ -10,9 +10,12 @@ from permfusion_ros.formats.bag_kind import METADATA, SUFFIXES
 from permfusion_ros.formats.output import check_output
 
 
-def is_csv(output: Path) -> bool:
+def is_csv(output: Path, storage: str | None) -> bool:
     """Whether an output is to be CSV, and not a bag."""
-    return output.suffix.lower() == ".csv"
+    csv = output.suffix.lower() == ".csv"
+    if csv and storage:
+        raise PermfusionError(f"{output}: the name says CSV, but the storage is {storage}")
+    return csv
 
 
 def check_outputs(

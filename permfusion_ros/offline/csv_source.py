@@ -1,0 +1,128 @@
+"""Merges the CSV files of the packets, the reference and the truth into one order of arrival.
+
+The files share only their stamps, and those may be wrong. So the merge goes by each row's
+*position*: the step that its file has reached, which a stray stamp does not move. Every row keeps
+its own stamp and its place in its file; judging the stamps is left to the centre.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+from permfusion_ros.core.errors import PermfusionError
+from permfusion_ros.core.grid import StepGrid
+from permfusion_ros.core.model import Model
+from permfusion_ros.formats.packets_csv import read_packets
+from permfusion_ros.offline.arrivals import Arrival, Progress, Stream
+
+_LOOKAHEAD = 8  # steps' worth of rows that decide whether a jump is a stray
+
+
+class _Row(NamedTuple):
+    position: int
+    loops: bool  # the file's time starts again with this row
+    arrival: Arrival
+
+
+def csv_arrivals(
+    model: Model, files: Mapping[Stream, Path], progress: Progress
+) -> Iterable[Arrival]:
+    """The rows of all `files`. Within a step, the streams come in the order of `Stream`."""
+    if Stream.REFERENCE in files and model.reference is None:
+        raise PermfusionError(f"{files[Stream.REFERENCE]}: the model has no reference to fuse")
+    if len(files) == 1:
+        ((stream, path),) = files.items()
+        return progress(_read(model, stream, path), _line_count(path), "rows")
+    cursors = [_Cursor(model, stream, files[stream]) for stream in Stream if stream in files]
+    return progress(_merge(cursors), sum(cursor.row_count for cursor in cursors), "rows")
+
+
+def _read(model: Model, stream: Stream, path: Path) -> Iterator[Arrival]:
+    return (Arrival(stream, stamp, values) for stamp, values in read_packets(path, model))
+
+
+def _line_count(path: Path) -> int | None:
+    if not path.is_file():
+        return None
+    with path.open("rb") as file:
+        return sum(block.count(b"\n") for block in iter(lambda: file.read(1 << 16), b""))
+
+
+class _Cursor:
+    """A file's next row. A first reading finds where each pass through time ends."""
+
+    def __init__(self, model: Model, stream: Stream, path: Path) -> None:
+        if path.exists() and not path.is_file() and not path.is_dir():
+            raise PermfusionError(f"{path}: merging reads it twice, so it cannot be a pipe")
+        grid = StepGrid(model.period)
+        window = _LOOKAHEAD * (len(model.sensors) if stream is Stream.PACKETS else 1)
+        self.row_count = 0
+        self.pass_ends = deque([0])  # of this pass and those to come
+        for row in _positioned(_read(model, stream, path), grid, window):
+            self.row_count += 1
+            if row.loops:
+                self.pass_ends.append(0)
+            self.pass_ends[-1] = row.position
+        self._rows = _positioned(_read(model, stream, path), grid, window)
+
+    def advance(self) -> bool:
+        """Move to the next row, if there is one."""
+        row = next(self._rows, None)
+        if row is not None:
+            self.row = row
+            if row.loops:
+                self.pass_ends.popleft()
+        return row is not None
+
+
+def _merge(cursors: list[_Cursor]) -> Iterator[Arrival]:
+    cursors = [cursor for cursor in cursors if cursor.advance()]
+    while cursors:
+        cursor = _choose(cursors)
+        yield cursor.row.arrival
+        if not cursor.advance():
+            cursors.remove(cursor)
+
+
+def _choose(cursors: list[_Cursor]) -> _Cursor:
+    """The file that is furthest behind, allowing for loops."""
+    most = max(len(cursor.pass_ends) for cursor in cursors)
+    if most > 1:
+        # One that has looped waits for those that have yet to.
+        cursors = [c for c in cursors if not c.row.loops or len(c.pass_ends) == most]
+        # One that has run past the others' end, and will come back, is not waited for.
+        others_end = [c.pass_ends[0] for c in cursors if len(c.pass_ends) < most]
+        for cursor in cursors if others_end else ():
+            if cursor.row.position > max(others_end) and len(cursor.pass_ends) == most:
+                return cursor
+    return min(cursors, key=lambda cursor: cursor.row.position)
+
+
+def _positioned(arrivals: Iterator[Arrival], grid: StepGrid, window: int) -> Iterator[_Row]:
+    stepped = ((grid.step(arrival.stamp), arrival) for arrival in arrivals)
+    ahead = deque(islice(stepped, window))
+    position = 0
+    while ahead:
+        step, arrival = ahead.popleft()
+        ahead.extend(islice(stepped, 1))
+        loops = False
+        if 0 <= step - position <= 1:
+            position = step
+        elif step > 0:
+            following = [each for each, _ in ahead if each > 0]
+            if step < position:
+                loops = sum(step <= each < position for each in following) > window / 2
+                position = step if loops else position
+            elif not _resumes(position, step, following):
+                position = step
+        yield _Row(position, loops, arrival)
+
+
+def _resumes(position: int, step: int, following: list[int]) -> bool:
+    """Whether the rows after a jump forward to `step` go on from `position` instead."""
+    behind = [each < step for each in following if each >= position]
+    return bool(behind) and (behind[0] or sum(behind) > len(behind) / 2)
