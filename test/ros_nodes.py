@@ -103,6 +103,15 @@ class Fusion:
         self.watch.statuses.clear()
         self.process = self.bench.start(FUSION, **self._options)
 
+    def restart(self):
+        """Starts a new process, once the last has ended, and waits for it."""
+        self.bench.wait(lambda: not self.estimates.get_subscription_count(), "the old node to go")
+        self.sent = 0
+        self.fused.clear()
+        self.arrangements.clear()
+        self.start()
+        return self.connected()
+
     def connected(self):
         """Waits until both ends have found each other: until then, DDS drops what is sent."""
         for topic in ("estimates", "reference")[: 2 if self.model.reference else 1]:

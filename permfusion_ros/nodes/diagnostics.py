@@ -95,4 +95,4 @@ def missing_clock(node: Node) -> str | None:
 
 
 def _text(value: object) -> str:
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

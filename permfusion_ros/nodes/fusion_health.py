@@ -30,6 +30,7 @@ class FusionHealth:
         self._quiet = max(1.0, _QUIET_STEPS * fuser.model.period)
         self._last: FusedStep | None = None
         self._last_time = -math.inf  # on the steady clock
+        self._first_stamp = self._full_stamp = 0  # since a restart; of the last set not short
         self._noted = 0
         self._doubt = self._misfit = 0.0
         # Since the last status:
@@ -48,6 +49,10 @@ class FusionHealth:
         weight = 1 / min(self._noted, _MEMORY)
         self._doubt += weight * (step.result.doubt - self._doubt)
         self._misfit += weight * (step.result.misfit - self._misfit)
+        if self._last is None or step.restarted:
+            self._first_stamp = self._full_stamp = step.stamp
+        elif len(step.packets) == len(self._fuser.model.sensors):
+            self._full_stamp = step.stamp
         self._last, self._last_time = step, time.monotonic()
 
     def status(self, intake: Intake) -> Status:
@@ -121,21 +126,20 @@ class FusionHealth:
                 f"a sensor's clock is offset by {offset} steps "
                 f"({offset * self._fuser.model.period:+.3g} s); synchronise the hosts' clocks"
             )
-        unheard = []
-        last_heard = self._centre.last_heard
+        last_heard, unheard = self._centre.last_heard, []
+        latest = max(last_heard.values(), default=self._first_stamp)
         for sensor in self._fuser.model.all_sensors:
-            heard, ago = last_heard.get(sensor.name), None
-            if self._last and heard is not None:
-                behind = 1e-9 * (self._last.stamp - heard)
-                ago = behind + now - self._last_time
-                if behind > self._quiet:
-                    unheard.append(sensor.name)
-            elif self._noted > _QUIET_STEPS:
+            behind = 1e-9 * (latest - last_heard.get(sensor.name, self._first_stamp))
+            ago = behind + now - self._last_time if sensor.name in last_heard else "never"
+            status.values[f"last heard: {sensor.name} (s ago)"] = ago
+            if behind > self._quiet:
                 unheard.append(sensor.name)
-            status.values[f"last heard: {sensor.name} (s ago)"] = "never" if ago is None else ago
         if unheard:
             more = f" and {len(unheard) - _NAMES_SHOWN} more" if unheard[_NAMES_SHOWN:] else ""
             status.warnings["unheard"] = f"not heard: {', '.join(unheard[:_NAMES_SHOWN])}{more}"
+        elif 1e-9 * (latest - self._full_stamp) > self._quiet:
+            # Where senders are in doubt, a silent sensor is still given a packet now and then.
+            status.warnings["unheard"] = "every set is short: a sensor is silent, or loss is heavy"
 
     def _fit(self, status: Status) -> None:
         degraded = bool(self._last and self._last.result.degraded)
