@@ -21,7 +21,7 @@ from typing import Any, NoReturn
 from permfusion_ros.cli.common import Outcome, printable
 from permfusion_ros.core.errors import PermfusionError
 
-COMMANDS = ("simulate", "replay", "inspect", "models")
+COMMANDS = ("demo", "run", "simulate", "replay", "inspect", "analyze", "experiment", "models")
 THREAD_SETTINGS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 

@@ -1,0 +1,72 @@
+"""`permfusion demo`: the simulation on real nodes over DDS, on this machine only."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import json
+import sys
+import tempfile
+from dataclasses import fields
+from pathlib import Path
+
+from permfusion_ros.cli.common import Outcome, Subparsers, add_command, add_force, number
+from permfusion_ros.core.errors import PermfusionError
+
+DEFAULT_STEPS = 400
+_LARGEST = 2**63 - 1  # of a ROS parameter
+
+
+def add_parser(subparsers: Subparsers) -> None:
+    parser = add_command(subparsers, "demo", "run the simulated aircraft on live ROS 2 nodes", run)
+    add = parser.add_argument
+    add(
+        "--steps",
+        type=number(int, 0, _LARGEST),
+        default=DEFAULT_STEPS,
+        metavar="K",
+        help=f"0 runs until Ctrl-C (default: {DEFAULT_STEPS})",
+    )
+    add("--model", help="another rig: a model file, or a name from `permfusion models`")
+    add("--method", help="track (the default), bayes, greedy or map")
+    add("--prior", help="learn (the default) or known")
+    add("--channel", action="store_true", help="shuffle the packets by the model's arrangements")
+    add("--loss", type=number(float, 0, 1), metavar="P", help="the channel's loss (default: 0)")
+    add("--seed", type=number(int, 0, _LARGEST), metavar="S", help="default: 0")
+    add("--rate", type=number(float, 0.001, 1000), metavar="X", help="times real time (default: 1)")
+    add("--record", metavar="BAG", help="record the run in a bag")
+    add("--report", metavar="FILE.html", help="write a page about the run")
+    add_force(parser)
+
+
+def run(args: argparse.Namespace) -> Outcome:
+    from permfusion_ros.bindings import require_ros
+    from permfusion_ros.nodes.domain import private_domain
+    from permfusion_ros.nodes.launching.description import Simulation
+    from permfusion_ros.nodes.launching.supervisor import supervise
+
+    require_ros()
+    given = {each.name: getattr(args, each.name, None) for each in fields(Simulation)}
+    nodes = Simulation(**{k: value for k, value in given.items() if value is not None}).processes()
+    importlib.import_module("permfusion_ros.msg")  # the first time, this builds the bindings
+    status = 0
+    with tempfile.TemporaryDirectory(prefix="permfusion-") as folder, private_domain() as domain:
+        summary = Path(folder, "summary.json")
+        next(node for node in nodes if node.leads).parameters["summary"] = str(summary)
+        print(
+            f"Starting {len(nodes)} nodes on this machine alone, with "
+            f"ROS_DOMAIN_ID={domain['ROS_DOMAIN_ID']}. Ctrl-C ends them.",
+            file=sys.stderr,
+        )
+        logging = {"ROS_LOG_DIR": folder, "RCUTILS_CONSOLE_OUTPUT_FORMAT": "[{name}] {message}"}
+        try:
+            supervise(nodes, domain | logging)
+        except KeyboardInterrupt:
+            if not summary.exists():
+                raise
+            status = 130 if args.steps else 0
+        if not summary.exists():
+            raise PermfusionError("the monitor ended before it had started")
+        scores = json.loads(summary.read_text())
+    text = scores.pop("text")
+    return Outcome(scores, text, status)

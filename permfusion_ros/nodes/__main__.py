@@ -1,0 +1,32 @@
+"""`python -m permfusion_ros.nodes NAME --ros-args ...`: what each node's executable runs."""
+
+import signal
+import sys
+from collections.abc import Sequence
+
+# cmake/install_package.cmake makes an executable of each name that it finds here.
+NODES = {
+    "fusion_node": "fusion_node:FusionNode",
+    "sensor_node": "sensor_node:SensorNode",
+    "plant_node": "simulation.plant_node:PlantNode",
+    "channel_node": "simulation.channel_node:ChannelNode",
+    "monitor_node": "simulation.monitor_node:MonitorNode",
+    "player_node": "player_node:PlayerNode",
+    "recorder_node": "recorder_node:RecorderNode",
+}
+
+
+def main(arguments: Sequence[str]) -> int:
+    """Runs the node that the first argument names, and returns the exit status."""
+    # Nothing needs cleaning up yet, so Ctrl-C may end the process without a traceback.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    from permfusion_ros.nodes.running import run_node
+
+    if not arguments or arguments[0] not in NODES:
+        print(f"error: name one of {', '.join(NODES)}", file=sys.stderr)
+        return 2
+    return run_node(f"permfusion_ros.nodes.{NODES[arguments[0]]}", arguments[1:])
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

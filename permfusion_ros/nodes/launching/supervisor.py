@@ -1,0 +1,84 @@
+"""Runs a description's nodes as child processes, where `ros2 launch` may not be installed."""
+
+from __future__ import annotations
+
+import ctypes
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+from permfusion_ros.core.errors import PermfusionError
+from permfusion_ros.nodes.launching.description import NodeProcess
+
+_PATIENCE = 60.0  # seconds in which a node may finish a report or a bag, before it is killed
+_PR_SET_PDEATHSIG = 1
+
+
+def supervise(nodes: Sequence[NodeProcess], environment: Mapping[str, str]) -> None:
+    """Returns when the leading node has ended. However this ends, every node has ended first."""
+    children: list[subprocess.Popen[bytes]] = []
+    try:
+        for node in nodes:
+            children.append(_start(node, environment))
+        while not any(map(_ends_all, nodes, children)):
+            time.sleep(0.05)
+    finally:
+        _end(children)
+    for node, child in zip(nodes, children, strict=True):
+        if child.returncode > 0:
+            raise PermfusionError(f"{node.name} failed; see its message above")
+        if child.returncode < 0 and node.leads:
+            raise PermfusionError(f"{node.name} was ended by signal {-child.returncode}")
+
+
+def command_line(node: NodeProcess) -> list[str]:
+    """The command that runs a node, which more of ROS's arguments may follow."""
+    command = [sys.executable, "-m", "permfusion_ros.nodes", node.executable, "--ros-args"]
+    for name, target in {"__node": node.name, **node.remappings}.items():
+        command += ["-r", f"{name}:={target}"]
+    for name, value in node.parameters.items():
+        command += ["-p", f"{name}:={json.dumps(value, ensure_ascii=False)}"]  # JSON is YAML
+    return command
+
+
+def _start(node: NodeProcess, environment: Mapping[str, str]) -> subprocess.Popen[bytes]:
+    # In a session of its own, a node never gets Ctrl-C while its interpreter is still starting.
+    return subprocess.Popen(
+        command_line(node),
+        env={**os.environ, **environment},
+        stdin=subprocess.DEVNULL,
+        stdout=sys.stderr,
+        start_new_session=True,
+        preexec_fn=partial(_end_with_parent, ctypes.CDLL(None), os.getpid()),
+    )
+
+
+def _end_with_parent(libc: ctypes.CDLL, parent: int) -> None:
+    """Leaves no orphan, even if the parent is killed."""
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    libc.prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
+    if os.getppid() != parent:
+        os._exit(0)
+
+
+def _ends_all(node: NodeProcess, child: subprocess.Popen[bytes]) -> bool:
+    """A node that is stopped by hand does not end the run, unless it leads."""
+    status = child.poll()
+    return status is not None and (node.leads or status > 0)
+
+
+def _end(children: Sequence[subprocess.Popen[bytes]]) -> None:
+    for child in children:
+        child.terminate()
+    deadline = time.monotonic() + _PATIENCE
+    for child in children:
+        try:
+            child.wait(max(deadline - time.monotonic(), 0))
+        except subprocess.TimeoutExpired:
+            child.kill()
+            child.wait()

@@ -1,0 +1,144 @@
+"""Puts the fusion node's steps together again from its topics, beside the plant's truth."""
+
+from __future__ import annotations
+
+import time
+from collections import deque
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from rclpy.node import Node
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
+
+from permfusion_ros.core.grid import StepGrid
+from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.model import Model
+from permfusion_ros.formats.messages import stamp_ns
+from permfusion_ros.msg import ArrangementPosterior, FusedEstimate, LocalEstimate
+from permfusion_ros.nodes.simulation import wiring
+from permfusion_ros.nodes.topics import subscribe
+
+_PATIENCE = 2.0  # seconds to wait for the other messages of a fused step
+_MOST_STAMPS = 10_000  # kept while nothing is fused
+
+
+class Estimate(NamedTuple):
+    """What the messages tell of a `Result`."""
+
+    state: Array
+    covariance: Array
+    senders: tuple[str, ...]
+    doubt: float
+    misfit: float
+    degraded: bool
+
+
+class Step(NamedTuple):
+    """What the messages tell of a `FusedStep`, and what only the plant knows."""
+
+    stamp: int
+    method: str
+    result: Estimate
+    packets: Array
+    reference: Array | None
+    elapsed: int
+    restarted: bool
+    posterior: ArrangementPosterior
+    truth: Array
+    true_senders: Array
+
+
+class Overheard:
+    """The fusion node must `republish`: DDS may give this node `estimates` in another order."""
+
+    def __init__(self, node: Node, model: Model) -> None:
+        self._model = model
+        self._grid = StepGrid(model.period)
+        self._last_step: int | None = None
+        self._fused: deque[tuple[float, FusedEstimate]] = deque()  # with its time of arrival
+        self._parts: dict[int, dict[str, list[Any]]] = {}  # by stamp, then topic
+        self._sender_topics = {
+            name: f"senders/{token}"
+            for name, token in zip(model.names, model.topic_names, strict=True)
+        }
+        self.last_message = time.monotonic()
+        arrays = (wiring.TRUTH, wiring.TRUE_ESTIMATES, "reference", *self._sender_topics.values())
+        kinds = {"arrangements": ArrangementPosterior, **dict.fromkeys(arrays, LocalEstimate)}
+        for topic, kind in kinds.items():
+            subscribe(node, kind, topic, partial(self._keep, topic), wiring.DEPTH, reliable=True)
+        subscribe(node, FusedEstimate, "fused", self._on_fused, wiring.DEPTH, reliable=True)
+
+    @property
+    def up_to_date(self) -> bool:
+        """Whether no step that has been heard of is still to come."""
+        return not self._fused and not self._parts
+
+    def steps(self) -> Iterator[Step]:
+        """The steps that have become whole since the last call, in order."""
+        while self._fused:
+            arrival, fused = self._fused[0]
+            stamp = stamp_ns(fused.header.stamp)
+            step = self._assemble(stamp, fused, self._parts.get(stamp, {}))
+            if step is None and self.last_message - arrival < _PATIENCE:
+                return
+            self._fused.popleft()
+            while self._parts and (oldest := next(iter(self._parts))) <= stamp:
+                del self._parts[oldest]
+            self._parts.pop(stamp, None)
+            if step is not None:
+                self._last_step = self._grid.step(stamp)
+                yield step
+
+    def _on_fused(self, fused: FusedEstimate) -> None:
+        self.last_message = time.monotonic()
+        self._fused.append((self.last_message, fused))
+
+    def _keep(self, topic: str, message: Any) -> None:
+        self.last_message = time.monotonic()
+        parts = self._parts.setdefault(stamp_ns(message.header.stamp), {})
+        parts.setdefault(topic, []).append(message)
+        if len(self._parts) > _MOST_STAMPS:
+            del self._parts[next(iter(self._parts))]
+
+    def _assemble(
+        self, stamp: int, fused: FusedEstimate, parts: dict[str, list[Any]]
+    ) -> Step | None:
+        n = len(self._model.states)
+        unread = {topic: iter(messages) for topic, messages in parts.items()}
+
+        def values(topic: str) -> Array:
+            return np.array(next(unread[topic]).state)
+
+        try:
+            posterior = parts["arrangements"][0]
+            rows = [values(self._sender_topics[name]) for name in posterior.senders]
+            reference = values("reference") if fused.reference_used else None
+            truth, true_estimates = values(wiring.TRUTH), values(wiring.TRUE_ESTIMATES)
+        except (KeyError, StopIteration):
+            return None
+        packets = np.reshape(rows, (-1, n))
+        _, true_senders = linear_sum_assignment(cdist(packets, true_estimates.reshape(-1, n)))
+        result = Estimate(
+            np.array(fused.state),
+            np.reshape(fused.covariance, (n, n)),
+            tuple(posterior.senders),
+            fused.doubt,
+            fused.misfit,
+            fused.degraded,
+        )
+        elapsed = 1 if self._last_step is None else max(self._grid.step(stamp) - self._last_step, 1)
+        return Step(
+            stamp,
+            fused.method,
+            result,
+            packets,
+            reference,
+            elapsed,
+            fused.restarted,
+            posterior,
+            truth,
+            true_senders,
+        )
