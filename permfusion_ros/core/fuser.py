@@ -15,12 +15,14 @@ from permfusion_ros.core.paper import PAPER_METHODS, PaperMethods
 from permfusion_ros.core.place_prior import PlacePrior
 from permfusion_ros.core.prior import OrderPrior
 from permfusion_ros.core.result import CERTAIN, Naming, Result
+from permfusion_ros.core.track.tracker import Tracker
 
-METHODS = PAPER_METHODS
-DEFAULT_METHOD = "bayes"
+METHODS = (*PAPER_METHODS, "track")
+DEFAULT_METHOD = "track"
 PRIORS = ("known", "learn")
 DEFAULT_BATCH_SIZE = 100
 LARGEST_VALUE = 1e100  # squares and their sums must not overflow
+_LONGEST_PREDICTION = 1000  # steps
 
 
 class Fuser:
@@ -51,11 +53,14 @@ class Fuser:
         self._sensors: int = len(model.sensors)
         self._n: int = len(model.states)
         self.prior: OrderPrior | PlacePrior
+        teach = None
         if self._sensors <= MAX_ENUMERATED:
             self.prior = OrderPrior(model, prior == "learn", batch_size, forgetting)
             self._paper: PaperMethods = PaperMethods(model, self.prior)
+            teach = self._paper.teach
         else:
             self.prior = PlacePrior(model, prior == "learn", batch_size, forgetting)
+        self._tracker: Tracker = Tracker(model, self.prior, teach)
         self.reset()
 
     @property
@@ -66,11 +71,15 @@ class Fuser:
     @method.setter
     def method(self, method: str) -> None:
         self._check_method(method)
+        if method != self._method:
+            self._tracker.reset()
         self._method = method
 
     def reset(self) -> None:
         """Forget the past steps, but keep the learned prior."""
         self._last: Result | None = None
+        self._idle = 0  # steps since `_last`
+        self._tracker.reset()
 
     def step(
         self, packets: ArrayLike, reference: ArrayLike | None = None, *, elapsed: int = 1
@@ -83,16 +92,20 @@ class Fuser:
         estimates, count = self._stack(packets, reference)
         if elapsed != 1 and (not isinstance(elapsed, Integral) or elapsed < 1):
             raise PermfusionError(f"elapsed must be a whole number of steps from 1, not {elapsed}")
+        elapsed += self._idle
         if not len(estimates):
-            result = self._predict(elapsed)
+            self._idle = elapsed
+            return self._predict(elapsed)
+        if self._method == "track":
+            result = self._tracker.step(estimates, count, elapsed)
         else:
             result = self._paper.step(self._method, estimates, count)
-        self._last = result
+        self._last, self._idle = result, 0
         return result
 
     def surprises(self, packets: Array, elapsed: int) -> Array | None:
-        """How badly each packet fits each sensor's history; None where history says nothing."""
-        return None
+        """Packets by sensors: 1 or more where history rules a pair out; None with no history."""
+        return self._tracker.surprises(packets, elapsed + self._idle)
 
     def _check_method(self, method: str) -> None:
         if method not in METHODS:
@@ -146,9 +159,9 @@ class Fuser:
         state, covariance = np.zeros(self._n), np.diag(unknown)
         if self._last is not None:
             x, P = self._last.state, self._last.covariance
-            for _ in range(elapsed):
+            for steps in range(elapsed):
                 x, P = A @ x, A @ P @ A.T + Q
-                if (np.diag(P) > unknown).any():
+                if steps == _LONGEST_PREDICTION or (np.diag(P) > unknown).any():
                     break
             else:
                 state, covariance = x, (P + P.T) / 2

@@ -34,12 +34,31 @@ def block_rows(blocks: Array, size: int) -> Array:
     return (blocks[..., None] * size + np.arange(size)).reshape(*blocks.shape[:-1], -1)
 
 
-def transform_blocks(blocks: Array, matrix: Array) -> Array:
-    """D matrix D', where D is block diagonal with the square `blocks`."""
-    count, size, _ = blocks.shape
+def factorise_each(matrices: Array) -> tuple[Array, Array]:
+    """The lower factors of a stack of positive definite matrices, and their log determinants."""
+    factors = np.linalg.cholesky(matrices)
+    return factors, 2 * np.log(factors.diagonal(0, -1, -2)).sum(axis=-1)
+
+
+def whiten_each(factors: Array, columns: Array) -> Array:
+    """`whiten` along a first axis."""
+    if len(factors) == 1:
+        return whiten(factors[0], columns[0])[None]
+    return np.linalg.inv(factors) @ columns
+
+
+def diagonals(rows: Array) -> Array:
+    """A diagonal matrix for each row."""
+    return rows[:, :, None] * np.eye(rows.shape[1])
+
+
+def transform_blocks(blocks: Array, matrices: Array) -> Array:
+    """D M D' for each matrix M on the last two axes; D is block diagonal with square `blocks`."""
+    shape = matrices.shape
+    split = (*shape[:-2], *blocks.shape[:2], shape[-1])
     for _ in range(2):
-        matrix = (blocks @ matrix.reshape(count, size, count * size)).reshape(matrix.shape).T
-    return matrix
+        matrices = (blocks @ matrices.reshape(split)).reshape(shape).swapaxes(-1, -2)
+    return matrices
 
 
 def normalised(log_weights: Array) -> Array:

@@ -1,0 +1,184 @@
+"""One step of `track`: names the packets, and gives them to a belief."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.matching import (
+    likely_orders,
+    list_assignments,
+    order_probabilities,
+    pair_probabilities,
+    plausible_pairs,
+)
+from permfusion_ros.core.place_prior import PlacePrior
+from permfusion_ros.core.prior import OrderPrior
+from permfusion_ros.core.result import CERTAIN, Naming
+from permfusion_ros.core.track.belief import Belief, moments
+from permfusion_ros.core.track.branches import Branches, sender_sets
+
+_MARGIN = 20.0  # log odds at which a pair is ruled out
+_SURE = 0.999  # where namings are too many to list, a pair this probable is taken as known
+_MOST_BRANCHES = 50_000  # histories times namings; above 8!, so that small rigs are always exact
+_MOST_NAMINGS = 2_000  # in a large rig
+_MOST_SETS = 70  # of senders; each costs a factorisation
+_MOST_HISTORIES = 128  # above 5!
+_MOST_ENTRIES = 1_000_000  # in all the histories' covariances
+_ORDERS_SHOWN = 10
+
+
+class Conditions(NamedTuple):
+    """How far a step's packets are to be trusted."""
+
+    noise: Array  # the variance on each sensor's packet, in each state
+    pin: Array  # whether that noise is so small that a packet stands for its sender's estimate
+    temper: float  # divides every chi-square, where the data scatter more than modelled
+
+
+class Outcome(NamedTuple):
+    """A step's estimate, and the belief to go on with."""
+
+    state: Array
+    covariance: Array
+    naming: Naming
+    chi_square: float
+    belief: Belief
+    loose: Array  # the packets that the belief knows only through their mean
+
+
+class Association:
+    """Settles the clear packets first, then weighs every naming of the rest exactly.
+
+    Where those are too many to list or to keep, the belief gets the rest's mean, which needs no
+    names. So no guess is ever carried on as if it were known.
+
+    `evidence` holds log likelihood ratios, packets by sensors, from what the belief has not seen.
+    The belief is used up.
+    """
+
+    def __init__(
+        self,
+        belief: Belief,
+        estimates: Array,
+        count: int,
+        evidence: Array,
+        prior: OrderPrior | PlacePrior,
+        conditions: Conditions,
+    ) -> None:
+        self._belief = belief
+        self._estimates = estimates
+        self._evidence = evidence
+        self._prior = prior
+        self._noise, self._pin, self._temper = conditions
+        sensors = len(belief.model.sensors)
+        self._senders = np.full(len(estimates), sensors)  # a row past `count` is the reference
+        self._count = count
+        self._unobserved = np.arange(count, len(estimates))
+        self._open = np.arange(count)
+        self._free = np.arange(sensors)
+
+    def run(self) -> Outcome:
+        """Name and fuse the step."""
+        large = isinstance(self._prior, PlacePrior)
+        while len(self._open):
+            costs = self._costs()
+            allowed = plausible_pairs(costs, _MARGIN)
+            settled = allowed.sum(axis=1) == 1
+            if settled.all():
+                self._settle(settled, allowed)
+                break
+            columns = list_assignments(
+                allowed[~settled], _MOST_NAMINGS if large else _MOST_BRANCHES
+            )
+            if columns is not None and len(sender_sets(columns)) <= _MOST_SETS:
+                orders = self._free[columns]
+                self._settle(settled, allowed)
+                return self._branch(orders)
+            pairs = self._pairs(costs)
+            sure = (pairs > _SURE) | (allowed & settled[:, None])
+            sure &= (sure.sum(axis=0) == 1) & (sure.sum(axis=1, keepdims=True) == 1)
+            if not (sure.any() or len(self._unobserved)):
+                return self._pool(pairs)
+            # What is known tells more about x, and so about the rest.
+            self._settle(sure.any(axis=1), sure)
+        self._observe()
+        return self._outcome(Naming(self._senders[None, : self._count], CERTAIN))
+
+    def _costs(self) -> Array:
+        """The negative log likelihood of each open packet for each free sensor."""
+        belief = self._belief
+        distances, log_dets = belief.distances(self._estimates[self._open], self._free, self._noise)
+        costs = (distances / self._temper + log_dets[:, :, None]) / 2
+        if len(costs) > 1:
+            costs -= np.log(belief.weights(self._temper) + 1e-300)[:, None, None]
+            costs = -np.logaddexp.reduce(-costs, axis=0, keepdims=True)
+        return costs[0].T - self._evidence[self._open[:, None], self._free]
+
+    def _pairs(self, costs: Array) -> Array:
+        if isinstance(self._prior, PlacePrior):
+            costs = costs - self._prior.log_pairs(self._count)[self._open[:, None], self._free]
+        return pair_probabilities(costs)
+
+    def _settle(self, settled: Array, pairs: Array) -> None:
+        """Give each settled packet to the one sensor that `pairs` marks."""
+        self._senders[self._open[settled]] = self._free[pairs[settled].argmax(axis=1)]
+        self._unobserved = np.concatenate((self._unobserved, self._open[settled]))
+        self._open, self._free = self._open[~settled], self._free[~pairs[settled].any(axis=0)]
+        self._observe()
+
+    def _observe(self) -> None:
+        rows, self._unobserved = self._unobserved, self._unobserved[:0]
+        if len(rows):
+            self._belief.observe(self._senders[rows], self._estimates[rows], self._noise, self._pin)
+
+    def _branch(self, orders: Array) -> Outcome:
+        belief, n, packets = self._belief, self._belief.n, self._estimates[self._open]
+        if len(belief.mean) * len(orders) > _MOST_BRANCHES:
+            belief.collapse(self._temper)
+        whole = self._whole(orders)
+        log_priors = self._prior.log_prior(whole) + self._evidence[self._open, orders].sum(axis=1)
+        branches = Branches(belief, packets, orders, log_priors, self._noise, self._temper)
+        naming = Naming(whole[branches.kept], branches.weights, int(branches.weights.argmax()))
+
+        size = belief.mean.shape[1]
+        if len(branches.kept) <= max(1, min(_MOST_HISTORIES, _MOST_ENTRIES // size**2)):
+            belief = merged = branches.merged(size)
+            loose = self._open[:0]
+        else:
+            merged, loose = branches.merged(n), self._open
+            presence = naming.by_pair(len(belief.model.sensors))[self._open].sum(axis=0)
+            self._observe_mean(presence[self._free])
+        state, covariance = moments(
+            naming.weights, merged.mean[:, :n], merged.covariance[:, :n, :n]
+        )
+        return Outcome(state, covariance, naming, branches.chi_square, belief, loose)
+
+    def _pool(self, pairs: Array) -> Outcome:
+        self._observe_mean(pairs.sum(axis=0))
+        pairs = self._pairs(self._costs())
+        columns = likely_orders(pairs, _ORDERS_SHOWN)
+        weights = order_probabilities(pairs, columns)
+        whole = self._whole(self._free[columns])
+        by_pair = Naming(whole[:1], CERTAIN).by_pair(len(self._belief.model.sensors))
+        by_pair[self._open[:, None], self._free] = pairs
+        return self._outcome(Naming(whole, weights, int(weights.argmax()), by_pair))
+
+    def _observe_mean(self, presence: Array) -> None:
+        self._belief.collapse(self._temper)
+        packets, present = self._estimates[self._open], presence > 1e-9
+        self._belief.observe_mean(packets, self._free[present], presence[present], self._noise)
+
+    def _whole(self, orders: Array) -> Array:
+        """Namings of the open packets, with the settled packets' senders filled in."""
+        whole = np.tile(self._senders[: self._count], (len(orders), 1))
+        whole[:, self._open] = orders
+        return whole
+
+    def _outcome(self, naming: Naming) -> Outcome:
+        belief, n = self._belief, self._belief.n
+        belief.collapse(self._temper)
+        state, covariance = moments(CERTAIN, belief.mean[:, :n], belief.covariance[:, :n, :n])
+        return Outcome(state, covariance, naming, float(belief.chi_square[0]), belief, self._open)

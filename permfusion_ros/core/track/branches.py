@@ -1,0 +1,103 @@
+"""The exact posterior over a list of namings, each tried on every rival history."""
+
+from __future__ import annotations
+
+from copy import copy
+from typing import NamedTuple
+
+import numpy as np
+
+from permfusion_ros.core.linalg import Array, factorise_each, normalised, whiten_each
+from permfusion_ros.core.track.belief import Belief
+
+_NEGLIGIBLE = 1e-7  # of the likeliest naming's probability
+_TIE = 1e-4
+
+
+class _Group(NamedTuple):
+    """Namings with the same set of senders, which share their gains."""
+
+    namings: Array  # numbers in the list
+    gains: Array  # components, whitened residuals, stack
+    residuals: Array  # components, whitened residuals, namings
+
+
+def sender_sets(orders: Array) -> list[Array]:
+    """The numbers of the rows that have the same senders, set by set."""
+    ascending = np.sort(orders, axis=1)
+    rows = np.lexsort(ascending.T)
+    changes = (ascending[rows[1:]] != ascending[rows[:-1]]).any(axis=1)
+    return np.split(rows, np.flatnonzero(changes) + 1)
+
+
+class Branches:
+    """Weighs `orders` as the senders of `packets`, on a belief that has yet to see them.
+
+    `kept` numbers the orders that are not negligible, and `weights` are their probabilities.
+    """
+
+    def __init__(
+        self,
+        belief: Belief,
+        packets: Array,
+        orders: Array,
+        log_priors: Array,
+        noise: Array,
+        temper: float,
+    ) -> None:
+        belief.carry(np.unique(orders))
+        self._belief = belief
+        self._groups = []
+        chi_squares = np.empty((len(belief.mean), len(orders)))
+        log_weights = np.empty_like(chi_squares)
+        for namings in sender_sets(orders):
+            sensors = np.sort(orders[namings[0]])
+            rows = belief.rows(sensors).ravel()
+            cross = belief.covariance[:, rows]
+            factors, log_dets = factorise_each(cross[:, :, rows] + np.diag(noise[sensors].ravel()))
+            stacked = packets[orders[namings].argsort(axis=1)].reshape(len(namings), -1)
+            residuals = whiten_each(factors, stacked.T - belief.mean[:, rows, None])
+            self._groups.append(_Group(namings, whiten_each(factors, cross), residuals))
+            chi_squares[:, namings] = np.einsum("crh,crh->ch", residuals, residuals)
+            log_weights[:, namings] = (belief.log_weights - log_dets / 2)[:, None]
+
+        chi_squares += belief.chi_square[:, None]
+        # Where even the best naming fits badly, the model is wrong, and its evidence counts less.
+        size = len(belief.values) * belief.n
+        temper = max(temper, chi_squares.min() / (3 * size + 10))
+        self._joint = normalised(log_weights + log_priors - chi_squares / (2 * temper))
+        self.chi_square = float(chi_squares.flat[self._joint.argmax()])
+        weights = self._joint.sum(axis=0)
+        self.kept = np.flatnonzero(weights > _NEGLIGIBLE * weights.max())
+        self.weights = weights[self.kept] / weights[self.kept].sum()
+        # Rounding errors must not make a favourite among namings that nothing tells apart.
+        tied = self.weights > (1 - _TIE) * self.weights.max()
+        self.weights[tied] = self.weights[tied].mean()
+
+    def merged(self, size: int) -> Belief:
+        """One component for each kept naming, over the first `size` entries of the stack.
+
+        Histories that agree on this step's names are merged, so old doubts cannot crowd out new.
+        """
+        old, new = self._belief, copy(self._belief)
+        new.mean = np.empty((len(self.kept), size))
+        new.covariance = np.empty((len(self.kept), size, size))
+        for namings, gains, residuals in self._groups:
+            columns = np.flatnonzero(np.isin(namings, self.kept))
+            if not len(columns):
+                continue
+            shares = self._joint[:, namings[columns]].T
+            shares /= shares.sum(axis=1, keepdims=True)
+            gains = gains[:, :, :size]
+            origin = old.mean[0, :size]
+            means = residuals[:, :, columns].swapaxes(1, 2) @ gains
+            means = (means + (old.mean[:, None, :size] - origin)).swapaxes(0, 1)
+            mean = (shares[:, None] @ means)[:, 0]
+            gaps = (means - mean[:, None]) * np.sqrt(shares)[:, :, None]
+            own = old.covariance[:, :size, :size] - gains.swapaxes(1, 2) @ gains
+            places = np.searchsorted(self.kept, namings[columns])
+            new.mean[places] = origin + mean
+            new.covariance[places] = np.tensordot(shares, own, 1) + gaps.swapaxes(1, 2) @ gaps
+        new.log_weights = np.log(self.weights)
+        new.chi_square = np.zeros(len(self.kept))
+        return new

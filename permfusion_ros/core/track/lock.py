@@ -1,0 +1,104 @@
+"""The usual step of `track`, as a few products with constant matrices."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from permfusion_ros.core.linalg import Array, diagonals, symmetric
+from permfusion_ros.core.model import Model
+from permfusion_ros.core.result import CERTAIN, Naming
+
+_DENSE_SIZE = 100  # values in a complete set; above this, sparse products are quicker
+
+
+class Lock:
+    """What `Association` does while sets are complete, names are plain and the gain is steady.
+
+    `covariance` is the steady one of the fused state, and `noise` is as for `Belief`.
+    """
+
+    def __init__(self, model: Model, covariance: Array, noise: Array) -> None:
+        steady, A, n = model.steady, model.A, len(model.states)
+        F, KC = steady.F, steady.KC
+        self.size = count = len(F)
+        self._n, self._anonymous = n, len(model.sensors)
+        predicted = A @ covariance @ A.T + model.Q
+        private = steady.KRK + F @ diagonals(noise) @ F.swapaxes(1, 2) + diagonals(noise)
+
+        # A packet's distance from a sensor, alone: |T z - T (F x̂ + K C A x)|².
+        T = np.linalg.inv(np.linalg.cholesky(private + KC @ predicted @ KC.swapaxes(1, 2)))
+        by_state = np.arange(count * n).reshape(count, n).T.ravel()
+        self._whiten = T.reshape(-1, n)[by_state]
+        expect = sparse.hstack((_blocks(T @ F), (T @ KC @ A).reshape(-1, n)), format="csr")
+        self._expect = _quickest(expect[by_state])
+
+        # The update, from [last estimates, last x, new estimates]. With y = H (x - A x_last) + unit
+        # noise, it is x = A x_last + P H' y, and the chi-square is |y|² - |√P' H' y|².
+        W = np.linalg.inv(np.linalg.cholesky(private))
+        H = (W @ KC).reshape(-1, n)
+        y = sparse.hstack((_blocks(-W @ F), -H @ A, _blocks(W)), format="csr")
+        self.covariance = symmetric(np.linalg.solve(np.eye(n) + predicted @ H.T @ H, predicted))
+        values, vectors = np.linalg.eigh(self.covariance)
+        information = (y.T @ H).T
+        state = self.covariance @ information
+        state[:, count * n : (count + 1) * n] += A
+        explained = (vectors * np.sqrt(np.maximum(values, 0))).T @ information
+        self._update = _quickest(sparse.vstack((y, explained, state), format="csr"))
+        self._signs = np.repeat([1.0, -1.0, 0.0], [count * n, n, n])
+
+        self._ones = np.ones(n)
+        self._inputs = np.zeros((2 * count + 1, n))
+        self._flat = self._inputs.ravel()
+        self._last, self._new = self._flat[: (count + 1) * n], self._inputs[count + 1 :]
+        self.estimates, self.state = self._inputs[:count], self._inputs[count]  # to read and to set
+        self._naming = lru_cache(maxsize=720 if count < 8 else 1)(self._name)
+
+    def distances(self, estimates: Array) -> Array:
+        """Squared distances, sensors by estimates, flattened."""
+        white = self._whiten.dot(estimates.T)
+        white -= self._expect.dot(self._last)[:, None]
+        white *= white
+        return self._ones.dot(white.reshape(self._n, -1))
+
+    def step(
+        self, estimates: Array, gate: float, most: float
+    ) -> tuple[Array, Naming, float] | None:
+        """The state, naming and chi-square of a complete set; None, with no change, if in doubt.
+
+        Each sensor must be within `gate` of one estimate only, and the chi-square below `most`.
+        """
+        named = self._naming((self.distances(estimates) < gate).nonzero()[0].tobytes())
+        if named is None:
+            return None
+        estimates.take(named[0], 0, self._new, "clip")
+        out = self._update.dot(self._flat)
+        chi_square = (out * self._signs).dot(out)
+        if chi_square > most:
+            return None
+        state = out[-self._n :].copy()
+        self.estimates[...] = self._new
+        self.state[...] = state
+        return state, named[1], max(0.0, float(chi_square))
+
+    def _name(self, cells: bytes) -> tuple[Array, Naming] | None:
+        """Each sensor's row of the estimates, and the naming, if the close pairs make one."""
+        sensors, rows = np.divmod(np.frombuffer(cells, dtype=np.intp), self.size)
+        everyone = np.arange(self.size)
+        if len(rows) != self.size or (sensors != everyone).any():
+            return None
+        order = rows.argsort()
+        if (rows[order] != everyone).any() or (rows != everyone)[self._anonymous :].any():
+            return None
+        return rows, Naming(order[None, : self._anonymous], CERTAIN)
+
+
+def _blocks(blocks: Array) -> Any:
+    return sparse.bsr_matrix((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1)))
+
+
+def _quickest(matrix: Any) -> Any:
+    return matrix.toarray() if matrix.shape[0] <= _DENSE_SIZE else matrix

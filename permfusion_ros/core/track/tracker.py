@@ -1,0 +1,222 @@
+"""The method `track`: identity and state from the packets' history."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.model import Model
+from permfusion_ros.core.place_prior import PlacePrior
+from permfusion_ros.core.prior import OrderPrior
+from permfusion_ros.core.result import Result
+from permfusion_ros.core.track.association import Association, Outcome
+from permfusion_ros.core.track.belief import Belief
+from permfusion_ros.core.track.links import Links
+from permfusion_ros.core.track.lock import Lock
+from permfusion_ros.core.track.trust import Trust
+
+_LONGEST_GAP = 50  # steps with no estimate at all; after more, history is dropped
+_LONGEST_DOUBT = 200  # steps for which a history is kept that no exact test can refute
+_GATE = 100.0  # the squared distance within which a packet may be a sensor's
+_STEADY = 1e-4  # relative change of the covariance in a step
+
+
+class _Past(NamedTuple):
+    """The last step."""
+
+    estimates: Array
+    owners: Array  # the probability that each estimate was each of `all_sensors`'
+    loose: Array  # the rows that the belief has not been given
+
+
+class Tracker:
+    """Carries a belief from step to step, and drops it whenever the packets refute it.
+
+    A step without history is the paper's `bayes`, with the evidence of `Links` added. So the worst
+    that a wrong name, a restart or a wrong model can do is to cost the history.
+
+    `teach` lets the prior learn from one step alone. It serves where sensors cannot be told apart
+    exactly: there, a prior learned from history's names would go on to confirm them.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        prior: OrderPrior | PlacePrior,
+        teach: Callable[[Array, int], None] | None,
+    ) -> None:
+        self._model = model
+        self._prior = prior
+        self._links = Links(model)
+        self._trust = Trust(model, self._links)
+        self._distinct = self._links.tell_all_apart()
+        self._teach = teach if prior.learns and not self._distinct else None
+        self._sensors, self._n = len(model.sensors), len(model.states)
+        self._allowance = 100 + 10 * len(model.all_sensors) * self._n  # of chi-square
+        # The dimensions in which each sensor's estimate moves in a step; rounding fills them all.
+        self._ranks = self._n - self._links.directions * (model.resolution == 0)
+        self._freedom = max(1, int(self._ranks.sum()))
+        self._lock: Lock | None = None
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the history."""
+        self._belief: Belief | None = None
+        self._past: _Past | None = None
+        self._locked = False  # then the lock has the history, and the two above are stale
+        self._age = 0
+        self._unheard = np.ones(len(self._ranks), dtype=int)  # steps since each sensor's packet
+        self._trust.reset()
+
+    def step(self, estimates: Array, count: int, elapsed: int) -> Result:
+        """Fuse `count` packets and, in a last row of `estimates` if there is one, the reference."""
+        result = None
+        if not self._distinct:
+            self._age += 1
+            if self._age > _LONGEST_DOUBT:
+                self._unlock()
+                self._belief, self._age = None, 0
+        lock = self._lock
+        if self._locked and lock is not None and elapsed == 1 and len(estimates) == lock.size:
+            level = max(1.0, self._trust.level)
+            quick = lock.step(estimates, _GATE * level, self._allowance * level)
+            if quick is not None:
+                state, naming, chi_square = quick
+                misfit = chi_square / self._freedom
+                result = Result(state, lock.covariance.copy(), self._model.names, naming, misfit)
+        if result is None:
+            result = self._full_step(estimates, count, elapsed)
+        self._trust.note_misfit(result.misfit)
+        if self._teach is not None:
+            self._teach(estimates, count)
+        else:
+            self._prior.observe(result.naming)
+        return result
+
+    def surprises(self, packets: Array, elapsed: int) -> Array | None:
+        """Packets by sensors: 1 or more where history all but rules the pair out."""
+        most = 10 * _GATE * max(1.0, self._trust.level)
+        if self._locked and self._lock is not None and elapsed == 1:
+            return self._lock.distances(packets).reshape(-1, len(packets))[: self._sensors].T / most
+        self._unlock()
+        try:
+            belief = self._predicted(elapsed)
+            if belief is None:
+                return None
+            noise = self._trust.conditions(packets, history=True).noise
+            distances, _ = belief.distances(packets, np.arange(self._sensors), noise)
+        except np.linalg.LinAlgError:
+            return None
+        return distances.min(axis=0).T / most
+
+    def _full_step(self, estimates: Array, count: int, elapsed: int) -> Result:
+        self._unlock()
+        past, before = self._past if elapsed == 1 else None, self._belief
+        self._unheard += min(elapsed, self._n) - 1
+        belief = self._predicted(elapsed)
+        outcome = None if belief is None else self._with_history(belief, estimates, count, past)
+        refuted, fresh = belief is not None and outcome is None, outcome is None
+        if outcome is None:
+            outcome = self._without_history(estimates, count, past)
+
+        owners = np.zeros((len(estimates), len(self._ranks)))
+        owners[:count, : self._sensors] = outcome.naming.by_pair(self._sensors)
+        owners[count:, -1] = 1
+        if fresh:
+            freedom = (len(estimates) - 1.0) * self._n
+        else:
+            freedom = float(owners.sum(axis=0) @ np.minimum(self._ranks * self._unheard, self._n))
+        if len(outcome.loose) and outcome.naming.pairs is not None:
+            freedom *= (len(estimates) - len(outcome.loose) + 1) / len(estimates)
+        misfit = outcome.chi_square / freedom if freedom else 0.0
+        self._unheard = np.where(owners.sum(axis=0) > 0.5, 1, self._unheard + 1)
+        if fresh or misfit > 3 or self._trust.strained:
+            self._measure_slack(past, estimates, owners)
+
+        self._belief, self._past = outcome.belief, _Past(estimates, owners, outcome.loose)
+        degraded = refuted or self._trust.strained
+        if before is not None and not (fresh or degraded):
+            self._try_to_lock(before, outcome)
+        names = self._model.names
+        return Result(outcome.state, outcome.covariance, names, outcome.naming, misfit, degraded)
+
+    def _predicted(self, elapsed: int) -> Belief | None:
+        belief = self._belief
+        if belief is None or elapsed > _LONGEST_GAP or self._trust.broken:
+            return None
+        for _ in range(elapsed):
+            belief = belief.predicted()
+            if (belief.covariance[0].diagonal()[: self._n] > self._model.steady.vagueness).any():
+                return None
+        return belief
+
+    def _with_history(
+        self, belief: Belief, estimates: Array, count: int, past: _Past | None
+    ) -> Outcome | None:
+        """The step on a predicted belief; None if the packets refute that belief."""
+        evidence = np.zeros((count, self._sensors))
+        if past is not None and len(past.loose) and count:
+            owners = past.owners[past.loose]
+            sensors = np.flatnonzero(owners.any(axis=0))
+            earlier, later = past.estimates[past.loose], estimates[:count]
+            evidence[:, sensors] = self._links.log_evidence(earlier, owners, later, sensors)
+        conditions = self._trust.conditions(estimates, history=True)
+        try:
+            outcome = Association(belief, estimates, count, evidence, self._prior, conditions).run()
+        except np.linalg.LinAlgError:
+            return None  # wild values can leave a covariance that rounding has made indefinite
+        fits = outcome.chi_square <= self._allowance * max(1.0, self._trust.level)
+        return outcome if fits else None
+
+    def _without_history(self, estimates: Array, count: int, past: _Past | None) -> Outcome:
+        evidence = np.zeros((count, self._sensors))
+        if past is not None and count:
+            # The last names may be what was wrong, so any packet may have been anyone's.
+            anonymous = past.owners[:, : self._sensors].any(axis=1)
+            owners = 0.9 * past.owners[anonymous] + 0.1 / self._sensors
+            earlier, everyone = past.estimates[anonymous], np.arange(self._sensors)
+            evidence = self._links.log_evidence(earlier, owners, estimates[:count], everyone)
+        belief = Belief.vague(self._model, estimates.mean(axis=0))
+        conditions = self._trust.conditions(estimates, history=False)
+        return Association(belief, estimates, count, evidence, self._prior, conditions).run()
+
+    def _measure_slack(self, past: _Past | None, estimates: Array, owners: Array) -> None:
+        twice = np.zeros(len(self._ranks), dtype=bool)
+        if past is not None:
+            twice = (past.owners.max(axis=0) > 0.9) & (owners.max(axis=0) > 0.9)
+            earlier = past.estimates[past.owners.argmax(axis=0)[twice]]
+            later = estimates[owners.argmax(axis=0)[twice]]
+            self._trust.note_links(np.flatnonzero(twice), earlier, later)
+        self._trust.note_absence(~twice)
+
+    def _try_to_lock(self, before: Belief, outcome: Outcome) -> None:
+        belief, n = outcome.belief, self._n
+        if len(belief.carried) or belief.awaited.any():
+            return
+        plain = self._trust.plain
+        if self._trust.conditions(belief.values, history=True).noise is not plain.noise:
+            return
+        if self._lock is None and not len(before.carried) and not before.awaited.any():
+            if _agree(before.covariance[0, :n, :n], outcome.covariance, _STEADY):
+                self._lock = Lock(self._model, outcome.covariance, plain.noise)
+        if self._lock is not None and _agree(
+            self._lock.covariance, outcome.covariance, 10 * _STEADY
+        ):
+            self._lock.estimates[...], self._lock.state[...] = belief.values, outcome.state
+            self._locked = True
+
+    def _unlock(self) -> None:
+        if self._locked and self._lock is not None:
+            lock, noise = self._lock, self._trust.plain.noise
+            state, estimates = lock.state.copy(), lock.estimates.copy()
+            self._belief = Belief.pinned(self._model, state, lock.covariance, estimates, noise)
+            self._past = _Past(estimates, np.eye(lock.size), np.zeros(0, dtype=np.intp))
+            self._locked = False
+
+
+def _agree(first: Array, second: Array, tolerance: float) -> bool:
+    deviations = np.sqrt(np.abs(second.diagonal()))
+    return bool((np.abs(first - second) <= tolerance * np.outer(deviations, deviations)).all())
