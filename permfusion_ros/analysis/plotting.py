@@ -12,7 +12,7 @@ import matplotlib.style
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
-from matplotlib.ticker import LogFormatter
+from matplotlib.ticker import LogFormatter, MaxNLocator
 
 WIDTH = 11.0  # inches
 MAX_LABELS = 64
@@ -28,7 +28,7 @@ METHOD_STYLES: dict[str, dict[str, Any]] = {
     "greedy": {"color": GREEN},
     "map": {"color": PURPLE},
     "direct": {"color": BROWN},
-    "average": {"color": YELLOW},
+    "average": {"color": SKY},
     "oracle": {"color": GREY, "linestyle": "--"},
     "limit": {"color": INK, "linestyle": ":"},
 }
@@ -105,6 +105,11 @@ def rows_height(rows: int) -> float:
 def legend_beside(axes: Any, **options: Any) -> None:
     """A legend to the right of the axes, where it hides nothing."""
     axes.legend(loc="upper left", bbox_to_anchor=(1.0, 1.0), **options)
+
+
+def whole_numbers() -> MaxNLocator:
+    """Ticks for an axis that counts."""
+    return MaxNLocator(5, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
 
 
 def log_scale(axes: Any) -> None:

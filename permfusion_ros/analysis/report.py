@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Protocol
 
 from permfusion_ros.analysis import page
 from permfusion_ros.analysis.run_log import RunLog
-from permfusion_ros.analysis.scoreboard import MEANINGS, Scoreboard
+from permfusion_ros.analysis.scoreboard import Scoreboard
+from permfusion_ros.analysis.wording import MEANINGS, counted, digits
 from permfusion_ros.core.centre import DROP_CAUSES
 from permfusion_ros.core.errors import PermfusionError
 
@@ -91,18 +92,19 @@ def _run_facts(
     log: RunLog, scoreboard: Scoreboard | None, counts: Counts | None
 ) -> Iterator[tuple[str, str]]:
     model = log.model
+    sensors = counted(len(model.sensors), "anonymous sensor")
     reference = "no reference" if model.reference is None else "a reference"
     yield (
         "Rig",
         (
-            f"states: {len(model.states)}; anonymous sensors: {len(model.sensors)}; {reference};"
+            f"{counted(len(model.states), 'state')}, {sensors} and {reference};"
             f" a step every {model.period:g} s"
         ),
     )
     if log.steps:
-        stamps = f"{_seconds(log.first_stamp)} to {_seconds(log.last_stamp)}"
+        stamps = f"first stamp {_seconds(log.first_stamp)}, last {_seconds(log.last_stamp)}"
         yield "Method", ", then ".join(log.methods)
-        yield "Steps", f"{log.steps:,}, stamped {stamps}"
+        yield "Steps", f"{log.steps:,}, with {counted(log.restart_count, 'restart')}; {stamps}"
     if counts is not None:
         dropped = sum(counts.dropped.values())
         yield (
@@ -110,7 +112,7 @@ def _run_facts(
             f"{counts.received:,} received, {counts.fused:,} fused, {dropped:,} dropped",
         )
     if scoreboard is not None and scoreboard.steps:
-        yield "Mean squared error", f"{next(iter(scoreboard.mse.values())):#.4g}"
+        yield "Mean squared error", digits(next(iter(scoreboard.mse.values())))
         honest = len(model.states)
         yield "Normalised error squared", f"{scoreboard.nees:.2f} (an honest covariance: {honest})"
         if scoreboard.identified is not None:
@@ -123,7 +125,7 @@ def _scores(scoreboard: Scoreboard | None) -> Iterator[str]:
     mse = scoreboard.mse
     base = "limit" if "limit" in mse else next(iter(mse))
     rows = [
-        [name, f"{error:#.4g}", f"{error / mse[base]:.3f}" if mse[base] else "", MEANINGS[name]]
+        [name, digits(error), f"{error / mse[base]:.3f}" if mse[base] else "", MEANINGS[name]]
         for name, error in sorted(mse.items(), key=lambda item: item[1])
     ]
     yield page.table([["Method", "Mean squared error", f"Over {base}", ""], *rows], "<>><")

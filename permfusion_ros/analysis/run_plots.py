@@ -6,11 +6,12 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import PercentFormatter
 
 from permfusion_ros.analysis import plotting
 from permfusion_ros.analysis.plotting import BLUE, GREY, INK, ORANGE, RED, Picture, label, panels
 from permfusion_ros.analysis.time_axis import TimeAxis
+from permfusion_ros.analysis.wording import counted
 from permfusion_ros.core.linalg import Array
 
 BAND = {"color": BLUE, "alpha": 0.25, "linewidth": 0}
@@ -33,27 +34,32 @@ def states(time: TimeAxis) -> Iterator[Picture]:
         whole.set_ylabel(label(names[index], 18))
         for axes in (whole, spread):
             time.finish(axes, labelled=index == len(names) - 1)
-    titles = ("The whole run", f"The last {len(time.recent_span):,} steps", "Uncertainty")
+    titles = ("The whole run", time.recent_title, "Uncertainty")
     for axes, title in zip(grid[0], titles, strict=True):
         axes.set_title(title, pad=20)
         axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncol=3, borderpad=0, borderaxespad=0.3)
     grid[-1, 1].set_xlabel("steps before the last")
-    caption = "The band reaches two standard deviations (σ) either side of the estimate."
+    caption = "The blue band reaches two standard deviations (σ) either side of the estimate."
     if time.log.binned.width > 1:
         caption += (
-            f" Over the whole run a point stands for {time.log.binned.width:,} steps, and the"
-            " band also covers the estimate's range in them."
+            f" Over the whole run a point is the mean of {time.log.binned.width:,} steps, and grey"
+            " is the estimate's range in them."
         )
     if time.has("truth"):
         caption += " Where the covariance is honest, the actual error stays about σ."
+    if time.log.restart_count:
+        caption += " Here and below, a dashed upright line marks a restart."
     yield Picture(figure, caption)
 
 
 def _whole_run(axes: Any, time: TimeAxis, index: int) -> None:
     reach = 2 * np.sqrt(time.bins("variance")[:, index])
     low, high = (time.bins("state", end)[:, index] for end in ("low", "high"))
-    axes.fill_between(time.middles, low - reach, high + reach, **BAND)
-    _line(axes, time.middles, time.bins("state")[:, index], color=BLUE, label="estimate")
+    mean = time.bins("state")[:, index]
+    if time.log.binned.width > 1:
+        axes.fill_between(time.middles, low, high, color="#d4d4d4", linewidth=0, label="range")
+    axes.fill_between(time.middles, mean - reach, mean + reach, **BAND)
+    _line(axes, time.middles, mean, color=BLUE, label="estimate")
     if time.has("truth"):
         truth = time.bins("truth")[:, index]
         axes.plot(time.middles, truth, color=INK, linewidth=0.5, label="truth")
@@ -73,7 +79,7 @@ def _close_up(axes: Any, time: TimeAxis, index: int) -> None:
     if time.has("truth"):
         axes.plot(steps, truth, ".", color=INK, markersize=2.5, label="truth")
     axes.set_xlim(steps[0] - 0.5, 0.5)
-    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    axes.xaxis.set_major_locator(plotting.whole_numbers())
 
 
 def _uncertainty(axes: Any, time: TimeAxis, index: int) -> None:
@@ -98,17 +104,21 @@ def errors(time: TimeAxis) -> Iterator[Picture]:
         return
     figure, [[running, local]] = panels(1, 2, 3.6)
     for method in time.log.scored:
-        look = plotting.METHOD_STYLES[method]
+        look = {**plotting.METHOD_STYLES[method], "label": method}
         totals, counts = (time.bins(("error", method), s).cumsum() for s in ("total", "count"))
         _line(running, time.middles, totals / np.where(counts > 0, counts, np.nan), **look)
-        time.draw_pooled(local, time.pooled_mean(("error", method)), label=method, **look)
+        if method in (*time.log.methods, "bayes", "limit"):  # more would be a tangle
+            time.draw_pooled(local, time.pooled_mean(("error", method)), **look)
     running.set_title("Mean squared error so far")
-    local.set_title(f"Mean squared error in each stretch of {time.pool_steps:,} steps")
+    local.set_title(f"Mean squared error, {counted(time.pool_steps, 'step')} at a time")
     for axes in (running, local):
         plotting.log_scale(axes)
+        plotting.legend_beside(axes)
         time.finish(axes)
-    plotting.legend_beside(local)
-    yield Picture(figure, "Every method is given the same packets. The scale is logarithmic.")
+    caption = "Every method is given the same packets. The scale is logarithmic."
+    if "track" in time.log.methods:
+        caption += " The means include the first steps, in which track has no history yet."
+    yield Picture(figure, caption)
 
 
 def fit(time: TimeAxis) -> Iterator[Picture]:
@@ -151,16 +161,14 @@ def losses(time: TimeAxis) -> Iterator[Picture]:
     missing.yaxis.set_major_formatter(PercentFormatter(1))
     if causes:
         drops, below = grid[1, 0], np.zeros(len(fused))
+        drops.set_prop_cycle(color=[*plotting.PALETTE, GREY, INK])
         for cause in causes:
             above = below + time.pool(time.bins(("dropped", cause), "total")[:, 0])
             drops.stairs(above, time.pool_edges, baseline=below, fill=True, label=label(cause))
             below = above
         drops.set_title("Packets dropped, by cause")
-        drops.yaxis.set_major_locator(MaxNLocator(4, integer=True))
+        drops.yaxis.set_major_locator(plotting.whole_numbers())
     for axes in grid[:, 0]:
         plotting.legend_beside(axes)
         time.finish(axes, labelled=axes is grid[-1, 0])
-    caption = f"In stretches of {time.pool_steps:,} steps."
-    if log.restart_count:
-        caption += " Here and above, a dashed upright line marks a restart."
-    yield Picture(figure, caption)
+    yield Picture(figure, f"Each level is for {counted(time.pool_steps, 'step')}.")

@@ -10,22 +10,12 @@ import numpy as np
 
 from permfusion_ros.analysis import baselines
 from permfusion_ros.analysis.limit import LimitFilter
+from permfusion_ros.analysis.wording import MEANINGS, counted, digits
 from permfusion_ros.core.fuser import DEFAULT_BATCH_SIZE, Fuser
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.model import Model
 from permfusion_ros.core.orders import MAX_ENUMERATED
 from permfusion_ros.core.paper import PAPER_METHODS
-
-MEANINGS = {
-    "track": "identity and state from the packets' history",
-    "bayes": "every order, weighted by its posterior",
-    "greedy": "the likeliest order",
-    "map": "the most probable order, prior included",
-    "direct": "packets taken to be in the model's order",
-    "average": "the plain mean of the estimates",
-    "oracle": "senders known, one step's packets",
-    "limit": "senders known, all packets so far",
-}
 
 
 class Estimate(Protocol):
@@ -156,8 +146,8 @@ class Scoreboard:
         if not self.steps:
             return "No step has been scored."
         lines = [
-            f"Mean squared error over {self.steps:,} steps:",
-            *(f"  {name:<8}{mse:>#10.4g}  {MEANINGS[name]}" for name, mse in self.mse.items()),
+            f"Mean squared error over {counted(self.steps, 'step')}:",
+            *(f"  {name:<8}{digits(mse):>10}  {MEANINGS[name]}" for name, mse in self.mse.items()),
             f"Normalised error squared: {self.nees:.2f} (honest: {len(self.model.states)})",
         ]
         if self.identified is not None:

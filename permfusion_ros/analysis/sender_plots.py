@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import PercentFormatter
 
 from permfusion_ros.analysis import plotting
 from permfusion_ros.analysis.plotting import BLUE, INK, ORANGE, PALETTE, Picture, label, panels
@@ -61,9 +61,9 @@ def _last_steps(time: TimeAxis) -> Picture:
         caption += " A cross marks a packet given to the wrong sender."
     elif time.has("misnamed"):
         caption += " All of these packets were given to their true sender."
-    axes.set_title(f"The last {len(span):,} steps")
+    axes.set_title(time.recent_title)
     axes.set_xlabel("steps before the last")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.xaxis.set_major_locator(plotting.whole_numbers())
     return Picture(figure, caption)
 
 
@@ -176,6 +176,7 @@ def _places(time: TimeAxis, places: Array) -> Picture:
     _colour_bar(last.imshow(places.T, plotting.SHADES, vmin=0, extent=extent), "probability")
     last.set_title("The prior at the end")
     last.set_xlabel("place in the order of arrival")
+    last.xaxis.set_major_locator(plotting.whole_numbers())
     last.grid(False)
     plotting.label_rows(history, names)
     return Picture(

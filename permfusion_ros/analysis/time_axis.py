@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from permfusion_ros.analysis.plotting import GREY
+from permfusion_ros.analysis.plotting import INK
 from permfusion_ros.analysis.run_log import RECENT_STEPS, RunLog
+from permfusion_ros.analysis.wording import counted
 from permfusion_ros.core.linalg import Array
 
 UNITS = (("days", 86400), ("hours", 3600), ("minutes", 60))
@@ -35,6 +36,7 @@ class TimeAxis:
         last = log.binned.length - 1
         self.recent = [step for step in log.recent if step.position > last - RECENT_STEPS]
         self.recent_span = np.arange(self.recent[0].position, last + 1)
+        self.recent_title = f"The last {counted(len(self.recent_span), 'step')}"
 
     def pool(self, values: Array) -> Array:
         """Sums over each pool of bins."""
@@ -58,4 +60,4 @@ class TimeAxis:
         restarts = self.middles[self.bins("restarted", "total")[:, 0] > 0]
         if len(restarts):
             across = axes.get_xaxis_transform()
-            axes.vlines(restarts, 0, 1, GREY, "--", linewidth=0.8, transform=across)
+            axes.vlines(restarts, 0, 1, INK, "--", linewidth=0.8, transform=across)
