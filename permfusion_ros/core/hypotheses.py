@@ -81,8 +81,8 @@ class Hypotheses:
             return self._covariances[0]
         return np.bincount(self._subset, weights).dot(self._covariances.swapaxes(0, 1))
 
-    def misfit(self, log_likelihoods: Array, row: int) -> float:
-        """One order's squared residual for each degree of freedom."""
+    def misfit(self, log_likelihoods: Array, weights: Array) -> float:
+        """The orders' weighted mean squared residual, for each degree of freedom."""
         if not self.freedom:
             return 0.0
-        return max(0.0, 2 * (self._offset.item(row) - log_likelihoods.item(row)) / self.freedom)
+        return max(0.0, 2 * float((self._offset - log_likelihoods).dot(weights)) / self.freedom)

@@ -5,9 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-Array = np.ndarray[Any, Any]
+Array = NDArray[Any]
 
 
 def symmetric(matrix: Array) -> Array:
@@ -42,7 +43,7 @@ def factorise_each(matrices: Array) -> tuple[Array, Array]:
 
 def whiten_each(factors: Array, columns: Array) -> Array:
     """`whiten` along a first axis."""
-    if len(factors) == 1:
+    if len(factors) == 1 and columns.shape[2] < 4 * columns.shape[1]:
         return whiten(factors[0], columns[0])[None]
     return np.linalg.inv(factors) @ columns
 

@@ -13,7 +13,7 @@ from permfusion_ros.core.grid import StepGrid
 from permfusion_ros.core.linalg import Array, cholesky, symmetric, whiten
 from permfusion_ros.core.model import Model, Sensor
 
-_SETTLED = 0.05  # the most that the error variance may exceed the steady one, in any direction
+_SETTLED = 0.25  # the most that the error variance may exceed the steady one, in any direction
 _UNKNOWN = 1e10  # times the steady variance
 _SLACK = 0.75  # periods by which a reading may miss its step's time
 _LONGEST_GAP = 1000  # steps without a reading; after more, the filter starts again

@@ -27,12 +27,13 @@ def plausible_pairs(costs: Array, margin: float) -> Array:
 def list_assignments(allowed: Array, limit: int) -> Array | None:
     """Every assignment within a mask, one a row; None if there are more than `limit`."""
     orders = np.zeros((1, 0), dtype=np.intp)
+    free = np.ones((1, allowed.shape[1]), dtype=bool)
     for options in allowed:
-        columns = np.flatnonzero(options)
-        parents, picks = np.nonzero((orders[:, :, None] != columns).all(axis=1))
+        parents, columns = np.nonzero(free & options)
         if len(parents) > limit:
             return None
-        orders = np.column_stack((orders[parents], columns[picks]))
+        orders, free = np.column_stack((orders[parents], columns)), free[parents]
+        free[np.arange(len(free)), columns] = False
     return orders
 
 

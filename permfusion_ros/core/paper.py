@@ -45,7 +45,7 @@ class PaperMethods:
         covariance = spread.dot(spread.T)
         covariance += hypotheses.covariance(weights)
         naming = Naming(hypotheses.orders, weights, best)
-        misfit = hypotheses.misfit(log_likelihoods, best)
+        misfit = hypotheses.misfit(log_likelihoods, weights)
         return Result(state + origin, covariance, self._model.names, naming, misfit)
 
     def teach(self, estimates: Array, count: int) -> None:

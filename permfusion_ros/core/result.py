@@ -9,6 +9,7 @@ import numpy as np
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.model import Arrangement
 
+GREAT_MISFIT = 3.0  # a mean above this says that the model does not fit the packets
 CERTAIN = np.ones(1)
 CERTAIN.flags.writeable = False
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -74,10 +75,9 @@ def solve_steady_state(A: Array, Q: Array, sensors: Sequence[tuple[Array, Array]
     """Solve each (C, R) pair's Riccati equation."""
     rows = []
     for index, (C, R) in enumerate(sensors):
-        try:
-            predicted = solve_discrete_are(A.T, C.T, Q, R)
-        except (np.linalg.LinAlgError, ValueError) as error:
-            raise NoSteadyStateError(index) from error
+        predicted = _predicted_covariance(A, Q, C, R)
+        if predicted is None:
+            raise NoSteadyStateError(index)
         S = C @ predicted @ C.T + R
         K = np.linalg.solve(S, C @ predicted).T  # K = P⁻ C' S⁻¹
         G = np.eye(len(A)) - K @ C
@@ -88,3 +88,11 @@ def solve_steady_state(A: Array, Q: Array, sensors: Sequence[tuple[Array, Array]
     gains, innovations, *square = zip(*rows, strict=True)
     P, F, KC, KRK = (np.array(column) for column in square)
     return SteadyState(gains, innovations, P, F, KC, KRK, Q)
+
+
+def _predicted_covariance(A: Array, Q: Array, C: Array, R: Array) -> Array | None:
+    # SciPy's reordering fails on a few well-posed rigs, but seldom on both scalings of one.
+    for balanced in (True, False):
+        with suppress(np.linalg.LinAlgError, ValueError):
+            return solve_discrete_are(A.T, C.T, Q, R, balanced=balanced)
+    return None

@@ -41,6 +41,6 @@ def simulate(model: Model, steps: int, seed: int, loss: float = 0.0) -> Iterator
         corrections = (gains @ np.concatenate(readings)).reshape(estimates.shape)
         estimates = np.einsum("sij,sj->si", steady.F, estimates) + corrections
         senders = channel.draw()
-        reference = None if model.reference is None else estimates[-1]
+        reference = None if model.reference is None else channel.rounded(estimates[-1])
         packets = channel.rounded(estimates[senders])
         yield SimulatedStep(grid.stamp(step), truth, reference, packets, senders, estimates)

@@ -59,6 +59,11 @@ class Belief:
         belief.values, belief.spreads = estimates, diagonals(noise)
         return belief
 
+    @property
+    def is_pinned(self) -> bool:
+        """Whether every sensor's estimate is known, so that the stack is x alone."""
+        return not len(self.carried) and not self.awaited.any()
+
     def predicted(self) -> Belief:
         """A new belief, one step on and before its packets."""
         model, steady, n = self.model, self.model.steady, self.n

@@ -24,6 +24,8 @@ class _Group(NamedTuple):
 
 def sender_sets(orders: Array) -> list[Array]:
     """The numbers of the rows that have the same senders, set by set."""
+    if np.count_nonzero(np.bincount(orders.ravel())) == orders.shape[1]:
+        return [np.arange(len(orders))]
     ascending = np.sort(orders, axis=1)
     rows = np.lexsort(ascending.T)
     changes = (ascending[rows[1:]] != ascending[rows[:-1]]).any(axis=1)
@@ -45,7 +47,7 @@ class Branches:
         noise: Array,
         temper: float,
     ) -> None:
-        belief.carry(np.unique(orders))
+        belief.carry(np.flatnonzero(np.bincount(orders.ravel())))
         self._belief = belief
         self._groups = []
         chi_squares = np.empty((len(belief.mean), len(orders)))
@@ -55,7 +57,7 @@ class Branches:
             rows = belief.rows(sensors).ravel()
             cross = belief.covariance[:, rows]
             factors, log_dets = factorise_each(cross[:, :, rows] + np.diag(noise[sensors].ravel()))
-            stacked = packets[orders[namings].argsort(axis=1)].reshape(len(namings), -1)
+            stacked = packets.take(orders[namings].argsort(axis=1), 0).reshape(len(namings), -1)
             residuals = whiten_each(factors, stacked.T - belief.mean[:, rows, None])
             self._groups.append(_Group(namings, whiten_each(factors, cross), residuals))
             chi_squares[:, namings] = np.einsum("crh,crh->ch", residuals, residuals)
@@ -66,7 +68,7 @@ class Branches:
         size = len(belief.values) * belief.n
         temper = max(temper, chi_squares.min() / (3 * size + 10))
         self._joint = normalised(log_weights + log_priors - chi_squares / (2 * temper))
-        self.chi_square = float(chi_squares.flat[self._joint.argmax()])
+        self.chi_square = float(np.vdot(chi_squares, self._joint))
         weights = self._joint.sum(axis=0)
         self.kept = np.flatnonzero(weights > _NEGLIGIBLE * weights.max())
         self.weights = weights[self.kept] / weights[self.kept].sum()
@@ -82,22 +84,24 @@ class Branches:
         old, new = self._belief, copy(self._belief)
         new.mean = np.empty((len(self.kept), size))
         new.covariance = np.empty((len(self.kept), size, size))
+        places = np.full(self._joint.shape[1], -1)
+        places[self.kept] = np.arange(len(self.kept))
         for namings, gains, residuals in self._groups:
-            columns = np.flatnonzero(np.isin(namings, self.kept))
+            columns = np.flatnonzero(places[namings] >= 0)
             if not len(columns):
                 continue
             shares = self._joint[:, namings[columns]].T
             shares /= shares.sum(axis=1, keepdims=True)
             gains = gains[:, :, :size]
             origin = old.mean[0, :size]
-            means = residuals[:, :, columns].swapaxes(1, 2) @ gains
+            means = (residuals.swapaxes(1, 2) @ gains)[:, columns]
             means = (means + (old.mean[:, None, :size] - origin)).swapaxes(0, 1)
             mean = (shares[:, None] @ means)[:, 0]
             gaps = (means - mean[:, None]) * np.sqrt(shares)[:, :, None]
             own = old.covariance[:, :size, :size] - gains.swapaxes(1, 2) @ gains
-            places = np.searchsorted(self.kept, namings[columns])
-            new.mean[places] = origin + mean
-            new.covariance[places] = np.tensordot(shares, own, 1) + gaps.swapaxes(1, 2) @ gaps
+            rows = places[namings[columns]]
+            new.mean[rows] = origin + mean
+            new.covariance[rows] = np.tensordot(shares, own, 1) + gaps.swapaxes(1, 2) @ gaps
         new.log_weights = np.log(self.weights)
         new.chi_square = np.zeros(len(self.kept))
         return new

@@ -11,7 +11,7 @@ from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.model import Model
 from permfusion_ros.core.place_prior import PlacePrior
 from permfusion_ros.core.prior import OrderPrior
-from permfusion_ros.core.result import Result
+from permfusion_ros.core.result import GREAT_MISFIT, Result
 from permfusion_ros.core.track.association import Association, Outcome
 from permfusion_ros.core.track.belief import Belief
 from permfusion_ros.core.track.links import Links
@@ -68,7 +68,7 @@ class Tracker:
         self._past: _Past | None = None
         self._locked = False  # then the lock has the history, and the two above are stale
         self._age = 0
-        self._unheard = np.ones(len(self._ranks), dtype=int)  # steps since each sensor's packet
+        self._unheard = np.ones(len(self._ranks))  # steps since each sensor's packet
         self._trust.reset()
 
     def step(self, estimates: Array, count: int, elapsed: int) -> Result:
@@ -81,9 +81,10 @@ class Tracker:
                 self._belief, self._age = None, 0
         lock = self._lock
         if self._locked and lock is not None and elapsed == 1 and len(estimates) == lock.size:
-            level = max(1.0, self._trust.level)
-            quick = lock.step(estimates, _GATE * level, self._allowance * level)
-            if quick is not None:
+            quick = self._trust.level < GREAT_MISFIT and lock.step(
+                estimates, _GATE, self._allowance
+            )
+            if quick:
                 state, naming, chi_square = quick
                 misfit = chi_square / self._freedom
                 result = Result(state, lock.covariance.copy(), self._model.names, naming, misfit)
@@ -132,8 +133,9 @@ class Tracker:
         if len(outcome.loose) and outcome.naming.pairs is not None:
             freedom *= (len(estimates) - len(outcome.loose) + 1) / len(estimates)
         misfit = outcome.chi_square / freedom if freedom else 0.0
-        self._unheard = np.where(owners.sum(axis=0) > 0.5, 1, self._unheard + 1)
-        if fresh or misfit > 3 or self._trust.strained:
+        self._unheard = 1 + self._unheard * (1 - owners.sum(axis=0))
+        self._unheard += self._n * owners[outcome.loose].sum(axis=0)
+        if fresh or max(misfit, self._trust.level) > GREAT_MISFIT or self._trust.strained:
             self._measure_slack(past, estimates, owners)
 
         self._belief, self._past = outcome.belief, _Past(estimates, owners, outcome.loose)
@@ -193,15 +195,18 @@ class Tracker:
         self._trust.note_absence(~twice)
 
     def _try_to_lock(self, before: Belief, outcome: Outcome) -> None:
-        belief, n = outcome.belief, self._n
-        if len(belief.carried) or belief.awaited.any():
+        belief = outcome.belief
+        if not belief.is_pinned:
             return
         plain = self._trust.plain
         if self._trust.conditions(belief.values, history=True).noise is not plain.noise:
             return
-        if self._lock is None and not len(before.carried) and not before.awaited.any():
-            if _agree(before.covariance[0, :n, :n], outcome.covariance, _STEADY):
-                self._lock = Lock(self._model, outcome.covariance, plain.noise)
+        if (
+            self._lock is None
+            and before.is_pinned
+            and _agree(before.covariance[0], outcome.covariance, _STEADY)
+        ):
+            self._lock = Lock(self._model, outcome.covariance, plain.noise)
         if self._lock is not None and _agree(
             self._lock.covariance, outcome.covariance, 10 * _STEADY
         ):

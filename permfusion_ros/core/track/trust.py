@@ -9,7 +9,7 @@ from permfusion_ros.core.model import Model
 from permfusion_ros.core.track.association import Conditions
 from permfusion_ros.core.track.links import Links
 
-_MOST_SLACK = 1e-3  # of a typical local variance; with more, history would do harm
+_MOST_SLACK = 1e-2  # of a typical local variance; with more, history would do harm
 _PINNABLE = 0.02  # packet noise over reading noise
 
 
@@ -29,6 +29,8 @@ class Trust:
         self._declared = steady.packet_noise(model.resolution) + (
             2e-15 * len(steady.K) * steady.vagueness
         )
+        # The most that declared rounding can show as, in `Links.noise`.
+        self._rounding = model.resolution**2 / self._scale.min()
         # How much reading noise a unit of packet noise in each state amounts to, for each sensor.
         units = np.sqrt(self._scale)
         self._sensitivity = np.zeros((len(steady.K), len(units)))
@@ -72,10 +74,12 @@ class Trust:
         """Measure slack from these sensors' packets in two steps running."""
         found = self._links.noise(sensors, earlier, later)
         expected = self.conditions(later, history=False).noise[0] / self._scale
-        slack = np.maximum(np.minimum(3 * found, 10 * _MOST_SLACK), 0.9 * self._slack[sensors])
+        slack = np.maximum(np.minimum(3 * found, 2 * _MOST_SLACK), 0.9 * self._slack[sensors])
         # Fading slowly rides out lucky steps, but a packet that fits exactly ends the matter.
         exact = found < np.minimum(expected.mean(), 1e-6 * slack)
-        suspect = (found > 10 * expected.max()) | (self._slack[sensors] > expected.mean())
+        suspect = (found > expected.max() + self._rounding) | (
+            self._slack[sensors] > expected.mean()
+        )
         self._slack[sensors] = np.where(suspect & ~exact, slack, 0.0)
 
     def note_absence(self, absent: Array) -> None:
