@@ -82,8 +82,8 @@ def node_command(target, *, remap=None, prelude="", **parameters):
 class Bench:
     """A namespace of its own, with a node in it, and the processes that a test starts there."""
 
-    def __init__(self):
-        self.namespace = f"/t{uuid.uuid4().hex[:8]}"
+    def __init__(self, namespace=None):
+        self.namespace = namespace or f"/t{uuid.uuid4().hex[:8]}"
         self.processes = []
         self._context = rclpy.Context()
         rclpy.init(args=[], context=self._context, signal_handler_options=SignalHandlerOptions.NO)

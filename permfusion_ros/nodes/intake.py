@@ -13,14 +13,14 @@ from rclpy.node import Node
 
 from permfusion_ros.core.centre import Centre, FusedStep
 from permfusion_ros.core.model import Model
-from permfusion_ros.formats.messages import stamp_ns
 from permfusion_ros.msg import LocalEstimate
+from permfusion_ros.nodes.cdr import read_packet
 from permfusion_ros.nodes.running import call_soon
 from permfusion_ros.nodes.topics import subscribe
 
 _LEAST_BACKLOG = 4096  # packets that may wait; for a swarm, _BACKLOG_STEPS of them
 _BACKLOG_STEPS = 32
-_SLICE = 256  # packets fused before timers, services and new packets get their turn
+_TURN = 256  # packets fused before timers, services and new packets get their turn
 _STALL = 0.01  # seconds by which the alarm must be late to show that the node stood still
 _SHORTEST_ALARM = 0.002  # seconds, so that a paused /clock is not polled in a busy loop
 
@@ -30,8 +30,10 @@ class Intake:
 
     DDS keeps a queue for each topic, sorted by the senders' clocks. Both are emptied into one
     backlog, sorted by time of reception, before anything is fused: otherwise one topic would run
-    ahead after a burst, and make the other's packets late. Callbacks only take packets in, because
-    EventsExecutor's own queue has no bound; a flood overflows the backlog instead, and is counted.
+    ahead after a burst, and make the other's packets late.
+
+    EventsExecutor's own queue has no bound, so fusing goes in turns, and between two turns
+    callbacks only take packets in. A flood then overflows the backlog instead, and is counted.
     """
 
     def __init__(
@@ -41,8 +43,9 @@ class Intake:
         self._centre = centre
         self._publish = publish
         self._limit = max(_LEAST_BACKLOG, _BACKLOG_STEPS * len(model.all_sensors))
-        self._backlog: list[tuple[int, bool, Any]] = []  # reception, is the reference, message
-        self._scheduled = False
+        self._backlog: list[tuple[int, bool, bytes]] = []  # reception, is the reference, packet
+        self._behind = False
+        self._allowance = _TURN  # at 0, the next turn is waiting in the executor's queue
         self._arrival = 0  # of the last packet fed, in nanoseconds on the system clock
         self._time = _ListeningTime(node)
         self._alarm_due: float | None = None  # on the steady clock
@@ -58,6 +61,7 @@ class Intake:
                 topic,
                 _with_info(partial(self._on_packet, topic == "reference")),
                 self._limit,
+                raw=True,
             )
             for topic in topics
         ]
@@ -71,43 +75,49 @@ class Intake:
         self.subscriptions = []
         self._node.destroy_timer(self._alarm)
 
-    def _on_packet(self, reference: bool, message: Any, info: dict[str, int]) -> None:
-        self._keep(reference, message, info)
-        self._schedule()
+    def _on_packet(self, reference: bool, data: bytes, info: dict[str, int]) -> None:
+        self._keep(reference, data, info)
+        if self._allowance:
+            self._work()
 
     def _on_alarm(self) -> None:
         self._alarm.cancel()
-        self._schedule()
+        if self._alarm_due is not None:  # however early it rang, it is spent
+            self._alarm_due = min(self._alarm_due, time.monotonic())
+        if self._allowance:
+            self._work()
 
-    def _keep(self, reference: bool, message: Any, info: dict[str, int]) -> None:
+    def _on_next_turn(self) -> None:
+        self._allowance = _TURN
+        self._work()
+
+    def _keep(self, reference: bool, data: bytes, info: dict[str, int]) -> None:
         # Some middlewares leave the time of reception at 0.
         received = info["received_timestamp"] or info["source_timestamp"]
-        self._backlog.append((received, reference, message))
+        self._backlog.append((received, reference, data))
 
-    def _schedule(self, behind: bool = False) -> None:
-        if not self._scheduled:
-            self._scheduled = True
-            call_soon(self._node, partial(self._work, behind))
-
-    def _work(self, behind: bool) -> None:
-        self._scheduled = False
+    def _work(self) -> None:
         if not self.subscriptions:
             return
         self._gather()
         late = -1.0 if self._alarm_due is None else time.monotonic() - self._alarm_due
-        now = self._time.now(stood_still=behind or late > _STALL)
-        self._feed(_SLICE, now)
-        if self._backlog:
-            self._schedule(behind=True)
+        now = self._time.now(stood_still=self._behind or late > _STALL)
+        self._allowance -= self._feed(self._allowance, now)
+        self._behind = bool(self._backlog)
+        if not self._allowance:
+            call_soon(self._node, self._on_next_turn)
+        if self._behind:
             return
         deadline = self._centre.deadline
         if deadline is not None and deadline <= now:
             self._emit(self._centre.poll(now))
             deadline = self._centre.deadline
-        if late >= 0 or (self._alarm_due is not None and self._alarm.is_canceled()):
+        if late >= 0:
             self._alarm_due = None
         # An alarm that is set is left to ring early: to move it for every step would cost more.
-        if deadline is not None and self._alarm_due is None:
+        if deadline is not None and (
+            self._alarm_due is None or deadline - now < -late - _SHORTEST_ALARM
+        ):
             delay = max(deadline - now, _SHORTEST_ALARM)
             self._alarm_due = time.monotonic() + delay
             self._alarm.timer_period_ns = int(delay * 1e9)
@@ -116,7 +126,7 @@ class Intake:
     def _gather(self) -> None:
         for number, subscription in enumerate(self.subscriptions):
             for _ in range(self._limit):
-                taken = subscription.handle.take_message(LocalEstimate, False)
+                taken = subscription.handle.take_message(LocalEstimate, True)
                 if taken is None:
                     break
                 self._keep(number == 1, *taken)
@@ -125,15 +135,14 @@ class Intake:
             del self._backlog[:excess]
             self.overflow += excess
 
-    def _feed(self, count: int, now: float) -> None:
-        packets, self._backlog = self._backlog[:count], self._backlog[count:]
-        for self._arrival, reference, message in packets:
-            stamp = stamp_ns(message.header.stamp)
+    def _feed(self, most: int, now: float) -> int:
+        packets, self._backlog = self._backlog[:most], self._backlog[most:]
+        for self._arrival, reference, data in packets:
+            stamp, model_id, state = read_packet(data)
             self._emit(
-                self._centre.receive(
-                    stamp, message.state, reference=reference, model_id=message.model_id, now=now
-                )
+                self._centre.receive(stamp, state, reference=reference, model_id=model_id, now=now)
             )
+        return len(packets)
 
     def _emit(self, steps: list[FusedStep]) -> None:
         for step in steps:

@@ -6,16 +6,20 @@ from typing import Any
 
 from rclpy.node import Node
 from rclpy.publisher import Publisher
+from rclpy.serialization import serialize_message
 
 from permfusion_ros.core.centre import FusedStep
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.fuser import Fuser
+from permfusion_ros.core.result import Naming
 from permfusion_ros.formats.messages import Fields, PosteriorFields, fused_fields, local_fields
 from permfusion_ros.formats.odometry import OdometryFiller
 from permfusion_ros.msg import Arrangement, ArrangementPosterior, FusedEstimate, LocalEstimate
-from permfusion_ros.nodes.topics import advertise, message_type, set_stamp
+from permfusion_ros.nodes.cdr import restamped
+from permfusion_ros.nodes.topics import DEFAULT_DEPTH, advertise, message_type, set_stamp
 
 _DEPTH = 1000  # a backlog's steps come out at once, and a reliable subscriber should get them all
+_KEPT_POSTERIORS = 24
 
 
 class Outputs:
@@ -30,12 +34,15 @@ class Outputs:
         self._header.frame_id = model.frame_id
         self._posterior = ArrangementPosterior(header=self._header)
         self._posterior_fields = PosteriorFields(model, fuser, Arrangement)
+        self._standing: Fields = {}
+        self._posteriors: dict[Naming, bytes] = {}  # under the prior in `_standing`
         self._packet = LocalEstimate(header=self._header)
         if publish_tf and model.odometry is None:
             raise PermfusionError("publish_tf needs an `odometry` section in the model file")
+        depth = _DEPTH if len(model.sensors) <= 32 else DEFAULT_DEPTH  # a posterior grows as N²
         try:
             self._fused = self._advertise(FusedEstimate, "fused")
-            self._arrangements = self._advertise(ArrangementPosterior, "arrangements")
+            self._arrangements = self._advertise(ArrangementPosterior, "arrangements", depth)
             self._senders = {
                 name: self._advertise(LocalEstimate, f"senders/{token}")
                 for name, token in zip(model.names, model.topic_names, strict=True)
@@ -69,17 +76,26 @@ class Outputs:
             self._tf.publish(self._transforms_of_pose())
         # For a swarm this message is large, and its likeliest orders are costly to find.
         if self._arrangements.get_subscription_count():
-            _filled(self._posterior, self._posterior_fields.standing())
-            _filled(self._posterior, self._posterior_fields.of_step(step))
-            self._arrangements.publish(self._posterior)
+            self._arrangements.publish(restamped(self._serialised_posterior(step), step.stamp))
         if self._senders:
             for name, values in zip(step.result.senders, step.packets, strict=True):
                 packet = _filled(self._packet, local_fields(self._model, values))
                 self._senders[name].publish(packet)
 
-    def _advertise(self, kind: Any, topic: str) -> Publisher:
-        self._publishers.append(advertise(self._node, kind, topic, _DEPTH))
+    def _advertise(self, kind: Any, topic: str, depth: int = _DEPTH) -> Publisher:
+        self._publishers.append(advertise(self._node, kind, topic, depth))
         return self._publishers[-1]
+
+    def _serialised_posterior(self, step: FusedStep) -> bytes:
+        """While `track` is sure, the same few namings come again and again."""
+        standing, naming = self._posterior_fields.standing(), step.result.naming
+        if standing is not self._standing or len(self._posteriors) > _KEPT_POSTERIORS:
+            self._standing, self._posteriors = standing, {}
+            _filled(self._posterior, standing)
+        if naming not in self._posteriors:
+            _filled(self._posterior, self._posterior_fields.of_step(step))
+            self._posteriors[naming] = serialize_message(self._posterior)
+        return self._posteriors[naming]
 
     def _transforms_of_pose(self) -> Any:
         stamped, pose = self._transforms.transforms[0], self._pose.pose.pose

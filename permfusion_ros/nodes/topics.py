@@ -52,6 +52,7 @@ def subscribe(
     depth: int = DEFAULT_DEPTH,
     *,
     reliable: bool = False,
+    raw: bool = False,
 ) -> Subscription:
     """A subscription. Unless `reliable`, it accepts reliable and best-effort publishers alike."""
     reliability = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
@@ -63,6 +64,7 @@ def subscribe(
             QoSProfile(depth=depth, reliability=reliability),
             qos_overriding_options=_OVERRIDES,
             event_callbacks=SubscriptionEventCallbacks(use_default_callbacks=False),
+            raw=raw,
         )
 
 

@@ -1,0 +1,36 @@
+"""The short cuts through serialised messages, against the middleware's own serialiser."""
+
+import struct
+
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from rclpy.serialization import serialize_message
+from ros_nodes import packet
+
+from permfusion_ros.nodes.cdr import read_packet, restamped
+
+
+@settings(derandomize=True, deadline=None, database=None)
+@given(
+    stamp=st.integers(-(2**31) * 10**9, 2**31 * 10**9 - 1),
+    frame=st.text("ab/é", max_size=17),
+    model_id=st.integers(0, 2**32 - 1),
+    state=st.lists(st.floats(allow_nan=False), max_size=9),
+)
+def test_reads_what_was_written(stamp, frame, model_id, state):
+    message = packet(stamp, np.array(state), model_id)
+    message.header.frame_id = frame
+    assert read_packet(serialize_message(message)) == (stamp, model_id, tuple(state))
+    assert read_packet(restamped(serialize_message(message), 7)) == (7, model_id, tuple(state))
+
+
+def test_reads_a_big_endian_sender():
+    data = bytes(4) + struct.pack(">iII4sIId", 3, 5, 4, b"map", 7, 1, 2.5)
+    assert read_packet(data) == (3_000_000_005, 7, (2.5,))
+
+
+def test_bytes_cut_short_give_no_state():
+    data = serialize_message(packet(10**9, np.ones(4)))
+    whole = data.rindex(struct.pack("<d", 1)) + 8
+    assert {read_packet(data[:length]) for length in range(whole)} == {(0, 0, ())}
