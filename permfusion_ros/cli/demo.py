@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> Outcome:
     given = {each.name: getattr(args, each.name, None) for each in fields(Simulation)}
     nodes = Simulation(**{k: value for k, value in given.items() if value is not None}).processes()
     importlib.import_module("permfusion_ros.msg")  # the first time, this builds the bindings
-    status = 0
+    interrupt = None
     with tempfile.TemporaryDirectory(prefix="permfusion-") as folder, private_domain() as domain:
         summary = Path(folder, "summary.json")
         next(node for node in nodes if node.leads).parameters["summary"] = str(summary)
@@ -61,12 +61,10 @@ def run(args: argparse.Namespace) -> Outcome:
         logging = {"ROS_LOG_DIR": folder, "RCUTILS_CONSOLE_OUTPUT_FORMAT": "[{name}] {message}"}
         try:
             supervise(nodes, domain | logging)
-        except KeyboardInterrupt:
-            if not summary.exists():
-                raise
-            status = 130 if args.steps else 0
-        if not summary.exists():
-            raise PermfusionError("the monitor ended before it had started")
-        scores = json.loads(summary.read_text())
+        except KeyboardInterrupt as stop:
+            interrupt = stop
+        scores = json.loads(summary.read_text()) if summary.exists() else {}
+    if not scores.get("steps"):
+        raise interrupt or PermfusionError("no step was fused; see the nodes' messages above")
     text = scores.pop("text")
-    return Outcome(scores, text, status)
+    return Outcome(scores, text, 130 if interrupt and args.steps else 0)

@@ -11,18 +11,23 @@ from rclpy.publisher import Publisher
 from permfusion_ros.nodes.parameters import Parameters
 
 _POLL = 0.05
-_GRACE = 0.5  # seconds for the listeners to find each other, once this node has found them all
 _COMPLAIN_EVERY = 15.0
 _HOUSEKEEPING = {"/clock", "/parameter_events"}
 
 
-def declare_wait_for(parameters: Parameters) -> None:
-    """The parameter that `Audience` reads."""
+def declare_audience(parameters: Parameters) -> None:
+    """The parameters that `Audience` reads."""
     parameters.declare(
         "wait_for",
         "",
         "Nodes of this namespace that must subscribe first, separated by commas. "
         "With none, any one subscriber will do.",
+    )
+    parameters.declare(
+        "grace",
+        4.0,
+        "Seconds for those nodes to find each other, once this one has found them all.",
+        limits=(0.0, 3600.0),
     )
 
 
@@ -38,6 +43,7 @@ class Audience:
     ) -> None:
         self._node = node
         self._names = parameters["wait_for"].replace(",", " ").split()
+        self._grace = parameters["grace"]
         self._publishers = publishers
         self._start = start
         self._last_incomplete = self._last_complaint = time.monotonic()
@@ -52,7 +58,7 @@ class Audience:
             if now - self._last_complaint > _COMPLAIN_EVERY:
                 self._last_complaint = now
                 self._node.get_logger().warning(f"still waiting for {', '.join(missing)}")
-        elif now - self._last_incomplete > _GRACE:
+        elif now - self._last_incomplete > self._grace:
             self._timer.cancel()
             self._start()
 

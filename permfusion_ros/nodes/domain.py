@@ -1,4 +1,4 @@
-"""A ROS domain on this machine alone, which no other demo, test or benchmark is using."""
+"""DDS settings, as environment variables: a domain of one's own, and quick discovery."""
 
 from __future__ import annotations
 
@@ -6,8 +6,14 @@ import os
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 from permfusion_ros.core.errors import PermfusionError
+
+QUICK_DISCOVERY = dict.fromkeys(
+    ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE"),
+    str(Path(__file__).with_name("quick_discovery.xml")),
+)
 
 # Above the numbers that people tend to pick, and with DDS ports below Linux's ephemeral range.
 _DOMAINS = range(50, 101)
@@ -15,7 +21,7 @@ _DOMAINS = range(50, 101)
 
 @contextmanager
 def private_domain() -> Iterator[dict[str, str]]:
-    """Reserves a domain, and gives the environment variables that put a process in it."""
+    """Reserves a domain on this machine alone, which no other demo or test is using."""
     first = os.getpid() % len(_DOMAINS)
     for domain in (*_DOMAINS[first:], *_DOMAINS[:first]):
         # An abstract socket's name is a lock that goes with its process, however that ends.

@@ -10,7 +10,7 @@ from rosgraph_msgs.msg import Clock
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.formats.bags.reader import BagReader
-from permfusion_ros.nodes.audience import Audience, declare_wait_for
+from permfusion_ros.nodes.audience import Audience, declare_audience
 from permfusion_ros.nodes.pacing import Pacer, declare_rate
 from permfusion_ros.nodes.parameters import Parameters
 from permfusion_ros.nodes.topics import advertise, message_type, set_stamp
@@ -35,7 +35,7 @@ class PlayerNode(Node):
         clock_period = settings.declare(
             "clock_period", 0.025, "The bag's seconds between two /clock.", limits=(1e-4, 3600.0)
         )
-        declare_wait_for(settings)
+        declare_audience(settings)
         if not path:
             raise PermfusionError("the parameter bag is not set; add --ros-args -p bag:=PATH")
         settings.log()

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from contextlib import ExitStack
 from functools import partial
-from typing import Any
 
 from rclpy.node import Node
-from rclpy.serialization import serialize_message
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.formats.bags.writer import BagWriter
@@ -44,7 +42,7 @@ class RecorderNode(Node):
                 name = self.resolve_topic_name(topic)
                 self._bag.add_topic(name, kind)
                 write = partial(self._write, name)
-                subscribe(self, message_type(kind), topic, write, DEPTH, reliable=True)
+                subscribe(self, message_type(kind), topic, write, DEPTH, reliable=True, raw=True)
             self._cleanup = cleanup.pop_all()
 
     def close(self) -> None:
@@ -52,7 +50,7 @@ class RecorderNode(Node):
         self._cleanup.close()
         self.get_logger().info(f"wrote {self._bag.path}")
 
-    def _write(self, name: str, message: Any) -> None:
+    def _write(self, name: str, data: bytes) -> None:
         # Players sort by this time, so it must rise to keep the order of arrival.
         self._time = max(self._time + 1, self.get_clock().now().nanoseconds)
-        self._bag.write_raw(name, self._time, serialize_message(message))
+        self._bag.write_raw(name, self._time, data)

@@ -8,7 +8,7 @@ from __future__ import annotations
 import os
 import shutil
 from collections.abc import Sequence
-from dataclasses import MISSING, dataclass, field
+from dataclasses import MISSING, dataclass, field, replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -18,12 +18,14 @@ from permfusion_ros.core.fuser import DEFAULT_METHOD, METHODS, PRIORS, Fuser
 from permfusion_ros.core.model import Model, Sensor
 from permfusion_ros.formats.bag_kind import kind_of
 from permfusion_ros.formats.messages import LOCAL_ESTIMATE
-from permfusion_ros.formats.model_file import load_model
-from permfusion_ros.formats.output import check_output
+from permfusion_ros.formats.model_file import load_model, model_path
+from permfusion_ros.nodes.domain import QUICK_DISCOVERY
 from permfusion_ros.nodes.simulation import wiring
+from permfusion_ros.offline.paths import check_outputs
 
 MOST_SIMULATED_SENSORS = 24  # each is a process, and DDS finds about 30 of those on loopback
-_ROSBAG2_DELAY = 5.0  # seconds for the nodes to start: `ros2 bag play` cannot wait for them
+_QUICK_GRACE = 1.0  # seconds: four of the quick profile's announcements
+_ROSBAG2_DELAY = 8.0  # seconds for the nodes to start: `ros2 bag play` cannot wait for them
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class NodeProcess:
     name: str
     parameters: dict[str, Any]
     remappings: dict[str, str] = field(default_factory=dict)
+    environment: dict[str, str] = field(default_factory=dict)
     leads: bool = False
 
 
@@ -144,7 +147,7 @@ class Simulation(Rig):
             settings = {"bag": self.record, "force": self.force}
             nodes.append(NodeProcess("recorder_node", "recorder_node", settings))
         settings = {**common, "seed": self.seed, "steps": self.steps, "rate": self.rate}
-        return [*nodes, NodeProcess("plant_node", "plant_node", settings | _waiting_for(nodes))]
+        return _fed_by(NodeProcess("plant_node", "plant_node", settings), nodes)
 
     def _check(self, model: Model) -> None:
         if len(model.sensors) > MOST_SIMULATED_SENSORS:
@@ -152,11 +155,8 @@ class Simulation(Rig):
                 f"a live simulation takes up to {MOST_SIMULATED_SENSORS} sensors, a process for "
                 f"each, and this rig has {len(model.sensors)}; use `permfusion simulate`"
             )
-        outputs = [path for path in (self.record, self.report) if path]
-        if len({os.path.realpath(path) for path in outputs}) < len(outputs):
-            raise PermfusionError(f"{self.record}: the bag and the page need different names")
-        for path in outputs:
-            check_output(path, self.force)
+        outputs = [Path(path) for path in (self.record, self.report) if path]
+        check_outputs(outputs, [model_path(self.model)], self.force)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -179,7 +179,7 @@ class Replay(Rig):
         ("auto", "rosbag2", "player_node"),
     )
 
-    def processes(self) -> list[NodeProcess | Command]:
+    def processes(self) -> Sequence[NodeProcess | Command]:
         model = self._checked_model()
         if not os.path.exists(self.bag):
             raise PermfusionError(f"{self.bag}: no such bag")
@@ -208,9 +208,8 @@ class Replay(Rig):
             "rate": self.rate,
             "loop": self.loop,
             "clock_period": min(max(clock_period, 1e-3), 1.0),
-            **_waiting_for(nodes),
         }
-        return [*nodes, NodeProcess("player_node", "player_node", settings, leads=True)]
+        return _fed_by(NodeProcess("player_node", "player_node", settings, leads=True), nodes)
 
     def _suits_rosbag2(self) -> bool:
         is_ros1 = os.path.isfile(self.bag) and kind_of(Path(self.bag)) == "ros1"
@@ -244,8 +243,13 @@ class Replay(Rig):
         )
 
 
-def _waiting_for(nodes: list[NodeProcess]) -> dict[str, str]:
-    return {"wait_for": ",".join(node.name for node in nodes)}
+def _fed_by(source: NodeProcess, nodes: list[NodeProcess]) -> list[NodeProcess]:
+    """All of them, with the source held back until the others have found each other."""
+    source.parameters["wait_for"] = ",".join(node.name for node in nodes)
+    if any(map(os.environ.get, QUICK_DISCOVERY)):  # the user's own DDS profile stays
+        return [*nodes, source]
+    source.parameters["grace"] = _QUICK_GRACE
+    return [replace(node, environment=QUICK_DISCOVERY) for node in (*nodes, source)]
 
 
 def _absolute(topic: str) -> str:

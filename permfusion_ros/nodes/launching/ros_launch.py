@@ -52,6 +52,7 @@ def _action(rig: Rig, process: NodeProcess | Command) -> Any:
         namespace=rig.namespace or None,
         parameters=[parameters, *filter(None, [rig.params_file])],
         remappings=list(process.remappings.items()),
+        additional_env=process.environment,
         output="screen",
         sigterm_timeout=_PATIENCE,
         on_exit=partial(_on_exit, process.leads),

@@ -50,7 +50,7 @@ def _start(node: NodeProcess, environment: Mapping[str, str]) -> subprocess.Pope
     # In a session of its own, a node never gets Ctrl-C while its interpreter is still starting.
     return subprocess.Popen(
         command_line(node),
-        env={**os.environ, **environment},
+        env={**os.environ, **node.environment, **environment},
         stdin=subprocess.DEVNULL,
         stdout=sys.stderr,
         start_new_session=True,

@@ -16,7 +16,7 @@ from permfusion_ros.core.local_filter import LocalFilter
 from permfusion_ros.core.model import Model, Sensor
 from permfusion_ros.formats.messages import doubles
 from permfusion_ros.msg import LocalEstimate
-from permfusion_ros.nodes.audience import Audience, declare_wait_for
+from permfusion_ros.nodes.audience import Audience, declare_audience
 from permfusion_ros.nodes.pacing import Pacer, declare_rate
 from permfusion_ros.nodes.parameters import Parameters, declare_model, model_of
 from permfusion_ros.nodes.simulation import wiring
@@ -44,7 +44,7 @@ class PlantNode(Node):
             "steps", 0, "Ends after this many steps; 0 is never.", limits=(0, 2**63 - 1)
         )
         self._rate = declare_rate(settings)
-        declare_wait_for(settings)
+        declare_audience(settings)
         self._model = model = model_of(settings)
         settings.log()
 

@@ -1,0 +1,28 @@
+import os
+
+import pytest
+from ros_harness import Bench
+
+from permfusion_ros.nodes.launching.supervisor import command_line
+
+
+@pytest.fixture
+def bench():
+    with Bench() as bench:
+        yield bench
+
+
+@pytest.fixture
+def start(bench):
+    """Starts a description's nodes in the bench's namespace, and gives their processes by name."""
+
+    def start(nodes):
+        return {
+            node.name: bench.run(
+                [*command_line(node), "-r", f"__ns:={bench.namespace}"],
+                env={**os.environ, **node.environment},
+            )
+            for node in nodes
+        }
+
+    return start

@@ -1,0 +1,125 @@
+"""`permfusion demo` and `permfusion run`, as a user starts and stops them."""
+
+import csv
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import psutil
+import pytest
+from ros_harness import PATIENCE
+
+from permfusion_ros.formats.bags.reader import BagReader
+from permfusion_ros.msg import FusedEstimate
+
+PERMFUSION = [sys.executable, "-m", "permfusion_ros.cli.main"]
+STEPS = 120
+
+
+def permfusion(*arguments, **options):
+    return subprocess.run(
+        [*PERMFUSION, *map(str, arguments)], capture_output=True, text=True, timeout=180, **options
+    )
+
+
+@pytest.fixture(scope="module")
+def lossy(tmp_path_factory):
+    """The folder and the scores of one run through the channel."""
+    folder = tmp_path_factory.mktemp("demo")
+    arguments = f"demo --steps {STEPS} --rate 2 --loss 0.2 --seed 3 --json"
+    done = permfusion(*arguments.split(), "--record", "run: 1", "--report", "run.html", cwd=folder)
+    assert done.returncode == 0, done.stderr
+    assert "Traceback" not in done.stderr
+    return folder, json.loads(done.stdout)
+
+
+def test_every_step_is_scored_for_every_method(lossy):
+    _, scores = lossy
+    mse = scores["mse"]
+    assert scores["steps"] == STEPS
+    assert set(mse) == {"track", "bayes", "greedy", "map", "direct", "average", "oracle", "limit"}
+    assert mse["track"] < 1.1 * mse["limit"] < mse["bayes"] < mse["average"]
+    assert scores["identified"] > 0.95
+    assert sum(entry["probability"] for entry in scores["prior"]) == pytest.approx(1)
+
+
+def test_the_report_is_written(lossy):
+    assert "Errors by method" in (lossy[0] / "run.html").read_text()
+
+
+def test_the_recording_holds_every_step_less_the_lost_packets(lossy):
+    with BagReader(lossy[0] / "run: 1", warn=pytest.fail) as bag:
+        for topic in ("/truth", "/reference", "/fused", "/arrangements"):
+            assert len(list(bag.messages([topic]))) == STEPS
+        assert bag.topics["/estimates"].count == pytest.approx(0.8 * 3 * STEPS, abs=30)
+
+
+def test_replaying_the_recording_gives_what_the_live_node_gave(lossy):
+    folder, _ = lossy
+    done = permfusion("replay", "aircraft", "run: 1", "--out", "again.csv", cwd=folder)
+    assert done.returncode == 0, done.stderr
+    with (folder / "again.csv").open() as file:
+        again = [
+            [float(row[name]) for name in ("u", "w", "q", "theta")] for row in csv.DictReader(file)
+        ]
+    with BagReader(folder / "run: 1") as bag:
+        live = [message.state for _, _, message in bag.messages(["/fused"])]
+    # On a busy machine, a packet may be late for the node and not for the recorder.
+    assert np.isclose(again, live, atol=1e-6).all(axis=1).mean() > 0.8
+
+
+def running_demo(bench, sign):
+    """The demo as a terminal would start it, and its nodes."""
+    demo = bench.run([*PERMFUSION, "demo", "--steps", "0"], start_new_session=True)
+    bench.wait(lambda: len(psutil.Process(demo.pid).children()) == 7 and sign in demo.output)
+    return demo, psutil.Process(demo.pid).children()
+
+
+@pytest.mark.parametrize(("sign", "status"), [("Starting", 130), ("Mean squared error", 0)])
+def test_ctrl_c_twice_ends_every_node_with_no_traceback(bench, sign, status):
+    demo, nodes = running_demo(bench, sign)
+    os.killpg(demo.pid, signal.SIGINT)
+    os.killpg(demo.pid, signal.SIGINT)
+    assert demo.wait() == status
+    assert "Traceback" not in demo.output
+    assert not any(node.is_running() for node in nodes)
+
+
+def test_a_killed_demo_leaves_no_orphan(bench, tmp_path, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    demo, nodes = running_demo(bench, "Starting")
+    demo.stop(signal.SIGKILL)
+    _, left = psutil.wait_procs(nodes, PATIENCE)
+    assert all(node.status() == psutil.STATUS_ZOMBIE for node in left)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("demo --model nothing", "no such model file"),
+        ("demo --method best", "there is no method 'best'"),
+        ("demo --loss 2", "from 0 to 1"),
+        ("demo --report taken.html", "exists already"),
+        ("run nothing", "fusion_node"),
+        ("run fusion_node", "the parameter model is not set"),
+        ("run player_node --ros-args -p bag:=nothing", "nothing"),
+    ],
+)
+def test_a_mistake_gets_one_message(tmp_path, arguments, cause):
+    (tmp_path / "taken.html").write_text("mine")
+    done = permfusion(*arguments.split(), cwd=tmp_path)
+    (message,) = [line for line in done.stderr.splitlines() if not line.startswith("[")]
+    assert cause in message
+    assert done.returncode != 0
+    assert (tmp_path / "taken.html").read_text() == "mine"
+
+
+def test_run_starts_a_node_with_ros_arguments(bench):
+    arguments = f"run fusion_node --ros-args -p model:=aircraft -r __ns:={bench.namespace}"
+    bench.listen(FusedEstimate, "fused")
+    node = bench.run([*PERMFUSION, *arguments.split()])
+    bench.wait(bench.hears_publishers, "the node")
+    assert node.stop() == 0

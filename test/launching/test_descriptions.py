@@ -1,0 +1,80 @@
+"""What the launch files' arguments choose, and what they refuse."""
+
+import pytest
+
+from permfusion_ros.core.errors import PermfusionError
+from permfusion_ros.formats.model_file import load_model
+from permfusion_ros.nodes.launching.description import Replay, Robot, Simulation
+from permfusion_ros.offline.simulate import write_bag
+from permfusion_ros.sim.simulation import simulate
+
+
+def by_name(description):
+    return {node.name: node for node in description.processes()}
+
+
+@pytest.fixture
+def bag(tmp_path):
+    model = load_model("aircraft")
+    write_bag(model, simulate(model, 3, seed=0), tmp_path / "bag", None, False)
+    return str(tmp_path / "bag")
+
+
+def test_sensors_publish_on_the_shared_topic_unless_there_is_a_channel():
+    straight = by_name(Simulation())
+    assert "channel_node" not in straight
+    assert not any(node.remappings for node in straight.values())
+    for shuffled in (by_name(Simulation(channel=True)), by_name(Simulation(loss=0.1))):
+        assert "channel_node" in shuffled
+        assert "estimates" in shuffled["sensor_pitch"].remappings
+        assert not shuffled["reference_sensor"].remappings
+
+
+def test_the_plant_waits_for_every_other_node(tmp_path):
+    nodes = by_name(Simulation(channel=True, record=str(tmp_path / "bag")))
+    assert set(nodes.pop("plant_node").parameters["wait_for"].split(",")) == set(nodes)
+
+
+def test_a_users_own_dds_profile_is_kept(monkeypatch):
+    monkeypatch.setenv("FASTRTPS_DEFAULT_PROFILES_FILE", "mine.xml")
+    nodes = by_name(Simulation())
+    assert not any(node.environment for node in nodes.values())
+    assert "grace" not in nodes["plant_node"].parameters
+
+
+def test_a_robot_gets_a_node_for_each_sensor_with_an_input():
+    sensors = {"sensor_imu", "sensor_wheels", "sensor_stereo"}
+    assert set(by_name(Robot(model="rover"))) == {"fusion_node", *sensors}
+    assert set(by_name(Robot(model="rover", sensors=False))) == {"fusion_node"}
+    assert set(by_name(Robot(model="aircraft"))) == {"fusion_node"}
+
+
+def test_rosbag2_plays_only_the_packets_with_a_clock(bag):
+    fusion, player = Replay(model="aircraft", bag=bag, player="rosbag2", loop=True).processes()
+    assert fusion.parameters["use_sim_time"]
+    assert player.words[:4] == ["ros2", "bag", "play", bag]
+    assert player.words[-4:] == ["--loop", "--topics", "/estimates", "/reference"]
+    assert "--clock" in player.words
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"bag": "nothing"}, "no such bag"),
+        ({"estimates_topic": "robot/estimates"}, "no topic /robot/estimates; the bag has /estim"),
+        ({"source": "sensors"}, "no sensor has an input"),
+        ({"model": "rover", "source": "sensors"}, "no topic /xsens/imu_data"),
+        ({"params_file": "nothing.yaml"}, "no such parameter file"),
+    ],
+)
+def test_a_replay_that_cannot_work_is_refused_before_it_starts(bag, arguments, cause):
+    with pytest.raises(PermfusionError, match=cause):
+        Replay(**{"model": "aircraft", "bag": bag, **arguments}).processes()
+
+
+def test_a_swarm_is_too_many_processes(tmp_path):
+    sensors = "".join(f"  - {{name: s{i}, measures: [x], std: {1 + i}}}\n" for i in range(25))
+    path = tmp_path / "swarm.yaml"
+    path.write_text(f"period: 1\nstates: [x]\nA: [[1]]\nQ: 1\nsensors:\n{sensors}")
+    with pytest.raises(PermfusionError, match="up to 24 sensors"):
+        Simulation(model=str(path)).processes()
