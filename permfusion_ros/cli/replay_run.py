@@ -25,7 +25,7 @@ from permfusion_ros.offline.scoring import Judge, KnownSenders
 
 _LISTED_ORDERS = 720  # in JSON: all of them, for up to six sensors
 _SHOWN_ORDERS = 6
-_FATES = ("readings", "sent", "unused", "unsettled", "invalid", "bad_stamp", "missed_steps")
+_FATES = ("readings", "sent", "unused", "unsettled", "not_finite", "bad_stamp", "missed_steps")
 
 
 def replay(args: argparse.Namespace) -> Outcome:

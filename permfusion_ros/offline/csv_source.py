@@ -23,6 +23,7 @@ _LOOKAHEAD = 8  # steps' worth of rows that decide whether a jump is a stray
 
 
 class _Row(NamedTuple):
+    step: int
     position: int
     loops: bool  # the file's time starts again with this row
     arrival: Arrival
@@ -69,6 +70,9 @@ class _Cursor:
             self.pass_ends[-1] = row.position
         self._rows = _positioned(_read(model, stream, path), grid, window)
 
+    def is_at(self, position: int | None) -> bool:
+        return self.row.step == self.row.position == position and not self.row.loops
+
     def advance(self) -> bool:
         """Move to the next row, if there is one."""
         row = next(self._rows, None)
@@ -81,8 +85,12 @@ class _Cursor:
 
 def _merge(cursors: list[_Cursor]) -> Iterator[Arrival]:
     cursors = [cursor for cursor in cursors if cursor.advance()]
+    position = None
     while cursors:
-        cursor = _choose(cursors)
+        # Whatever comes next, every file first gives its rows of the present step.
+        cursor = next((c for c in cursors if c.is_at(position)), None) or _choose(cursors)
+        if cursor.row.step == cursor.row.position:
+            position = cursor.row.step
         yield cursor.row.arrival
         if not cursor.advance():
             cursors.remove(cursor)
@@ -115,14 +123,20 @@ def _positioned(arrivals: Iterator[Arrival], grid: StepGrid, window: int) -> Ite
         elif step > 0:
             following = [each for each, _ in ahead if each > 0]
             if step < position:
-                loops = sum(step <= each < position for each in following) > window / 2
+                loops = _starts_again(position, step, following, window)
                 position = step if loops else position
             elif not _resumes(position, step, following):
                 position = step
-        yield _Row(position, loops, arrival)
+        yield _Row(step, position, loops, arrival)
 
 
 def _resumes(position: int, step: int, following: list[int]) -> bool:
     """Whether the rows after a jump forward to `step` go on from `position` instead."""
     behind = [each < step for each in following if each >= position]
     return bool(behind) and (behind[0] or sum(behind) > len(behind) / 2)
+
+
+def _starts_again(position: int, step: int, following: list[int], window: int) -> bool:
+    """Whether the rows after a jump back to `step` go on from there."""
+    followers = sum(step <= each < position for each in following)
+    return followers > window / 2 and not position <= following[0] <= position + window

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 
 from permfusion_ros.core.centre import DROP_CAUSES, Centre, FusedStep
+from permfusion_ros.core.result import GREAT_MISFIT
 from permfusion_ros.offline.arrivals import Arrival, Stream
 
-_GREAT_MISFIT = 3.0
 _NOTABLE_SHARE = 0.05  # of the steps
 
 
@@ -99,7 +99,7 @@ class Replay:
                 f"track was degraded in {self.degraded_steps:,} of {counts.steps:,} steps: packets "
                 "do not move as the model's filters should; if they were rounded, set `resolution`"
             )
-        if self.misfit > _GREAT_MISFIT:
+        if self.misfit > GREAT_MISFIT:
             yield (
                 f"the packets do not fit the model (misfit {self.misfit:.3g}, where 1 is "
                 "expected): check the sensors' noise, units and frames"

@@ -51,7 +51,7 @@ class RecordedSensors:
             for sender, mapper, local in self._readers[topic.name]:
                 reading = mapper.read(message)
                 if reading is None:
-                    local.counts.update(("readings", "invalid"))
+                    local.counts.update(("readings", "not_finite"))
                 elif sent := local.read(mapper.stamp(message) or time, reading):
                     stream = Stream.REFERENCE if sender is None else Stream.PACKETS
                     yield Arrival(stream, *sent, time, sender=sender)

@@ -196,6 +196,11 @@ def test_messages_that_cannot_be_decoded_are_counted_and_skipped(tmp_path):
     assert len(warnings) == 1
 
 
+def test_spare_bytes_after_a_message_are_ignored(tmp_path):
+    path = write_bare_sqlite(tmp_path / "x.db3", STRING, [cdr("one") + b"\xa5" * 9])
+    assert read_rows(path) == ([("/a", 1, "one")], [])
+
+
 def test_ros1_messages_are_converted_to_todays_types(tmp_path):
     message = default_message(ROS1, RANGE)
     message.header.frame_id, message.header.stamp.sec, message.range = "sonar", 7, 2.5

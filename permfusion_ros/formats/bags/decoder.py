@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import struct
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -25,6 +26,7 @@ from permfusion_ros.formats.bags.storage import Connection
 # A bag with no definitions does not say which release recorded it, and types change between them:
 # sensor_msgs/Range gained a field after Humble.
 _RELEASES = (Stores.ROS2_JAZZY, Stores.ROS2_HUMBLE, Stores.ROS2_FOXY)
+_LITTLE_ENDIAN_CDR = b"\0\1"
 _IDL_FILE = re.compile(r"^={80}\nIDL: .*\n", re.MULTILINE)
 
 
@@ -50,6 +52,14 @@ class Decoder:
             deserialize = store.deserialize_ros1 if self._ros1 else store.deserialize_cdr
             with suppress(SerdeError, IndexError):
                 return deserialize(data, self._type)
+        return None if self._ros1 else self._decode_padded(data)
+
+    def _decode_padded(self, data: bytes) -> Any | None:
+        """Some writers leave spare bytes after a message, which ROS ignores and rosbags refuses."""
+        for store in self._tried if data.startswith(_LITTLE_ENDIAN_CDR) else ():
+            layout = store.get_msgdef(self._type)
+            with suppress(SerdeError, IndexError, ValueError, struct.error):
+                return layout.deserialize_cdr_le(data[4:], 0, layout.cls, store)[0]
         return None
 
     def to_cdr(self, data: bytes) -> bytes | None:
