@@ -5,6 +5,7 @@ from __future__ import annotations
 from array import array
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ _TIME = "builtin_interfaces/msg/Time"
 _LAST_SECOND = 2**31 - 1  # of a ROS stamp
 
 
+@cache
 def message_class(type_name: str) -> Any:
     """The class of a message that is nested in one given to `BagWriter.write`."""
     return known_types(type_name).types[type_name]
