@@ -91,8 +91,19 @@ def solve_steady_state(A: Array, Q: Array, sensors: Sequence[tuple[Array, Array]
 
 
 def _predicted_covariance(A: Array, Q: Array, C: Array, R: Array) -> Array | None:
-    # SciPy's reordering fails on a few well-posed rigs, but seldom on both scalings of one.
-    for balanced in (True, False):
-        with suppress(np.linalg.LinAlgError, ValueError):
-            return solve_discrete_are(A.T, C.T, Q, R, balanced=balanced)
+    with suppress(np.linalg.LinAlgError, ValueError):
+        return solve_discrete_are(A.T, C.T, Q, R)
+    # SciPy's reordering fails on a few well-posed rigs. Doubling does not: pass k gives the
+    # covariance after 2ᵏ steps, and overflows where there is no steady state.
+    transition, information, P = A.T, C.T @ np.linalg.solve(R, C), Q
+    with (
+        suppress(np.linalg.LinAlgError, FloatingPointError),
+        np.errstate(over="raise", invalid="raise"),
+    ):
+        for _ in range(50):
+            damping = np.linalg.inv(np.eye(len(A)) + information @ P)
+            P = P + transition.T @ P @ damping @ transition
+            information = information + transition @ damping @ information @ transition.T
+            transition = transition @ damping @ transition
+        return symmetric(P)
     return None
