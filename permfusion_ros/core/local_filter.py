@@ -132,7 +132,7 @@ class SensorFilter:
         step = self._step + 1
         if stamp - self._grid.stamp(step) > _SLACK * self._period:
             step = self._grid.step(stamp)
-        if self._grid.stamp(step) - stamp > _SLACK * self._interval:
+        if self._grid.stamp(step) - stamp > _SLACK * min(self._interval, self._period):
             self.counts["unused"] += 1
             return None
         for _ in range(step - self._step - 1):
@@ -147,7 +147,7 @@ class SensorFilter:
         """Whether to use a stamp. One that jumps is believed once the next one follows it."""
         near = max(5 * self._period, 1e9)
         if self._stamp is not None and 0 <= stamp - self._stamp <= near:
-            self._interval += (min(stamp - self._stamp, self._period) - self._interval) / 4
+            self._interval += (min(stamp - self._stamp, 2 * self._period) - self._interval) / 8
         elif self._stamp is not None and (
             self._stray is None
             or not 0 < stamp - self._stray <= near

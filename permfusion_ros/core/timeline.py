@@ -147,6 +147,8 @@ class Timeline:
         # A backlog that a link delivers late is no loop: it lacks what did come in time, and it
         # comes in a burst, while the timeline is still alive.
         whole_sets = sum(size >= self._size for size in rival.sizes.values())
+        if self._lags(rival):
+            return whole_sets >= 2 or steps >= _LONGEST_HOLD
         return steps >= 3 and (
             whole_sets >= 2
             or steps >= (8 if now is None else _LONGEST_HOLD)
@@ -157,7 +159,16 @@ class Timeline:
         """Whether a rival is believed once nothing more arrives."""
         if self.head is None:
             return len(rival.held) > rival.sizes[0]
-        return len(rival.sizes) >= 3 and len(rival.held) > len(rival.sizes)
+        return 3 <= len(rival.sizes) < len(rival.held) and not self._lags(rival)
+
+    def _lags(self, rival: _Rival) -> bool:
+        """Whether these are the packets of a sender that is known to be behind the others."""
+        offset = self.clock_offset
+        return (
+            self.head is not None
+            and 0 > offset > -FAR
+            and min(rival.sizes) >= self.head + offset - 2
+        )
 
     def _adopt(self, rival: _Rival, now: float | None) -> Verdict:
         packets, sizes = rival.held, rival.sizes
@@ -206,9 +217,11 @@ class _Offset:
         self._head = 0
 
     def note(self, step: int, head: int) -> None:
+        if head == self._head:
+            return
         if abs(step - head - self._steps) > 2 or head - self._head > 20:
             self._steps, self._repeats = step - head, 0
-        elif head != self._head:
+        else:
             # A packet that comes first in its step is measured against the step before.
             self._steps = min(self._steps, step - head)
             self._repeats += 1
