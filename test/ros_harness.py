@@ -20,12 +20,10 @@ from rclpy.parameter import Parameter
 from rclpy.qos import QoSProfile
 from rclpy.signals import SignalHandlerOptions
 
+from permfusion_ros.nodes.domain import QUICK_DISCOVERY
+
 PATIENCE = 60.0  # seconds; only a failing test waits this long
 DEEP = QoSProfile(depth=5000)
-QUICK_DISCOVERY = dict.fromkeys(
-    ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE"),
-    str(Path(__file__).with_name("quick_discovery.xml")),
-)
 
 
 class Process:

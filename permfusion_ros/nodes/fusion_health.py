@@ -9,6 +9,7 @@ from rclpy.node import Node
 
 from permfusion_ros.core.centre import DROP_CAUSES, Centre, FusedStep
 from permfusion_ros.core.fuser import Fuser
+from permfusion_ros.core.result import GREAT_MISFIT
 from permfusion_ros.nodes.diagnostics import Status, missing_clock, unmatched
 from permfusion_ros.nodes.intake import Intake
 
@@ -16,7 +17,6 @@ _CAUSES = {**DROP_CAUSES, "overflow": "packets came faster than the node could f
 _MEMORY = 50  # steps over which doubt and misfit are averaged
 _QUIET_STEPS = 20  # a sensor unheard for this long, and for a second, is reported
 _GREAT_DOUBT = 0.5
-_GREAT_MISFIT = 3.0
 _NAMES_SHOWN = 8
 
 
@@ -64,11 +64,12 @@ class FusionHealth:
         self._sensors(status, now)
         self._fit(status)
         if status.errors or "unheard" in status.warnings:
+            problems = status.errors or status.warnings
             for subscription in intake.subscriptions:
                 if cause := unmatched(self._node, subscription):
-                    problems = status.errors if status.errors else status.warnings
-                    problems.pop("silence", None)
                     problems[subscription.topic] = cause
+            if "estimates" in problems:  # which says more
+                problems.pop("silence", None)
         self._since = now
         self._steps = self._latency_sum = self._latency_max = 0
         return status
@@ -148,7 +149,7 @@ class FusionHealth:
             return
         if self._doubt > _GREAT_DOUBT:
             status.warnings["doubt"] = f"the senders are in doubt ({self._doubt:.0%} a step)"
-        if self._misfit > _GREAT_MISFIT:
+        if self._misfit > GREAT_MISFIT:
             status.warnings["misfit"] = (
                 f"the packets do not fit the model (misfit {self._misfit:.3g}, where 1 is expected)"
             )

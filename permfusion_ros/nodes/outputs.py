@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from importlib.util import find_spec
 from typing import Any
 
 from rclpy.node import Node
@@ -39,6 +40,10 @@ class Outputs:
         self._packet = LocalEstimate(header=self._header)
         if publish_tf and model.odometry is None:
             raise PermfusionError("publish_tf needs an `odometry` section in the model file")
+        if publish_tf and find_spec("tf2_msgs") is None:
+            raise PermfusionError(
+                "publish_tf needs the ROS package tf2_msgs; install and source it"
+            )
         depth = _DEPTH if len(model.sensors) <= 32 else DEFAULT_DEPTH  # a posterior grows as N²
         try:
             self._fused = self._advertise(FusedEstimate, "fused")

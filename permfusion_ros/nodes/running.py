@@ -72,12 +72,15 @@ def call_soon(node: Node, work: Callable[[], None]) -> None:
 
 def _run(factory: Callable[[], Node], arguments: Sequence[str]) -> None:
     import rclpy
+    from rclpy.exceptions import ParameterException
     from rclpy.signals import SignalHandlerOptions
 
     try:
         rclpy.init(args=["", *arguments], signal_handler_options=SignalHandlerOptions.NO)
     except RuntimeError as error:
-        raise PermfusionError(f"ROS could not start: {_first_line(error)}") from None
+        raise PermfusionError(
+            f"ROS refused its arguments or settings: {_first_line(error)}"
+        ) from None
     with ExitStack() as cleanup:
         cleanup.callback(rclpy.try_shutdown)
         stray = rclpy.utilities.remove_ros_args(["", *arguments])[1:]
@@ -85,7 +88,10 @@ def _run(factory: Callable[[], Node], arguments: Sequence[str]) -> None:
             raise PermfusionError(
                 f"unexpected argument {stray[0]!r}; give parameters as --ros-args -p NAME:=VALUE"
             )
-        node = factory()
+        try:
+            node = factory()
+        except ParameterException as error:  # one of rclpy's own, such as use_sim_time
+            raise PermfusionError(str(error)) from None
         cleanup.callback(node.destroy_node)
         if hasattr(node, "close"):
             cleanup.callback(node.close)

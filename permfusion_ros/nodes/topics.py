@@ -91,4 +91,6 @@ def _explained(topic: str) -> Iterator[None]:
     try:
         yield
     except (InvalidTopicNameException, ParameterException, RuntimeError, ValueError) as error:
-        raise PermfusionError(f"topic {topic!r}: {str(error).splitlines()[0]}") from None
+        raise PermfusionError(
+            f"topic {topic!r}: {str(error).splitlines()[0].rstrip(':')}"
+        ) from None

@@ -141,6 +141,7 @@ def test_repeated_signals_end_it_cleanly_in_mid_stream(number, prelude, bench):
         ({"method": "best"}, "method must be one of"),
         ({"forgetting": 2}, "forgetting must be from 0.0 to 1.0"),
         ({"timeout": "soon"}, "timeout must be a number"),
+        ({"use_sim_time": 1}, "expecting type 'BOOL'"),
         ({"publish_tf": True}, "needs an `odometry` section"),
         ({"prior_file": "/no/such/folder/prior.yaml"}, "there is no folder"),
     ],
