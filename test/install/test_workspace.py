@@ -148,6 +148,8 @@ def test_ctrl_c_ends_a_launched_rig(workspace):
 
 
 def test_a_symlink_install_runs_the_checkouts_modules(workspace):
+    # The compiled messages are used again, but ament cannot turn its own copy into a link.
+    shutil.rmtree(workspace.folder / "build/permfusion_ros/ament_cmake_python")
     workspace.colcon(
         "build --symlink-install --install-base linked --packages-select permfusion_ros"
     )

@@ -27,7 +27,6 @@ def test_sensors_publish_on_the_shared_topic_unless_there_is_a_channel():
     for shuffled in (by_name(Simulation(channel=True)), by_name(Simulation(loss=0.1))):
         assert "channel_node" in shuffled
         assert "estimates" in shuffled["sensor_pitch"].remappings
-        assert not shuffled["reference_sensor"].remappings
 
 
 def test_the_plant_waits_for_every_other_node(tmp_path):

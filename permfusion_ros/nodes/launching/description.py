@@ -130,7 +130,7 @@ class Simulation(Rig):
             NodeProcess("monitor_node", "monitor_node", scoring, leads=True),
         ]
         links = []
-        if self.channel or self.loss:
+        if self.channel or self.loss or model.resolution:
             links = wiring.link_topics(model)
             settings = {**common, "seed": self.seed, "loss": self.loss}
             nodes.append(NodeProcess("channel_node", "channel_node", settings))
@@ -141,7 +141,7 @@ class Simulation(Rig):
                 "input_type": LOCAL_ESTIMATE,
                 "input_fields": ",".join(f"state[{row}]" for row in range(len(sensor.C))),
             }
-            remappings = {"estimates": links[number]} if number < len(links) else {}
+            remappings = dict.fromkeys(("estimates", "reference"), links[number]) if links else {}
             nodes.append(self._sensor(names[number], sensor, settings, remappings=remappings))
         if self.record:
             settings = {"bag": self.record, "force": self.force}

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 from rclpy.node import Node
+from rclpy.publisher import Publisher
 
 from permfusion_ros.formats.messages import doubles, stamp_ns
 from permfusion_ros.msg import LocalEstimate
@@ -17,7 +18,10 @@ from permfusion_ros.sim.channel import Channel
 
 
 class ChannelNode(Node):
-    """A step goes out when every sensor's packet is there, or else after `timeout`."""
+    """A step goes out when every sensor's packet is there, or else after `timeout`.
+
+    The reference is only rounded: it is never held or lost.
+    """
 
     def __init__(self) -> None:
         super().__init__("channel_node")
@@ -39,8 +43,12 @@ class ChannelNode(Node):
         self._timeout = timeout or 2 * model.period
         self._held: dict[int, tuple[float, dict[int, LocalEstimate]]] = {}  # since when, by stamp
         self._publisher = advertise(self, LocalEstimate, "estimates", wiring.DEPTH)
-        for sensor, topic in enumerate(wiring.link_topics(model)):
-            subscribe(self, LocalEstimate, topic, partial(self._hold, sensor), wiring.DEPTH)
+        receivers = [partial(self._hold, sensor) for sensor in range(self._sensors)]
+        if model.reference:
+            publisher = advertise(self, LocalEstimate, "reference", wiring.DEPTH)
+            receivers.append(partial(self._send, publisher))
+        for topic, receiver in zip(wiring.link_topics(model), receivers, strict=True):
+            subscribe(self, LocalEstimate, topic, receiver, wiring.DEPTH)
         self.create_timer(self._timeout / 4, self._release_overdue)
 
     def _hold(self, sensor: int, packet: LocalEstimate) -> None:
@@ -60,5 +68,8 @@ class ChannelNode(Node):
             _, packets = self._held.pop(stamp)
             for sensor in self._channel.draw():
                 if (packet := packets.get(sensor)) is not None:
-                    packet.state = doubles(self._channel.rounded(np.array(packet.state)))
-                    self._publisher.publish(packet)
+                    self._send(self._publisher, packet)
+
+    def _send(self, publisher: Publisher, packet: LocalEstimate) -> None:
+        packet.state = doubles(self._channel.rounded(np.array(packet.state)))
+        publisher.publish(packet)

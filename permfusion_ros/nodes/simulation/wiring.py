@@ -23,5 +23,5 @@ def reading_topics(model: Model) -> list[str]:
 
 
 def link_topics(model: Model) -> list[str]:
-    """From each anonymous sensor to the channel."""
-    return [f"sim/{name}/estimate" for name in sensor_nodes(model)[: len(model.sensors)]]
+    """From each of `model.all_sensors` to the channel."""
+    return [f"sim/{name}/estimate" for name in sensor_nodes(model)]
