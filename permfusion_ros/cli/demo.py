@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import importlib
 import json
+import signal
 import sys
 import tempfile
 from dataclasses import fields
@@ -67,4 +68,6 @@ def run(args: argparse.Namespace) -> Outcome:
     if not scores.get("steps"):
         raise interrupt or PermfusionError("no step was fused; see the nodes' messages above")
     text = scores.pop("text")
-    return Outcome(scores, text, 130 if interrupt and args.steps else 0)
+    cut_short = interrupt is not None and args.steps > 0
+    status = 128 + getattr(interrupt, "number", signal.SIGINT) if cut_short else 0
+    return Outcome(scores, text, status)

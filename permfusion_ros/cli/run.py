@@ -8,7 +8,7 @@ import sys
 from typing import NoReturn
 
 from permfusion_ros.cli.common import Subparsers
-from permfusion_ros.nodes.__main__ import NODES
+from permfusion_ros.nodes.__main__ import NODES, command
 
 
 def add_parser(subparsers: Subparsers) -> None:
@@ -29,5 +29,4 @@ def run(args: argparse.Namespace) -> NoReturn:
 
     require_ros()
     # The node takes this process's place, with none of the command's modules or signal handlers.
-    command = [sys.executable, "-m", "permfusion_ros.nodes", args.node, *args.arguments]
-    os.execv(sys.executable, command)
+    os.execv(sys.executable, [*command(args.node), *args.arguments])

@@ -16,6 +16,15 @@ NODES = {
 }
 
 
+def command(node: str) -> list[str]:
+    """The command that runs a node in a new process, from the same modules as this one.
+
+    `python -m` would look in the working folder first, where a clone may pass for the package.
+    """
+    start = "from permfusion_ros.nodes.__main__ import main; sys.exit(main(sys.argv[1:]))"
+    return [sys.executable, "-c", f"import sys; sys.path[0] = {sys.path[0]!a}; {start}", node]
+
+
 def main(arguments: Sequence[str]) -> int:
     """Runs the node that the first argument names, and returns the exit status."""
     # Nothing needs cleaning up yet, so Ctrl-C may end the process without a traceback.

@@ -13,6 +13,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 
 from permfusion_ros.core.errors import PermfusionError
+from permfusion_ros.nodes.__main__ import command
 from permfusion_ros.nodes.launching.description import NodeProcess
 
 _PATIENCE = 60.0  # seconds in which a node may finish a report or a bag, before it is killed
@@ -38,12 +39,12 @@ def supervise(nodes: Sequence[NodeProcess], environment: Mapping[str, str]) -> N
 
 def command_line(node: NodeProcess) -> list[str]:
     """The command that runs a node, which more of ROS's arguments may follow."""
-    command = [sys.executable, "-m", "permfusion_ros.nodes", node.executable, "--ros-args"]
+    words = [*command(node.executable), "--ros-args"]
     for name, target in {"__node": node.name, **node.remappings}.items():
-        command += ["-r", f"{name}:={target}"]
+        words += ["-r", f"{name}:={target}"]
     for name, value in node.parameters.items():
-        command += ["-p", f"{name}:={json.dumps(value, ensure_ascii=False)}"]  # JSON is YAML
-    return command
+        words += ["-p", f"{name}:={json.dumps(value, ensure_ascii=False)}"]  # JSON is YAML
+    return words
 
 
 def _start(node: NodeProcess, environment: Mapping[str, str]) -> subprocess.Popen[bytes]:
