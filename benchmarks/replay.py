@@ -44,7 +44,7 @@ with BagReader(sys.argv[1]) as source, BagWriter(sys.argv[2]) as bag:
     bag.add_topic("/camera", "sensor_msgs/msg/Image")
     for topic in source.listing:
         bag.add_topic(topic.name, topic.type)
-    for topic, time, data in source.raw():
+    for topic, time, data in source.cdr():
         if time % 5_000_000_000 == 0:
             bag.write("/camera", time, time, "camera", image)
         bag.write_raw(topic.name, time, data)

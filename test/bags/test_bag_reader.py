@@ -54,7 +54,7 @@ def test_rosbag2s_own_test_bags(recordings, tmp_path, name):
     folder = shutil.copytree(recordings / "rosbag2_formats" / name, tmp_path / name)
     before = snapshot(folder)
     with BagReader(folder, pytest.fail) as bag:
-        times = [time for _, time, _ in bag.raw()]
+        times = [time for _, time, _ in bag.cdr()]
         assert sum(topic.count for topic in bag.listing) == len(times) == FORMAT_COUNTS[name]
         assert times == sorted(times)
         strings = [topic for topic in bag.listing if topic.type == STRING]
@@ -64,7 +64,7 @@ def test_rosbag2s_own_test_bags(recordings, tmp_path, name):
     for path in folder.iterdir():
         if path.name != "metadata.yaml":
             with BagReader(path, pytest.fail) as bag:
-                in_bare_files += len(list(bag.raw()))
+                in_bare_files += len(list(bag.cdr()))
     assert in_bare_files == FORMAT_COUNTS[name]
     assert snapshot(folder) == before
 
@@ -223,7 +223,7 @@ def test_memory_does_not_grow_with_the_bag(tmp_path, kind):
         path = MAKERS[kind](folder, [(n, t, text * 5) for n, t, text in chatter(count, 2_000)])
         tracemalloc.start()
         with BagReader(path) as bag:
-            assert sum(1 for _ in bag.raw()) == count
+            assert sum(1 for _ in bag.cdr()) == count
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < peaks[0] + 3e6  # the longer bag holds 10 MB

@@ -89,12 +89,11 @@ class BagReader:
             )
         return self.topics[absolute(name)]
 
-    def raw(self, names: Iterable[str] | None = None) -> Iterator[tuple[Topic, int, bytes]]:
-        """The topic, recording time and bytes of each message on `names`, or on every topic."""
-        return self._read(names, lambda _, data: data)
-
     def cdr(self, names: Iterable[str] | None = None) -> Iterator[tuple[Topic, int, bytes]]:
-        """Like `raw`, with ROS 1's messages converted to ROS 2's."""
+        """The topic, recording time and bytes of each message on `names`, or on every topic.
+
+        ROS 1's messages are converted to ROS 2's.
+        """
 
         def convert(connection: Connection, data: bytes) -> bytes | None:
             if connection.serialization == "cdr":
@@ -104,7 +103,7 @@ class BagReader:
         return self._read(names, convert)
 
     def messages(self, names: Iterable[str]) -> Iterator[tuple[Topic, int, Any]]:
-        """Like `raw`, with each message decoded. No other topic's messages are."""
+        """Like `cdr`, with each message decoded. No other topic's messages are."""
         return self._read(names, lambda connection, data: self._decoder(connection).decode(data))
 
     def _read(

@@ -41,7 +41,10 @@ class SqliteFile(StorageFile):
                 self._survey()
                 return
             self._warn(DAMAGED)
-        self.path = salvage(self.path, scratch())
+        try:
+            self.path = salvage(self.path, scratch())
+        except sqlite3.OperationalError as error:  # such as a full disk
+            raise PermfusionError(f"no mended copy can be made: {error}; set TMPDIR") from error
         self._survey()
 
     def read(self, wanted: Collection[int]) -> Iterator[Record]:

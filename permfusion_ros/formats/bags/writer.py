@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sqlite3
 from array import array
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -92,7 +93,10 @@ class BagWriter:
             folder = target.with_suffix("") if self._bare else target
             plugin = StoragePlugin[self._storage.upper()]
             # Version 8 is the last that writes QoS profiles as the releases before Jazzy do.
-            with Writer(folder, version=8, storage_plugin=plugin) as writer:
-                yield writer
+            try:
+                with Writer(folder, version=8, storage_plugin=plugin) as writer:
+                    yield writer
+            except sqlite3.OperationalError as error:  # such as a full disk
+                raise PermfusionError(f"{self.path}: cannot be written: {error}") from error
             if self._bare:
                 (folder / f"{folder.name}{STORAGES[self._storage]}").replace(target)
