@@ -66,7 +66,7 @@ def run(args: argparse.Namespace) -> Outcome:
             interrupt = stop
         scores = json.loads(summary.read_text()) if summary.exists() else {}
     if not scores.get("steps"):
-        raise interrupt or PermfusionError("no step was fused; see the nodes' messages above")
+        raise interrupt or PermfusionError("no step was scored; see the nodes' messages above")
     text = scores.pop("text")
     cut_short = interrupt is not None and args.steps > 0
     status = 128 + getattr(interrupt, "number", signal.SIGINT) if cut_short else 0

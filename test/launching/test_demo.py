@@ -88,6 +88,14 @@ def test_ctrl_c_twice_ends_every_node_with_no_traceback(bench, sign, status):
     assert not any(node.is_running() for node in nodes)
 
 
+def test_a_node_that_crashes_ends_the_demo_with_an_error(bench):
+    demo, nodes = running_demo(bench, "Starting")
+    nodes[-1].send_signal(signal.SIGUSR1)  # fatal, and leaves no core file
+    assert demo.wait() == 1
+    assert "crashed" in demo.output.splitlines()[-1]
+    assert not any(node.is_running() for node in nodes)
+
+
 def test_a_killed_demo_leaves_no_orphan(bench, tmp_path, monkeypatch):
     monkeypatch.setenv("TMPDIR", str(tmp_path))
     demo, nodes = running_demo(bench, "Starting")

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import os
 import shutil
+import signal
 from collections.abc import Sequence
 from dataclasses import MISSING, dataclass, field, replace
 from importlib.util import find_spec
@@ -45,6 +46,15 @@ class Command:
     """Another package's program. It leads."""
 
     words: list[str]
+
+
+def failure(name: str, status: int) -> PermfusionError | None:
+    """The error, if a process's exit status means that it failed, and was not stopped by hand."""
+    if status > 0:
+        return PermfusionError(f"{name} failed; see its message above")
+    if status < 0 and -status not in (signal.SIGINT, signal.SIGTERM, signal.SIGKILL):
+        return PermfusionError(f"{name} crashed: {signal.strsignal(-status)}")
+    return None
 
 
 def argument(default: Any, description: str, choices: tuple[str, ...] | None = None) -> Any:

@@ -12,7 +12,7 @@ from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.nodes.launching.description import Command, NodeProcess, Rig
+from permfusion_ros.nodes.launching.description import Command, NodeProcess, Rig, failure
 
 _PATIENCE = "30"  # seconds in which a node may finish a report or a bag, before it is killed
 
@@ -62,8 +62,8 @@ def _action(rig: Rig, process: NodeProcess | Command) -> Any:
 def _on_exit(leads: bool, event: Any, context: LaunchContext) -> Shutdown | None:
     if context.is_shutdown:
         return None
-    if event.returncode > 0:  # raising is the one way to make `ros2 launch` fail
-        raise PermfusionError(f"{event.process_name} failed; see its message above")
+    if error := failure(event.process_name, event.returncode):
+        raise error  # the one way to make `ros2 launch` fail
     return Shutdown(reason=f"{event.process_name} has ended") if leads else None
 
 

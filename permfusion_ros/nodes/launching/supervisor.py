@@ -12,9 +12,8 @@ import time
 from collections.abc import Mapping, Sequence
 from functools import partial
 
-from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.nodes.__main__ import command
-from permfusion_ros.nodes.launching.description import NodeProcess
+from permfusion_ros.nodes.launching.description import NodeProcess, failure
 
 _PATIENCE = 60.0  # seconds in which a node may finish a report or a bag, before it is killed
 _PR_SET_PDEATHSIG = 1
@@ -31,10 +30,8 @@ def supervise(nodes: Sequence[NodeProcess], environment: Mapping[str, str]) -> N
     finally:
         _end(children)
     for node, child in zip(nodes, children, strict=True):
-        if child.returncode > 0:
-            raise PermfusionError(f"{node.name} failed; see its message above")
-        if child.returncode < 0 and node.leads:
-            raise PermfusionError(f"{node.name} was ended by signal {-child.returncode}")
+        if error := failure(node.name, child.returncode):
+            raise error
 
 
 def command_line(node: NodeProcess) -> list[str]:
@@ -70,7 +67,7 @@ def _end_with_parent(libc: ctypes.CDLL, parent: int) -> None:
 def _ends_all(node: NodeProcess, child: subprocess.Popen[bytes]) -> bool:
     """A node that is stopped by hand does not end the run, unless it leads."""
     status = child.poll()
-    return status is not None and (node.leads or status > 0)
+    return status is not None and (node.leads or failure(node.name, status) is not None)
 
 
 def _end(children: Sequence[subprocess.Popen[bytes]]) -> None:
