@@ -1,8 +1,22 @@
-"""FilterPy, told who sent each packet."""
+"""FilterPy: as the unit of time, and as a peer that is told who sent each packet."""
+
+import time
 
 import numpy as np
 from filterpy.kalman import KalmanFilter
 from scipy.linalg import block_diag
+
+
+def filterpy_seconds(steps=2000):
+    """The unit of time: CPU seconds for a predict + update, with 4 states and 4 readings."""
+    plain = KalmanFilter(dim_x=4, dim_z=4)
+    plain.H = np.eye(4)
+    readings = np.random.default_rng(0).standard_normal((steps, 4))
+    began = time.process_time()
+    for reading in readings:
+        plain.predict()
+        plain.update(reading)
+    return (time.process_time() - began) / steps
 
 
 class KnownSenders:

@@ -27,9 +27,8 @@ sys.path[:0] = [str(ROOT), str(ROOT / "test")]
 
 # ruff: noqa: E402
 import numpy as np
-from filterpy.kalman import KalmanFilter
 from peer_cases import recorded_cases, simulated_cases
-from peer_filterpy import KnownSenders
+from peer_filterpy import KnownSenders, filterpy_seconds
 from peer_stonesoup import Gnn, Jpda, Tuning
 from scoring import WARM_UP
 
@@ -118,17 +117,6 @@ def tune(peer, case, targets):
             elif tried > 1.01 * least:
                 break
     return best
-
-
-def filterpy_seconds(steps=2000):
-    plain = KalmanFilter(dim_x=4, dim_z=4)
-    plain.H = np.eye(4)
-    readings = np.random.default_rng(0).standard_normal((steps, 4))
-    began = time.process_time()
-    for reading in readings:
-        plain.predict()
-        plain.update(reading)
-    return (time.process_time() - began) / steps
 
 
 def rows(case):

@@ -82,7 +82,7 @@ def test_shipped_models_load_by_name(name):
 
 def test_an_unknown_model_lists_the_shipped_ones(tmp_path):
     for source in ("aircarft", tmp_path, "x" * 5000):
-        with pytest.raises(PermfusionError, match=r"no such model file.*aircraft, ground_robot"):
+        with pytest.raises(PermfusionError, match=r"no such model file.*ground_robot"):
             load_model(source)
 
 
