@@ -70,6 +70,7 @@ def style() -> Iterator[None]:
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
         # An SVG holds text, which the browser draws in whichever font has the letters.
         warnings.filterwarnings("ignore", r"Glyph \d+|Matplotlib currently does not support")
+        warnings.filterwarnings("ignore", "Auto-removal of grids")  # 3.5, of any colour bar
         yield
 
 

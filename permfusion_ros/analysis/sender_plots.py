@@ -76,10 +76,14 @@ def _heard(time: TimeAxis) -> Picture:
     _colour_bar(image, "heard", format=PercentFormatter(1))
     axes.set_title("Who was heard, over the whole run")
     time.finish(axes)
+    shares = time.bins("heard", "total").sum(axis=0) / time.log.steps
+    rows = [row for row in shares.argsort(kind="stable")[:3] if shares[row] < 1]
+    least = ", ".join(f"{names[row]} ({shares[row]:.1%})" for row in rows)
     return Picture(
         figure,
         "The share of steps in which a packet was given to each sensor. White is a silent sensor;"
-        " a pale orange column is a gap with no output at all.",
+        " a pale orange column is a gap with no output at all."
+        + (f" Heard least: {least}." if least else ""),
     )
 
 
@@ -154,7 +158,7 @@ def _orders(time: TimeAxis) -> Picture:
     caption = (
         "The prior did not change in this run."
         if len(points) == 1
-        else ("The prior changes after each batch of steps.")
+        else ("The prior is learned again after each batch of steps.")
     )
     if stated:
         caption += " Dotted lines are the model file's own probabilities."
@@ -165,6 +169,8 @@ def _places(time: TimeAxis, places: Array) -> Picture:
     names = time.log.model.names
     figure, [[history, last]] = panels(1, 2, plotting.rows_height(len(names)), sharey=True)
     means = np.array([point.mean_places for point in time.log.priors]).T
+    ranked = means[:, -1].round(6).argsort(kind="stable")
+    means, places = means[ranked], places[:, ranked]
     rows = np.arange(len(names) + 1) - 0.5
     mesh = history.pcolormesh(
         _prior_times(time), rows, means, vmin=1, vmax=len(names), rasterized=True
@@ -178,9 +184,9 @@ def _places(time: TimeAxis, places: Array) -> Picture:
     last.set_xlabel("place in the order of arrival")
     last.xaxis.set_major_locator(plotting.whole_numbers())
     last.grid(False)
-    plotting.label_rows(history, names)
+    plotting.label_rows(history, [names[sensor] for sensor in ranked])
     return Picture(
         figure,
-        "With this many sensors, the prior is the probability that each takes each place. An even"
-        " colour means that any order is as likely as another.",
+        "With this many sensors, the prior is the probability that each takes each place. The"
+        " earliest sensors come first. An even colour means that all orders are as likely.",
     )

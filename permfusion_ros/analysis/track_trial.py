@@ -14,9 +14,11 @@ from permfusion_ros.analysis.limit import LimitFilter
 from permfusion_ros.core.fuser import Fuser
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.model import Model
+from permfusion_ros.core.orders import MAX_ENUMERATED
 from permfusion_ros.sim.simulation import simulate
 
 WARM_UP = 50  # steps
+NEGLIGIBLE_DOUBT = 1e-3
 MAX_GROWTH = 1e6  # of an unstable plant in one run, which is then started again
 
 
@@ -35,6 +37,7 @@ class _Scored(NamedTuple):
     distance: Array  # from the limit's estimate to track's
     senders: Array
     named: list[int]
+    in_doubt: bool
 
 
 def try_track(model: Model, loss: float, seed: int) -> Trial:
@@ -44,20 +47,37 @@ def try_track(model: Model, loss: float, seed: int) -> Trial:
     `track` is the limit's plus their mean squared distance. That is far less noisy than its
     distance from the truth.
     """
-    # The limit's filter costs the cube of the joint covariance's side.
-    steps = int(np.clip(1.2e10 / (len(model.steady.joint) + 120) ** 3, 4, 4000))
-    scored = list(islice(_scored_steps(model, loss, seed, steps), steps))
+    steps, doubtful = _affordable(model, loss)
+    scored = []
+    for step in islice(_scored_steps(model, loss, seed, steps), steps):
+        scored.append(step)
+        doubtful -= step.in_doubt
+        if not doubtful:
+            break
     named = np.zeros((len(model.sensors),) * 2)
     for step in scored:
         named[step.senders, step.named] += 1
     right = np.mean([step.senders.tolist() == step.named for step in scored])
     return Trial(
-        steps,
+        len(scored),
         mean_of_run(np.array([step.limit_covariance for step in scored])),
         mean_of_run(np.array([np.outer(step.distance, step.distance) for step in scored])),
         Matches(float(right), float(np.trace(named) / named.sum()) if named.any() else 1.0),
         named,
     )
+
+
+def _affordable(model: Model, loss: float) -> tuple[int, int]:
+    """How many steps take a few seconds, and how many of them may be in doubt.
+
+    The limit's filter costs the cube of the joint covariance's side, and `track` is much slower
+    while it weighs many orders. No clock is read, so that a seed always gives the same result.
+    """
+    sensors = len(model.sensors)
+    steps = min(1.2e10 / (len(model.steady.joint) + 120) ** 3, 4000)
+    if model.reference is None:
+        steps *= 1 - loss**sensors  # an empty step costs as much, and is not scored
+    return max(int(steps), 4), 8000 // min(sensors, MAX_ENUMERATED) ** 2
 
 
 def _scored_steps(model: Model, loss: float, seed: int, steps: int) -> Iterator[_Scored]:
@@ -79,4 +99,5 @@ def _scored_steps(model: Model, loss: float, seed: int, steps: int) -> Iterator[
                 state, covariance = limit.step(step.packets, step.senders, step.reference)
             if index >= warm_up and (len(step.packets) or step.reference is not None):
                 named = [number[name] for name in result.senders]
-                yield _Scored(covariance, result.state - state, step.senders, named)
+                in_doubt = result.doubt > NEGLIGIBLE_DOUBT
+                yield _Scored(covariance, result.state - state, step.senders, named, in_doubt)

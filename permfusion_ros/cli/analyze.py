@@ -139,12 +139,14 @@ def _learning(model: Model, theory: Theory) -> str:
     if not theory.hidden_renaming:
         return "The prior can be learned: each order gives a step a distribution of its own."
     renaming = ", ".join(f"{old} as {new}" for old, new in theory.hidden_renaming.items())
-    twins = next((pair.sensors for pair in theory.pairs if pair.history == "nothing"), None)
-    history = (
-        f"Nor can track learn it all: {twins[0]} and {twins[1]} run the same filter."
-        if twins
-        else "track can still learn it, because the sensors' histories differ."
-    )
+    moved = theory.hidden_renaming.items()
+    signs = {p.history for p in theory.pairs if p.sensors in moved or p.sensors[::-1] in moved}
+    if "nothing" in signs:
+        history = "Nor can track, because they run the same filter."
+    elif "statistics" in signs:
+        history = "Do not count on track for it either: their histories differ only in statistics."
+    else:
+        history = "track tells them apart by their histories, so it can."
     return (
         "The paper's EM cannot learn the whole prior: a step has the same distribution with "
         f"{renaming}. {history}"
@@ -158,9 +160,12 @@ def _notes(model: Model, theory: Theory) -> list[str]:
     if theory.samples:
         sources += f", and the theorems' from {theory.samples:,} samples (--samples)"
     notes = [f"{sources}. Every method is given the model's prior."]
-    rough = theory.errors.get("greedy")
-    if rough and rough.standard_error > ROUGH * rough.mse:
-        notes.append("The theorems' figures are rough for this rig: ask for more --samples.")
+    rough = [name for name, e in theory.errors.items() if e.standard_error > ROUGH * e.mse]
+    if rough:
+        mend = " More --samples sharpen the theorems' figures." if "greedy" in rough else ""
+        notes.append(
+            f"These are rough, with a standard error over {ROUGH:.0%}: {', '.join(rough)}.{mend}"
+        )
     if not theory.samples:
         notes.append(
             "bayes, greedy and map are left out: they try every order of the sensors, which they "

@@ -1,6 +1,7 @@
 """`permfusion analyze` and `permfusion experiment`, as a user runs them."""
 
 import json
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -9,6 +10,9 @@ import rigs
 import yaml
 
 from permfusion_ros.cli.main import main
+from permfusion_ros.core.fuser import Fuser
+from permfusion_ros.core.model import Arrangement
+from permfusion_ros.sim.simulation import simulate
 
 
 def save(model, path):
@@ -38,7 +42,21 @@ def test_analyze_says_what_twins_hide(tmp_path, capsys):
     text = " ".join(capsys.readouterr().out.split())
     assert "s0 s2 50.00%" in text
     assert "cannot learn the whole prior" in text
-    assert "s0 and s2 run the same filter" in text
+    assert "s0 as s2, s2 as s0. Nor can track" in text
+
+
+def test_analyze_knows_when_history_shows_a_prior_that_one_step_hides(tmp_path, capsys):
+    told = (Arrangement(("s0", "s1"), 0.8), Arrangement(("s1", "s0"), 0.2))
+    model = rigs.planar((0.3, 2.0))
+    assert main(["analyze", save(model, tmp_path / "two.yaml"), "--samples", "100"]) == 0
+    assert "by their histories, so it can" in " ".join(capsys.readouterr().out.split())
+
+    fusers = {method: Fuser(model, method) for method in ("bayes", "track")}
+    for step in simulate(replace(model, arrangements=told), 600, seed=0):
+        for fuser in fusers.values():
+            fuser.step(step.packets)
+    learned = {name: dict(fuser.prior.orders())["s0", "s1"] for name, fuser in fusers.items()}
+    assert learned == pytest.approx({"bayes": 0.5, "track": 0.8}, abs=0.06)
 
 
 def test_analyze_gives_what_it_can_of_a_large_rig(tmp_path, capsys):

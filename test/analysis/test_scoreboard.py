@@ -41,7 +41,7 @@ def test_every_method_is_scored_on_the_same_packets():
         rows.append(list(errors.values()))
         miss = own.result.state - step.truth
         normalised.append(miss @ np.linalg.inv(own.result.covariance) @ miss)
-        right += list(np.array(own.result.senders) == np.take(model.names, step.senders))
+        right += list(np.array(own.result.senders, str) == np.take(model.names, step.senders))
 
     assert list(board.mse) == list(states)
     assert list(board.mse.values()) == pytest.approx(np.mean(rows, axis=0))

@@ -98,7 +98,7 @@ def test_the_matrices_are_the_theorems_as_printed(method):
 @pytest.mark.parametrize(
     ("model", "loss"),
     [
-        pytest.param(rigs.aircraft(resolution=2.0, reference=None), 0.0, id="rounded"),
+        pytest.param(rigs.aircraft(resolution=2.0), 0.0, id="rounded"),
         pytest.param(rigs.aircraft(reference=None), 0.3, id="no reference, loss"),
         pytest.param(rigs.one_state(Q=3.0, arrangements=LOPSIDED), 0.2, id="lopsided prior"),
         pytest.param(blind_to_a_state(), 0.0, id="singular"),
@@ -124,7 +124,9 @@ def test_the_theory_holds_in_simulation(model, loss):
         for method, fuser in fusers.items():
             result = fuser.step(packets, reference)
             misses[method].append(result.state - step.truth)
-            right[method].append(np.array(result.senders) == np.take(model.names, step.senders))
+            right[method].append(
+                np.array(result.senders, str) == np.take(model.names, step.senders)
+            )
 
     for method, theory in expected.items():
         seen = mean_of_run(np.einsum("si,sj->sij", misses[method], misses[method]))
@@ -181,6 +183,16 @@ def test_the_limit_is_where_its_filter_settles(model):
     for _ in range(200):
         _, covariance = limit.step(np.zeros((len(senders), n)), senders, reference)
     np.testing.assert_allclose(linear_errors.central_error(model).matrix, covariance, atol=1e-5)
+
+
+def test_the_error_of_track_is_its_distance_from_the_truth():
+    model = rigs.whole_state(Q=0.3)
+    fuser = Fuser(model, "track", "known")
+    misses = [fuser.step(s.packets).state - s.truth for s in simulate(model, 1000, seed=3)][50:]
+    seen = mean_of_run(np.einsum("si,sj->sij", misses, misses))
+    errors = analyze(model, samples=100).errors
+    assert errors["track"].mse > errors["limit"].mse + 3 * errors["track"].standard_error
+    assert errors["track"].mse == pytest.approx(seen.mse, abs=3.5 * seen.standard_error)
 
 
 def test_a_lone_sensor_is_its_own_best():
