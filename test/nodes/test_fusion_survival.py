@@ -3,7 +3,7 @@
 import re
 import time
 from itertools import islice
-from signal import SIGCONT, SIGKILL, SIGSTOP
+from signal import SIGCONT, SIGKILL, SIGSTOP, SIGUSR1
 
 import numpy as np
 import psutil
@@ -19,6 +19,10 @@ from permfusion_ros.sim.simulation import simulate
 PERIOD = 50_000_000
 HOUR = 3600 * 10**9
 TODAY = 1_700_000_000 * 10**9
+# A prelude: SIGUSR1 keeps the node's own thread busy until SIGCONT, while DDS goes on receiving.
+BUSY = """from signal import *
+pthread_sigmask(SIG_BLOCK, [SIGCONT])
+signal(SIGUSR1, lambda *_: sigwait([SIGCONT]))"""
 
 
 def shifted(steps, by):
@@ -142,24 +146,28 @@ def test_says_that_a_sensors_clock_is_offset(offset, bench):
     assert (np.diff(stamps(fusion.fused)) == PERIOD).all()
 
 
-@pytest.mark.parametrize("prelude", ["", STOCK_EXECUTOR], ids=["events", "stock"])
-def test_a_stall_in_mid_step_makes_no_packet_late_and_keeps_the_order(prelude, bench):
+@pytest.mark.parametrize(
+    ("stop", "count", "prelude"),
+    [(SIGSTOP, 40, ""), (SIGUSR1, 150, BUSY), (SIGUSR1, 150, f"{STOCK_EXECUTOR}\n{BUSY}")],
+    ids=["process", "executor", "stock executor"],
+)
+def test_a_stall_in_mid_step_makes_no_packet_late_and_keeps_the_order(stop, count, prelude, bench):
     pitch = bench.listen(LocalEstimate, "senders/pitch")
     fusion = Fusion(bench, timeout=1, prelude=prelude, republish=True).connected()
-    steps = [*simulate(fusion.model, 110, seed=1)]
+    steps = [*simulate(fusion.model, count, seed=1)]
     fusion.play(steps[:10])
     fusion.send(steps[10].stamp, steps[10].packets[0])
     fusion.watch.until("packets received", fusion.sent)
 
-    fusion.process.signal(SIGSTOP)
+    fusion.process.signal(stop)
     for step in (steps[10]._replace(packets=steps[10].packets[1:]), *steps[11:]):
+        time.sleep(1.2 / (count - 10))  # the stall lasts longer than the timeout
         fusion.send_step(step)
-    time.sleep(1.2)  # the stall, longer than the timeout
     fusion.process.signal(SIGCONT)
     fusion.caught_up()
     assert (fusion.watch.dropped, fusion.watch["short sets"]) == ({}, 0)
     assert stamps(fusion.fused) == [step.stamp for step in steps]
-    bench.wait(lambda: len(pitch) == len(fusion.arrangements) == 110)
+    bench.wait(lambda: len(pitch) == len(fusion.arrangements) == count)
     for step, posterior, sent in zip(steps, fusion.arrangements, pitch, strict=True):
         assert list(sent.state) == step.packets[posterior.senders.index("pitch")].tolist()
 
