@@ -19,7 +19,9 @@ from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.fuser import Fuser
 from permfusion_ros.sim.simulation import simulate
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "error::RuntimeWarning", "default::DeprecationWarning"
+)
 
 
 class Page(HTMLParser):
