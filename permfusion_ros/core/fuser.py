@@ -53,14 +53,12 @@ class Fuser:
         self._sensors: int = len(model.sensors)
         self._n: int = len(model.states)
         self.prior: OrderPrior | PlacePrior
-        teach = None
         if self._sensors <= MAX_ENUMERATED:
             self.prior = OrderPrior(model, prior == "learn", batch_size, forgetting)
             self._paper: PaperMethods = PaperMethods(model, self.prior)
-            teach = self._paper.teach
         else:
             self.prior = PlacePrior(model, prior == "learn", batch_size, forgetting)
-        self._tracker: Tracker = Tracker(model, self.prior, teach)
+        self._tracker: Tracker = Tracker(model, self.prior)
         self.reset()
 
     @property

@@ -19,11 +19,14 @@ class PaperMethods:
     def __init__(self, model: Model, prior: OrderPrior) -> None:
         self._model = model
         self._prior = prior
-        self._hypotheses: dict[tuple[int, int], Hypotheses] = {}
+        self._hypotheses: dict[tuple[int, bool], Hypotheses] = {}
 
     def step(self, method: str, estimates: Array, count: int) -> Result:
         """Fuse `count` packets and, in a last row of `estimates` if there is one, the reference."""
-        hypotheses = self._for(count, len(estimates))
+        kind = count, len(estimates) > count
+        hypotheses = self._hypotheses.get(kind)
+        if hypotheses is None:
+            hypotheses = self._hypotheses[kind] = Hypotheses(self._model, *kind)
         origin = estimates[-1]
         offsets = estimates - origin
         log_likelihoods = hypotheses.log_likelihoods(offsets)
@@ -33,7 +36,7 @@ class PaperMethods:
         weights -= weights[best]
         np.exp(weights, out=weights)
         weights /= np.add.reduce(weights)
-        self._prior.observe_likelihoods(count, log_likelihoods)
+        self._prior.observe_likelihoods(count, log_likelihoods, 1 - weights.item(best))
 
         if method == "greedy":
             best = int(log_likelihoods.argmax())
@@ -47,17 +50,3 @@ class PaperMethods:
         naming = Naming(hypotheses.orders, weights, best)
         misfit = hypotheses.misfit(log_likelihoods, weights)
         return Result(state + origin, covariance, self._model.names, naming, misfit)
-
-    def teach(self, estimates: Array, count: int) -> None:
-        """Let the prior learn from a step, without fusing it."""
-        hypotheses = self._for(count, len(estimates))
-        log_likelihoods = hypotheses.log_likelihoods(estimates - estimates[-1])
-        self._prior.observe_likelihoods(count, log_likelihoods)
-
-    def _for(self, count: int, size: int) -> Hypotheses:
-        hypotheses = self._hypotheses.get((count, size))
-        if hypotheses is None:
-            hypotheses = self._hypotheses[count, size] = Hypotheses(
-                self._model, count, size > count
-            )
-        return hypotheses

@@ -32,7 +32,7 @@ class PlacePrior(StepwiseEM):
         self._listed = () if learn else model.arrangements
         self._sums: dict[int, Array] = {}  # by packet count, the batch's summed posteriors
         self._log_pairs: tuple[int, Array] | None = None
-        super().__init__(start, learn, batch_size, forgetting)
+        super().__init__(model, start, learn, batch_size, forgetting)
 
     @property
     def places(self) -> Array:
@@ -71,9 +71,11 @@ class PlacePrior(StepwiseEM):
             self._sums[count] = np.zeros((count, size), dtype=np.float32)
         if naming.pairs is None and len(naming.orders) == 1:
             self._sums[count][np.arange(count), naming.orders[0]] += 1
+            self._count_sample(0.0)
         else:
-            self._sums[count] += naming.by_pair(size)
-        self._count_sample()
+            pairs = naming.by_pair(size)
+            self._sums[count] += pairs
+            self._count_sample(1 - pairs.max(axis=1).mean())
 
     def snapshot(self) -> PriorSnapshot:
         """The prior in use, and how much it has learned from."""

@@ -54,7 +54,7 @@ class OrderPrior(StepwiseEM):
             )
         self._batch = Batch(self._sensors)
         self._log_tables: dict[int, Array] = {}
-        super().__init__(self._tabulate(model.arrangements), learn, batch_size, forgetting)
+        super().__init__(model, self._tabulate(model.arrangements), learn, batch_size, forgetting)
 
     def orders(self, limit: int | None = None) -> tuple[Arrangement, ...]:
         """The likeliest orders of all the sensors, most probable first."""
@@ -74,11 +74,11 @@ class OrderPrior(StepwiseEM):
         table = self.log_table(orders.shape[1])
         return np.maximum(table[order_index(self._sensors, orders)], _LOG_FLOOR)
 
-    def observe_likelihoods(self, count: int, log_likelihoods: Array) -> None:
+    def observe_likelihoods(self, count: int, log_likelihoods: Array, doubt: float) -> None:
         """Learn from a step's log likelihood of each row of `all_orders`."""
         if self.learns and count > 1:
             self._batch.log_likelihoods[count].append(log_likelihoods)
-            self._count_sample()
+            self._count_sample(doubt)
 
     def observe(self, naming: Naming) -> None:
         """Learn from a step's posterior under the prior in use."""
@@ -87,12 +87,12 @@ class OrderPrior(StepwiseEM):
             return
         if candidates == 1:
             self._batch.certain[tuple(naming.orders[0].tolist())] += 1
-            self._count_sample()
+            self._count_sample(0.0)
         else:
             row = np.full(len(all_orders(self._sensors, count)), -np.inf)
             evidence = np.log(naming.weights) - self.log_prior(naming.orders)
             row[order_index(self._sensors, naming.orders)] = evidence
-            self.observe_likelihoods(count, row)
+            self.observe_likelihoods(count, row, 1 - naming.weights.max())
 
     def snapshot(self) -> PriorSnapshot:
         """The prior in use, and how much it has learned from."""

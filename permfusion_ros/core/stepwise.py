@@ -9,6 +9,9 @@ from itertools import islice
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.model import Model
+
+_START_SAMPLES = 3  # what the model's prior is worth
 
 
 class StepwiseEM(ABC):
@@ -20,12 +23,17 @@ class StepwiseEM(ABC):
     so no weight reaches zero.
     """
 
-    def __init__(self, start: Array, learn: bool, batch_size: int, forgetting: float) -> None:
+    def __init__(
+        self, model: Model, start: Array, learn: bool, batch_size: int, forgetting: float
+    ) -> None:
         self.learns = learn
         self.version = 0  # changes whenever the prior in use does
         self._start = start
         self._batch_size = batch_size
         self._forgetting = forgetting
+        # A slow filter makes much the same error for many steps, and so misleads in all of them.
+        slowest = np.abs(np.linalg.eigvals(model.steady.F)).max()
+        self._memory = 2 * slowest**2 / (1 - slowest**2)
         self.reset()
 
     def reset(self) -> None:
@@ -44,13 +52,17 @@ class StepwiseEM(ABC):
         self._average = self._table = self._latest = table
         self._batches = batches
         self._filled = 0
+        self._doubts = 0.0  # summed over the batch that is filling
+        self._doubt = self._latest_doubt = 0.0  # means, over what is learned and the last batch
         self._passes: Iterator[Array] | None = None
         self._take_batch()
         self.version += 1
         self._changed()
 
-    def _count_sample(self) -> None:
+    def _count_sample(self, doubt: float) -> None:
+        """Count a step whose likeliest order is wrong with probability `doubt`."""
         self._filled += 1
+        self._doubts += doubt
         if self._passes is not None:
             estimate = next(self._passes, None)
             if estimate is None:
@@ -62,7 +74,8 @@ class StepwiseEM(ABC):
                 # Only a tiny batch fills before the last one's few passes are done.
                 *_, self._latest = self._latest, *self._passes
                 self._end_batch()
-            self._filled = 0
+            self._latest_doubt = self._doubts / self._filled
+            self._filled, self._doubts = 0, 0.0
             self._passes = islice(self._take_batch(), 40)
 
     def _end_batch(self) -> None:
@@ -70,13 +83,17 @@ class StepwiseEM(ABC):
         self._batches += 1
         step = max(1 / self._batches, self._forgetting)
         self._average = average = self._average + step * (self._latest - self._average)
+        self._doubt += step * (self._latest_doubt - self._doubt)
 
         # James-Stein shrinkage: leave the model's prior only as far as the samples justify.
-        samples = self._batch_size / step
+        samples = self._batch_size / step / (1 + self._doubt * self._memory)
         sampling_error = np.vdot(average, 1 - average)
         distance = (samples - 1) * np.sum((average - self._start) ** 2)
         shrink = sampling_error / distance if distance > sampling_error else 1.0
-        self._table = with_floor(average + shrink * (self._start - average), 1 / (samples + 100))
+        shrink = max(shrink, _START_SAMPLES / (_START_SAMPLES + samples))
+        self._table = with_floor(
+            average + shrink * (self._start - average), 1 / (self._batch_size / step + 100)
+        )
         self.version += 1
         self._changed()
 

@@ -87,6 +87,19 @@ def test_no_sample_is_lost_between_batches(batch_size):
     assert fuser.prior.snapshot().batches == 40  # the last one's passes have yet to run
 
 
+@pytest.mark.parametrize("seed", [2, 11])
+def test_slow_filters_do_not_teach_a_wrong_prior_that_then_locks_in(seed):
+    """The poor sensor's error lasts a thousand steps, so a whole batch can mislead."""
+    orders = (Arrangement(("s0", "s1"), 0.1), Arrangement(("s1", "s0"), 0.9))
+    model = rigs.rig(0.9995, 5.0, [(1, 7e6), (1, 400.0)], (1, 6e5), arrangements=orders)
+    steps = list(simulate(model, 600, seed, loss=0.2))
+    fuser = Fuser(model)
+    result = score(model, steps, feed(fuser, steps))
+    assert gap(fuser, model) < 0.1
+    assert result.named > 0.9
+    assert result.nees < 2
+
+
 def test_a_known_prior_stays_as_it_is():
     fuser = Fuser(TRUE, "track", "known")
     feed(fuser, simulate(UNIFORM, 500, seed=0))

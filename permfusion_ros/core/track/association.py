@@ -139,14 +139,19 @@ class Association:
         if len(belief.mean) * len(orders) > _MOST_BRANCHES:
             belief.collapse(self._temper)
         whole = self._whole(orders)
-        log_priors = self._prior.log_prior(whole) + self._evidence[self._open, orders].sum(axis=1)
-        branches = Branches(belief, packets, orders, log_priors, self._noise, self._temper)
+        log_priors = self._prior.log_prior(whole)
+        log_odds = log_priors + self._evidence[self._open, orders].sum(axis=1)
+        branches = Branches(belief, packets, orders, log_odds, self._noise, self._temper)
         naming = Naming(whole[branches.kept], branches.weights, int(branches.weights.argmax()))
 
         size = belief.mean.shape[1]
         if len(branches.kept) <= max(1, min(_MOST_HISTORIES, _MOST_ENTRIES // size**2)):
             belief = merged = branches.merged(size)
             loose = self._open[:0]
+            if self._prior.learns:
+                # A learned prior weighs this step only. Kept in the history, its errors would add
+                # up to certainty, and the names that it favours would then confirm it.
+                belief.log_weights -= log_priors[branches.kept]
         else:
             merged, loose = branches.merged(n), self._open
             presence = naming.by_pair(len(belief.model.sensors))[self._open].sum(axis=0)

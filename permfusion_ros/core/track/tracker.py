@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -37,23 +36,14 @@ class Tracker:
 
     A step without history is the paper's `bayes`, with the evidence of `Links` added. So the worst
     that a wrong name, a restart or a wrong model can do is to cost the history.
-
-    `teach` lets the prior learn from one step alone. It serves where sensors cannot be told apart
-    exactly: there, a prior learned from history's names would go on to confirm them.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        prior: OrderPrior | PlacePrior,
-        teach: Callable[[Array, int], None] | None,
-    ) -> None:
+    def __init__(self, model: Model, prior: OrderPrior | PlacePrior) -> None:
         self._model = model
         self._prior = prior
         self._links = Links(model)
         self._trust = Trust(model, self._links)
         self._distinct = self._links.tell_all_apart()
-        self._teach = teach if prior.learns and not self._distinct else None
         self._sensors, self._n = len(model.sensors), len(model.states)
         self._allowance = 100 + 10 * len(model.all_sensors) * self._n  # of chi-square
         # The dimensions in which each sensor's estimate moves in a step; rounding fills them all.
@@ -91,10 +81,7 @@ class Tracker:
         if result is None:
             result = self._full_step(estimates, count, elapsed)
         self._trust.note_misfit(result.misfit)
-        if self._teach is not None:
-            self._teach(estimates, count)
-        else:
-            self._prior.observe(result.naming)
+        self._prior.observe(result.naming)
         return result
 
     def surprises(self, packets: Array, elapsed: int) -> Array | None:
