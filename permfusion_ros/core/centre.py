@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from permfusion_ros.core.angles import Turns
 from permfusion_ros.core.assembler import Assembler, OpenStep
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.fuser import LARGEST_VALUE, Fuser
@@ -97,6 +98,7 @@ class Centre:
         elif stamp < 0:
             counts.dropped["zero_stamp"] += 1
         else:
+            self._steps.turns.align(row)
             step = self._grid.step(int(stamp))
             if step == self._steps.last_step:
                 self._steps.screen.remember_latecomer()
@@ -124,6 +126,7 @@ class _StepFuser:
 
     def __init__(self, fuser: Fuser, grid: StepGrid, counts: Counts) -> None:
         self.screen = Screen(fuser)
+        self.turns = Turns(fuser.model)
         self.last_step: int | None = None
         self.last_heard: dict[str, int] = {}
         self._fuser = fuser
@@ -171,6 +174,7 @@ class _StepFuser:
         elapsed, stamp = self._elapsed(gathered), self._grid.stamp(gathered.step)
         result = self._fuser.step(packets, reference, elapsed=elapsed)
         self.screen.remember(selection, packets, result.state)
+        self.turns.follow(result.state)
 
         counts = self._counts
         counts.fused += len(packets) + (reference is not None)

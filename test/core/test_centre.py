@@ -8,7 +8,7 @@ import rigs
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from permfusion_ros.api import Centre, Fuser, simulate
+from permfusion_ros.api import Centre, Fuser, load_model, simulate
 
 MODEL = rigs.aircraft()
 PERIOD = 50_000_000
@@ -221,6 +221,16 @@ def test_a_flood_is_bounded_and_the_good_packets_are_fused(method):
         fused += centre.receive(p.stamp, p.values, reference=p.sender == 3, now=p.now)
     assert numbers(fused) == list(range(1, 21))
     assert centre.counts.fused == 80
+
+
+def test_a_sender_that_is_whole_turns_from_the_others_is_still_fused():
+    model = load_model("turtlebots")
+    turn = 2 * np.pi * (np.array(model.states) == "yaw")
+    centre, fuser = Centre(Fuser(model)), Fuser(model)
+    for number, step in enumerate(simulate(model, 60, seed=0)):
+        for sender, values in zip(step.senders, step.packets, strict=True):
+            closed = centre.receive(step.stamp, values - 3 * turn * (sender == 0 and number > 20))
+        assert closed[0].result.state == pytest.approx(fuser.step(step.packets).state)
 
 
 def test_another_models_packets_are_fused_and_counted():
