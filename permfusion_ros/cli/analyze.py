@@ -144,7 +144,7 @@ def _learning(model: Model, theory: Theory) -> str:
     if "nothing" in signs:
         history = "Nor can track, because they run the same filter."
     elif "statistics" in signs:
-        history = "Do not count on track for it either: their histories differ only in statistics."
+        history = "track can, but slowly: their histories differ only in statistics."
     else:
         history = "track tells them apart by their histories, so it can."
     return (

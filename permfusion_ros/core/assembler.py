@@ -72,12 +72,14 @@ class Assembler:
 
     def poll(self, now: float | None) -> None:
         """Close the steps whose time is up; with None, all of them."""
-        verdict = self.timeline.poll(now)
-        self._follow(verdict, now)
+        quiet = False  # held packets are released only after they have waited out the timeout
+        while (verdict := self.timeline.poll(now)) is not None:
+            self._follow(verdict, now)
+            quiet = True
         over = [
             step
             for step, gathered in self._open.items()
-            if verdict.packets or is_over(gathered.opened, self._timeout, now)
+            if quiet or is_over(gathered.opened, self._timeout, now)
         ]
         if over:
             self._close_through(max(over))

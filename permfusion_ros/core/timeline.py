@@ -9,6 +9,7 @@ from typing import NamedTuple
 from permfusion_ros.core.packet import Counts, Packet
 
 FAR = 1000  # steps; stamps further apart than this are unrelated
+_SHORT_GAP = 20  # steps; heavy loss leaves such gaps before a lone packet
 _MOST_RIVALS = 4
 _LONGEST_HOLD = 32  # steps
 
@@ -92,14 +93,14 @@ class Timeline:
         rival = self._hold(packet, now)
         return self._adopt(rival, now) if self._wins(rival, now) else Verdict([])
 
-    def poll(self, now: float | None) -> Verdict:
-        """Decide on held packets that nothing has followed. None stands for the end of input."""
+    def poll(self, now: float | None) -> Verdict | None:
+        """Decide on held packets that nothing has followed. A `now` of None is the end of input."""
         for rival in sorted(self._rivals, key=lambda rival: -len(rival.held)):
             if self._stands_if_quiet(rival) and is_over(rival.heard, self._timeout, now):
                 return self._adopt(rival, now)
             if is_over(rival.heard, self._patience, now):
                 self._release(rival)
-        return Verdict([])
+        return None
 
     def _confirm(self, head: int, now: float | None) -> None:
         self.head, self._heard = head, now
@@ -159,6 +160,9 @@ class Timeline:
         """Whether a rival is believed once nothing more arrives."""
         if self.head is None:
             return len(rival.held) > rival.sizes[0]
+        gap = rival.step - self.head
+        if rival.held and 0 < gap <= FAR and self.clock_offset <= 0:
+            return gap <= _SHORT_GAP or len(rival.held) > 1
         return 3 <= len(rival.sizes) < len(rival.held) and not self._lags(rival)
 
     def _lags(self, rival: _Rival) -> bool:
@@ -177,7 +181,7 @@ class Timeline:
             self._release(other)
         self._rivals = []
         self._offset = _Offset()
-        # Follow the latest of the fullest steps, and leave out what runs far ahead of it.
+        # Follow the latest of the fullest steps, and go on holding what is far ahead of it.
         head = max(sizes, key=lambda step: (sizes[step], step))
         while any(head < step <= head + self._window for step in sizes):
             head = max(step for step in sizes if step <= head + self._window)
@@ -194,7 +198,10 @@ class Timeline:
             from_zero = sizes[0] >= min(2, self._size) and first <= self._window
             self.closed = -1 if from_zero else max(0, first - self._window - 1)
         self.head, self._heard = head, now
-        self._drop([packet for packet in packets if not self.closed < packet.step <= head])
+        self._drop([packet for packet in packets if packet.step <= self.closed])
+        for packet in packets:
+            if packet.step > max(head, self.closed):
+                self._hold(packet, now)
         kept = [packet for packet in packets if self.closed < packet.step <= head]
         return Verdict(sorted(kept, key=lambda packet: packet.step), restart)
 

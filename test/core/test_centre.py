@@ -175,6 +175,15 @@ def test_a_gap_is_no_restart(clock):
     assert (centre.counts.restarts, drops(centre)) == (0, {})
 
 
+@CLOCKS
+def test_under_heavy_loss_every_step_with_a_packet_is_fused(clock):
+    model = rigs.aircraft(reference=None)
+    steps = [step for step in simulate(model, 400, seed=0, loss=0.9) if len(step.packets)]
+    fused, centre = play([p for p in stream(steps) if p.sender != 3], clock=clock, model=model)
+    assert [step.stamp - START for step in fused] == [step.stamp for step in steps]
+    assert drops(centre) == {}
+
+
 def test_a_backlog_after_a_partition_is_no_loop():
     packets = stream()
     backlog = [p._replace(now=2.0) for p in packets[80:160] if p.sender != 3]
