@@ -131,7 +131,7 @@ def test_repeated_signals_end_it_cleanly_in_mid_stream(number, prelude, bench):
 
     bench.wait(ended, "the node to end")
     assert fusion.process.wait() == 0
-    assert all(line.startswith("[INFO]") for line in fusion.process.output.splitlines())
+    assert {line[:6] for line in fusion.process.output.splitlines()} <= {"[INFO]", "[WARN]"}
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from ros_nodes import SENSOR, STOCK_EXECUTOR, Fusion, packet, stamps
 from rosgraph_msgs.msg import Clock
 
 from permfusion_ros.msg import LocalEstimate
+from permfusion_ros.nodes.domain import QUICK_DISCOVERY
 from permfusion_ros.sim.plant import Plant
 from permfusion_ros.sim.simulation import simulate
 
@@ -106,7 +107,7 @@ def test_follows_a_loop_and_steps_of_the_clock_and_keeps_the_prior(bench):
     assert_accounted_for(fusion)
 
 
-def test_on_simulated_time_a_pause_is_not_loss(bench):
+def test_on_simulated_time_a_pause_is_not_loss_and_a_restart_is_followed(bench):
     clock = bench.publisher(Clock, "/clock")
     fusion = Fusion(bench, timeout=0, use_sim_time=True).connected()
     fusion.watch.says("no /clock")
@@ -126,6 +127,14 @@ def test_on_simulated_time_a_pause_is_not_loss(bench):
     times = iter(range(short.stamp, short.stamp + HOUR, PERIOD))
     bench.wait(lambda: fusion.watch.set_clock(clock, next(times)) or len(fusion.fused) == 6)
     assert fusion.fused[-1].packet_count == 2
+
+    # The simulator starts again, with a short set still open.
+    fusion.play([short._replace(stamp=short.stamp + PERIOD, packets=[])])
+    again = [*simulate(fusion.model, 6, seed=2)]
+    fusion.watch.set_clock(clock, again[0].stamp)
+    fusion.play(again)
+    assert stamps(fusion.fused[6:]) == [short.stamp + PERIOD, *(step.stamp for step in again)]
+    assert [fused.restarted for fused in fusion.fused[6:9]] == [False, True, False]
 
 
 @pytest.mark.parametrize("offset", [-8, 8])
@@ -206,7 +215,9 @@ def test_a_flood_leaves_memory_bounded_and_the_node_recovers(bench):
     assert_accounted_for(fusion)
 
 
-def test_sensors_and_centre_start_late_are_killed_and_come_back(bench):
+def test_sensors_and_centre_start_late_are_killed_and_come_back(bench, monkeypatch):
+    for variable, value in QUICK_DISCOVERY.items():
+        monkeypatch.setenv(variable, value)
     fusion = Fusion(bench, timeout=0)
     fusion.process.stop()
     model, names = fusion.model, [sensor.name for sensor in fusion.model.all_sensors]
