@@ -81,6 +81,8 @@ class Intake:
             self._work()
 
     def _on_alarm(self) -> None:
+        if not self.subscriptions:  # it was due as the node deactivated, and is destroyed
+            return
         self._alarm.cancel()
         if self._alarm_due is not None:  # however early it rang, it is spent
             self._alarm_due = min(self._alarm_due, time.monotonic())
