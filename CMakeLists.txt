@@ -13,6 +13,13 @@ file(GLOB messages CONFIGURE_DEPENDS RELATIVE "${PROJECT_SOURCE_DIR}" msg/*.msg)
 rosidl_generate_interfaces(${PROJECT_NAME} ${messages} DEPENDENCIES std_msgs)
 ament_export_dependencies(rosidl_default_runtime)
 
+# The generator may export the folder of NumPy's headers, which CMake refuses where that is in a
+# virtual environment inside the checkout. No other package needs it from us.
+set(python_target ${PROJECT_NAME}__rosidl_generator_py)
+if(TARGET ${python_target})
+  set_target_properties(${python_target} PROPERTIES INTERFACE_INCLUDE_DIRECTORIES "")
+endif()
+
 if(NOT PERMFUSION_MESSAGES_ONLY)
   include(cmake/install_package.cmake)
 endif()
