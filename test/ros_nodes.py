@@ -1,5 +1,7 @@
 """This package's two nodes, as their tests and benchmarks drive them."""
 
+import time
+
 from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rosgraph_msgs.msg import Clock
@@ -73,8 +75,13 @@ class Watch:
         set_stamp(message.clock, stamp)
         self._bench.wait(lambda: self._time == stamp or publisher.publish(message), "the clock")
 
+    def up_to_now(self):
+        """Waits for a status made after this call, however many older ones are queued here."""
+        now = time.time_ns()
+        self._bench.wait(lambda: self._time > now, "a fresh status")
+
     def refresh(self, count=2):
-        """Waits for new statuses. The second was made after this call."""
+        """Waits for more statuses."""
         seen = len(self.statuses)
         self._bench.wait(lambda: len(self.statuses) >= seen + count, "a new status")
 

@@ -196,17 +196,17 @@ def test_a_flood_leaves_memory_bounded_and_the_node_recovers(bench):
     for part in (flood[:16_000], flood[16_000:]):
         for publisher, data in part:  # as fast as it goes: many hundred times the rate
             publisher.publish(data)
-        fusion.watch.refresh()
+        fusion.watch.up_to_now()
         memory.append(psutil.Process(fusion.process.pid).memory_info().rss)
     assert memory[1] - memory[0] < 20e6
 
     def drained():
         received = fusion.watch["packets received"]
+        fusion.watch.up_to_now()
         fusion.watch.refresh()
         return fusion.watch["packets received"] == received
 
     bench.wait(drained)
-    fusion.sent = fusion.watch["packets received"]
     for step in steps[12_000:]:
         fusion.send_step(step)
     fusion.output_for(steps[-1].stamp)
