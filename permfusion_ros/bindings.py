@@ -62,6 +62,8 @@ def build_environment() -> dict[str, str]:
     """The environment in which CMake finds ROS: a sourced install, or else the wheels."""
     environment = dict(os.environ)
     environment["PATH"] = os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exec_path()])
+    if shutil.which("ninja", path=environment["PATH"]):
+        environment["CMAKE_GENERATOR"] = "Ninja"
     for name in ("AMENT_PREFIX_PATH", "CMAKE_PREFIX_PATH"):
         prefixes = [environment.get(name), *map(str, _ros_prefixes())]
         environment[name] = os.pathsep.join(dict.fromkeys(filter(None, prefixes)))
@@ -166,10 +168,8 @@ def _build(prefix: Path, lock: int) -> None:
     environment = build_environment()
     work, log = prefix.with_name("work"), prefix.with_name("build.log")
     shutil.rmtree(work, ignore_errors=True)  # an interrupted build's
-    has_ninja = shutil.which("ninja", path=environment["PATH"])
     configure = [
         *("-S", str(data_folder()), "-B", str(work / "build")),
-        *("-G", "Ninja" if has_ninja else "Unix Makefiles"),
         "-DPERMFUSION_MESSAGES_ONLY=ON",
         "-DBUILD_TESTING=OFF",
         "-DCMAKE_BUILD_TYPE=Release",

@@ -6,14 +6,17 @@ import os
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.metadata import distributions
 from pathlib import Path
 
 from permfusion_ros.core.errors import PermfusionError
 
-QUICK_DISCOVERY = dict.fromkeys(
-    ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE"),
-    str(Path(__file__).with_name("quick_discovery.xml")),
-)
+# Jazzy reads only the first. Kilted, whose rclpy is version 9, warns of it.
+PROFILE_VARIABLES = ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE")
+_AFTER_JAZZY = any(int(each.version.split(".")[0]) >= 9 for each in distributions(name="rclpy"))
+QUICK_DISCOVERY = {
+    PROFILE_VARIABLES[_AFTER_JAZZY]: str(Path(__file__).with_name("quick_discovery.xml"))
+}
 
 # Above the numbers that people tend to pick, and with DDS ports below Linux's ephemeral range.
 _DOMAINS = range(50, 101)

@@ -20,7 +20,7 @@ from permfusion_ros.core.model import Model, Sensor
 from permfusion_ros.formats.bag_kind import kind_of
 from permfusion_ros.formats.messages import LOCAL_ESTIMATE
 from permfusion_ros.formats.model_file import load_model, model_path
-from permfusion_ros.nodes.domain import QUICK_DISCOVERY
+from permfusion_ros.nodes.domain import PROFILE_VARIABLES, QUICK_DISCOVERY
 from permfusion_ros.nodes.simulation import wiring
 from permfusion_ros.offline.paths import check_outputs
 
@@ -256,7 +256,7 @@ class Replay(Rig):
 def _fed_by(source: NodeProcess, nodes: list[NodeProcess]) -> list[NodeProcess]:
     """All of them, with the source held back until the others have found each other."""
     source.parameters["wait_for"] = ",".join(node.name for node in nodes)
-    if any(map(os.environ.get, QUICK_DISCOVERY)):  # the user's own DDS profile stays
+    if any(map(os.environ.get, PROFILE_VARIABLES)):  # the user's own DDS profile stays
         return [*nodes, source]
     source.parameters["grace"] = _QUICK_GRACE
     return [replace(node, environment=QUICK_DISCOVERY) for node in (*nodes, source)]

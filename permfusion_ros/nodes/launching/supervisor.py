@@ -17,14 +17,20 @@ from permfusion_ros.nodes.launching.description import NodeProcess, failure
 
 _PATIENCE = 60.0  # seconds in which a node may finish a report or a bag, before it is killed
 _PR_SET_PDEATHSIG = 1
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 def supervise(nodes: Sequence[NodeProcess], environment: Mapping[str, str]) -> None:
     """Returns when the leading node has ended. However this ends, every node has ended first."""
     children: list[subprocess.Popen[bytes]] = []
     try:
-        for node in nodes:
-            children.append(_start(node, environment))
+        # An interrupt between a child's start and its entry here would leave that child out.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
+        try:
+            for node in nodes:
+                children.append(_start(node, environment))
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         while not any(map(_ends_all, nodes, children)):
             time.sleep(0.05)
     finally:
@@ -58,7 +64,9 @@ def _start(node: NodeProcess, environment: Mapping[str, str]) -> subprocess.Pope
 
 def _end_with_parent(libc: ctypes.CDLL, parent: int) -> None:
     """Leaves no orphan, even if the parent is killed."""
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    for number in _STOP_SIGNALS:
+        signal.signal(number, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
     libc.prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
     if os.getppid() != parent:
         os._exit(0)
