@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import rigs
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scoring import run
 
@@ -97,6 +97,7 @@ ODD_RIGS = [
 
 @settings(max_examples=60, derandomize=True, deadline=None, database=None)
 @given(st.sampled_from(ODD_RIGS), st.integers(0, 2**32), st.sampled_from(["track", "bayes"]))
+@example(ODD_RIGS[6], 67985, "track")
 def test_any_finite_input_gives_a_proper_result(model, seed, method):
     random = np.random.default_rng(seed)
     fuser = Fuser(model, method if len(model.sensors) <= 8 else "track", batch_size=3)

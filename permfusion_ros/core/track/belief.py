@@ -163,6 +163,7 @@ class Belief:
         chance = np.maximum(presence * (1 - presence), 0) * len(sensors) / max(len(sensors) - 1, 1)
         spread = own + np.einsum("s,csij->cij", chance, scatter) / len(packets) ** 2
         spread += np.diag(shares @ noise[sensors]) / len(packets)
+        spread *= 1 + 1e-12 * np.eye(self.n)  # a wild packet's gap can swamp all other directions
         self._condition(cross, spread, packets.mean(axis=0) - expected)
 
     def weights(self, temper: float) -> Array:
