@@ -11,7 +11,7 @@ from permfusion_ros.core.packet import Counts, Packet
 FAR = 1000  # steps; stamps further apart than this are unrelated
 _SHORT_GAP = 20  # steps; heavy loss leaves such gaps before a lone packet
 _MOST_RIVALS = 4
-_LONGEST_HOLD = 32  # steps
+_LONGEST_HOLD = 64  # steps
 
 
 class Verdict(NamedTuple):
@@ -124,12 +124,12 @@ class Timeline:
                 self._rivals = [rival for rival in self._rivals if rival is not weakest]
             rival = _Rival(step)
             self._rivals.append(rival)
+        rival.step, rival.heard = step, now
         if rival.sizes[step] >= 2 * self._size + 8 or len(rival.sizes) > _LONGEST_HOLD:
             self._drop([packet])
             return rival
         rival.held.append(packet)
         rival.sizes[step] += 1
-        rival.step, rival.heard = step, now
         rival.lead = min(rival.lead + 1, 3 * self._size)
         return rival
 
@@ -138,8 +138,8 @@ class Timeline:
         if self.head is None:
             stamped = len(rival.held) - rival.sizes[0]
             return stamped >= min(2, self._size) or (complete and self._size > 1)
-        if rival.contests >= 5 and rival.lead >= 2 * self._size and rival.step > 0:
-            return True
+        if rival.contests >= 5 and rival.lead >= 2 * self._size and self.clock_offset:
+            return rival.step > 0  # most senders keep another time; a backlog's offset would shrink
         if rival.step - self.head > FAR:
             return steps >= 3
         if rival.step > self.head:
@@ -148,13 +148,10 @@ class Timeline:
         # A backlog that a link delivers late is no loop: it lacks what did come in time, and it
         # comes in a burst, while the timeline is still alive.
         whole_sets = sum(size >= self._size for size in rival.sizes.values())
-        if self._lags(rival):
-            return whole_sets >= 2 or steps >= _LONGEST_HOLD
-        return steps >= 3 and (
-            whole_sets >= 2
-            or steps >= (8 if now is None else _LONGEST_HOLD)
-            or (now is not None and is_over(self._heard, self._timeout, now))
-        )
+        if steps >= 3 and (whole_sets >= 2 or rival.step - min(rival.sizes) > FAR):
+            return True
+        enough = _LONGEST_HOLD if self._lags(rival) else 8 if now is None else 3
+        return steps >= enough and is_over(self._heard, self._timeout, now)
 
     def _stands_if_quiet(self, rival: _Rival) -> bool:
         """Whether a rival is believed once nothing more arrives."""

@@ -184,12 +184,18 @@ def test_under_heavy_loss_every_step_with_a_packet_is_fused(clock):
     assert drops(centre) == {}
 
 
-def test_a_backlog_after_a_partition_is_no_loop():
-    packets = stream()
-    backlog = [p._replace(now=2.0) for p in packets[80:160] if p.sender != 3]
-    during = [p for p in packets[80:160] if p.sender == 3]
-    fused, centre = play(packets[:80] + during + backlog + packets[160:])
-    assert numbers(fused) == list(range(1, 81))
+@pytest.mark.parametrize("outage", [20, 150])
+@pytest.mark.parametrize("drain", [0.0, 0.5], ids=["at once", "in half a second"])
+def test_a_backlog_after_a_partition_is_no_loop(outage, drain):
+    packets = stream(simulate(MODEL, 200, seed=0))
+    start, end = 1.0, 1.01 + outage * 0.05
+    for k, p in enumerate(packets):
+        if p.sender != 3 and start < p.now < end + drain:
+            packets[k] = p._replace(
+                now=max(p.now, end + drain * (p.now - start) / (end + drain - start))
+            )
+    fused, centre = play(sorted(packets, key=lambda p: p.now))
+    assert numbers(fused) == list(range(1, 201))
     assert set(drops(centre)) == {"late"}
 
 
