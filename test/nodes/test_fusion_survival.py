@@ -215,6 +215,9 @@ def test_a_flood_leaves_memory_bounded_and_the_node_recovers(bench):
     assert_accounted_for(fusion)
 
 
+# Now and then, Fast DDS's shared memory delivers nothing to a process that takes a killed one's
+# place: https://github.com/eProsima/Fast-DDS/issues/5053
+@pytest.mark.flaky(reruns=2, only_rerun="waited in vain")
 def test_sensors_and_centre_start_late_are_killed_and_come_back(bench, monkeypatch):
     for variable, value in QUICK_DISCOVERY.items():
         monkeypatch.setenv(variable, value)
