@@ -131,7 +131,8 @@ def test_a_larger_rig_agrees_with_one_fit_for_each_order(count):
     result = Fuser(model, "bayes", "known").step(packets)
     assert result.state == pytest.approx(weights @ states)
     assert result.covariance == pytest.approx(covariance)
-    assert result.senders == tuple(model.names[i] for i in orders[weights.argmax()])
+    chosen = orders.index(tuple(map(model.names.index, result.senders)))
+    assert weights[chosen] == pytest.approx(weights.max())  # two packets alone tie with their swap
 
 
 def test_eight_sensors_are_exact_and_nine_are_refused():
