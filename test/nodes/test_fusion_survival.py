@@ -155,6 +155,9 @@ def test_says_that_a_sensors_clock_is_offset(offset, bench):
     assert (np.diff(stamps(fusion.fused)) == PERIOD).all()
 
 
+# The inputs are best effort, so DDS may lose packets to a process that stands still. The node
+# cannot see those, and the run then shows nothing either way.
+@pytest.mark.flaky(reruns=2, only_rerun="waited in vain for packets received")
 @pytest.mark.parametrize(
     ("stop", "count", "prelude"),
     [(SIGSTOP, 40, ""), (SIGUSR1, 150, BUSY), (SIGUSR1, 150, f"{STOCK_EXECUTOR}\n{BUSY}")],
