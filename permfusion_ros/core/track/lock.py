@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from permfusion_ros.core.linalg import Array, diagonals, symmetric
+from permfusion_ros.core.linalg import Array, diagonals, square_root, symmetric
 from permfusion_ros.core.model import Model
 from permfusion_ros.core.result import CERTAIN, Naming
 
@@ -37,16 +37,15 @@ class Lock:
         self._expect = _quickest(expect[by_state])
 
         # The update, from [last estimates, last x, new estimates]. With y = H (x - A x_last) + unit
-        # noise, it is x = A x_last + P H' y, and the chi-square is |y|² - |√P' H' y|².
+        # noise, it is x = A x_last + P H' y, and the chi-square is |y|² - |√P H' y|².
         W = np.linalg.inv(np.linalg.cholesky(private))
         H = (W @ KC).reshape(-1, n)
         y = sparse.hstack((_blocks(-W @ F), -H @ A, _blocks(W)), format="csr")
         self.covariance = symmetric(np.linalg.solve(np.eye(n) + predicted @ H.T @ H, predicted))
-        values, vectors = np.linalg.eigh(self.covariance)
         information = (y.T @ H).T
         state = self.covariance @ information
         state[:, count * n : (count + 1) * n] += A
-        explained = (vectors * np.sqrt(np.maximum(values, 0))).T @ information
+        explained = square_root(self.covariance) @ information
         self._update = _quickest(sparse.vstack((y, explained, state), format="csr"))
         self._signs = np.repeat([1.0, -1.0, 0.0], [count * n, n, n])
 
