@@ -20,9 +20,9 @@ from typing import Any, NoReturn
 
 from permfusion_ros.cli.common import Outcome, printable
 from permfusion_ros.core.errors import PermfusionError
+from permfusion_ros.core.threads import hold_blas_to_one_thread
 
 COMMANDS = ("demo", "run", "simulate", "replay", "inspect", "analyze", "experiment", "models")
-THREAD_SETTINGS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
@@ -53,9 +53,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command in `argv`, and return the exit status."""
-    # The matrices are small, so BLAS threads only cost time. NumPy reads this when imported.
-    for setting in THREAD_SETTINGS:
-        os.environ.setdefault(setting, "1")
+    hold_blas_to_one_thread()
     handlers = {number: signal.signal(number, _stop) for number in STOP_SIGNALS}
     try:
         return _run(build_parser().parse_args(argv))

@@ -7,7 +7,6 @@ one thread, before they load.
 from __future__ import annotations
 
 import importlib
-import os
 import queue
 import signal
 import sys
@@ -17,12 +16,12 @@ from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
 from permfusion_ros.core.errors import PermfusionError
+from permfusion_ros.core.threads import hold_blas_to_one_thread
 
 if TYPE_CHECKING:
     from rclpy.node import Node
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
-_BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 
 # Reasons to end, of which the first counts. SimpleQueue.put is safe in a signal handler.
 _endings: queue.SimpleQueue[Exception | None] = queue.SimpleQueue()
@@ -36,8 +35,7 @@ def run_node(target: str, arguments: Sequence[str] | None = None) -> int:
     """
     for number in _SIGNALS:
         signal.signal(number, lambda *_: finish())
-    for name in _BLAS_THREADS:
-        os.environ.setdefault(name, "1")
+    hold_blas_to_one_thread()
     module, _, name = target.partition(":")
     try:
         factory = getattr(importlib.import_module(module), name)
