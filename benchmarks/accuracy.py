@@ -21,7 +21,7 @@ from scoring import limit_mse, scored
 
 from permfusion_ros.api import simulate
 from permfusion_ros.cli.common import table
-from permfusion_ros.core.orders import MAX_ENUMERATED
+from permfusion_ros.core.naming.orders import MAX_ENUMERATED
 
 CASES = [  # name, rig, loss, steps
     ("aircraft", rigs.aircraft(), 0.0, 30_000),

@@ -26,7 +26,7 @@ import numpy as np
 from ros_harness import Bench
 from ros_nodes import FUSION, SENSOR, Watch, packet, stamps
 
-from permfusion_ros.core.grid import StepGrid
+from permfusion_ros.core.rig.grid import StepGrid
 from permfusion_ros.formats.model_file import load_model
 from permfusion_ros.msg import FusedEstimate, LocalEstimate
 from permfusion_ros.sim.plant import Plant

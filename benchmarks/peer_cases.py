@@ -7,8 +7,8 @@ import numpy as np
 import quadrotor
 import rigs
 
-from permfusion_ros.core.grid import StepGrid
-from permfusion_ros.core.model import Model
+from permfusion_ros.core.rig.grid import StepGrid
+from permfusion_ros.core.rig.model import Model
 from permfusion_ros.formats.bags.reader import BagReader
 from permfusion_ros.formats.model_file import load_model
 from permfusion_ros.offline.sensor_source import RecordedSensors

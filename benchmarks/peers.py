@@ -32,11 +32,11 @@ from peer_filterpy import KnownSenders, filterpy_seconds
 from peer_stonesoup import Gnn, Jpda, Tuning
 from scoring import WARM_UP
 
-from permfusion_ros.analysis.limit import LimitFilter
+from permfusion_ros.analysis.scoring.limit import LimitFilter
 from permfusion_ros.api import Fuser
 from permfusion_ros.cli.common import table
-from permfusion_ros.core.orders import MAX_ENUMERATED
-from permfusion_ros.core.paper import PAPER_METHODS
+from permfusion_ros.core.naming.orders import MAX_ENUMERATED
+from permfusion_ros.core.paper.methods import PAPER_METHODS
 
 FIRST_TUNING = Tuning(noise=1e-5, inflation=1, weights="equal")
 # Each walk ends where the error grows: JPDA takes exponential time once its gates overlap.

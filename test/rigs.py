@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from permfusion_ros.core.model import Model, Sensor
+from permfusion_ros.core.rig.model import Model, Sensor
 from permfusion_ros.formats.model_file import load_model
 
 CONFIG = Path(__file__).resolve().parents[1] / "config"

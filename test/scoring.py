@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from permfusion_ros.analysis.limit import LimitFilter
+from permfusion_ros.analysis.scoring.limit import LimitFilter
 from permfusion_ros.api import Fuser
 
 WARM_UP = 50  # steps that are not scored

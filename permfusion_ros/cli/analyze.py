@@ -18,8 +18,8 @@ from permfusion_ros.cli.common import (
 )
 
 if TYPE_CHECKING:
-    from permfusion_ros.analysis.theory import Theory
-    from permfusion_ros.core.model import Model
+    from permfusion_ros.analysis.theory.rig_theory import Theory
+    from permfusion_ros.core.rig.model import Model
 
 LISTED = 12
 ROUGH = 0.05  # a standard error, over its figure
@@ -49,7 +49,7 @@ def add_parser(subparsers: Subparsers) -> None:
 
 def run(args: argparse.Namespace) -> Outcome:
     """Analyse the model."""
-    from permfusion_ros.analysis.theory import analyze
+    from permfusion_ros.analysis.theory.rig_theory import analyze
     from permfusion_ros.formats.model_file import load_model
 
     model = load_model(args.model)
@@ -154,7 +154,7 @@ def _learning(model: Model, theory: Theory) -> str:
 
 
 def _notes(model: Model, theory: Theory) -> list[str]:
-    from permfusion_ros.core.orders import MAX_ENUMERATED
+    from permfusion_ros.core.naming.orders import MAX_ENUMERATED
 
     sources = f"track's figures come from {theory.track_steps:,} simulated steps"
     if theory.samples:

@@ -31,8 +31,8 @@ def add_parser(subparsers: Subparsers) -> None:
 
 def run(args: argparse.Namespace) -> Outcome:
     """Simulate the aircraft, and draw the result."""
-    from permfusion_ros.analysis.experiment import run_experiment
-    from permfusion_ros.analysis.report import require_plots
+    from permfusion_ros.analysis.report.report import require_plots
+    from permfusion_ros.analysis.scoring.experiment import run_experiment
     from permfusion_ros.formats.model_file import load_model, shipped_models
     from permfusion_ros.formats.output import atomic_output
 
@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> Outcome:
     if suffix not in (".html", ".png", ".svg"):
         raise PermfusionError(f"{args.out}: --out must end in .html, .png or .svg")
     require_plots()
-    from permfusion_ros.analysis.experiment_plots import write_page, write_summary
+    from permfusion_ros.analysis.report.experiment_plots import write_page, write_summary
 
     with atomic_output(args.out, args.force) as path:
         experiment = run_experiment(load_model(shipped_models()["aircraft"]), args.steps, args.seed)

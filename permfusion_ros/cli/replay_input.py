@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from permfusion_ros.cli.common import Warnings, progress
-from permfusion_ros.core.centre import Centre
+from permfusion_ros.core.centre.centre import Centre
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.formats.bag_kind import is_bag
 from permfusion_ros.offline.arrivals import Arrival, Stream, in_namespace

@@ -7,14 +7,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from permfusion_ros.analysis.report import require_plots, write_report
-from permfusion_ros.analysis.run_log import RunLog
-from permfusion_ros.analysis.scoreboard import Scoreboard
+from permfusion_ros.analysis.report.report import require_plots, write_report
+from permfusion_ros.analysis.report.run_log import RunLog
+from permfusion_ros.analysis.scoring.scoreboard import Scoreboard
 from permfusion_ros.cli.common import Outcome, Warnings, printable, table
 from permfusion_ros.cli.replay_input import Source, open_source
-from permfusion_ros.core.centre import Centre, FusedStep
+from permfusion_ros.core.centre.centre import Centre
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.fuser import DEFAULT_BATCH_SIZE, DEFAULT_METHOD, Fuser
+from permfusion_ros.core.step import FusedStep
 from permfusion_ros.formats.fused_csv import write_fused
 from permfusion_ros.formats.model_file import load_model, model_path
 from permfusion_ros.formats.output import atomic_output

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.model import Model
-from permfusion_ros.core.orders import MAX_ENUMERATED
-from permfusion_ros.core.paper import PAPER_METHODS, PaperMethods
-from permfusion_ros.core.place_prior import PlacePrior
-from permfusion_ros.core.prior import OrderPrior
-from permfusion_ros.core.result import CERTAIN, Naming, Result
+from permfusion_ros.core.naming.orders import MAX_ENUMERATED
+from permfusion_ros.core.naming.result import CERTAIN, Naming, Result
+from permfusion_ros.core.paper.methods import PAPER_METHODS, PaperMethods
+from permfusion_ros.core.prior.order_prior import OrderPrior
+from permfusion_ros.core.prior.place_prior import PlacePrior
+from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.track.tracker import Tracker
 
 METHODS = (*PAPER_METHODS, "track")

@@ -7,9 +7,9 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from permfusion_ros.core.centre import FusedStep
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.core.model import Model
+from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.step import FusedStep
 from permfusion_ros.formats.table import write_table
 from permfusion_ros.formats.text import one_word
 

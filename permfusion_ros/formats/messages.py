@@ -10,10 +10,11 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from permfusion_ros.core.centre import FusedStep
     from permfusion_ros.core.fuser import Fuser
     from permfusion_ros.core.linalg import Array
-    from permfusion_ros.core.model import Arrangement, Model
+    from permfusion_ros.core.naming.orders import Arrangement
+    from permfusion_ros.core.rig.model import Model
+    from permfusion_ros.core.step import FusedStep
 
 LOCAL_ESTIMATE = "permfusion_ros/msg/LocalEstimate"
 FUSED_ESTIMATE = "permfusion_ros/msg/FusedEstimate"

@@ -10,19 +10,19 @@ from pathlib import Path
 
 import numpy as np
 
-from permfusion_ros.core.dynamics import discretise, integrator_chain, undetectable_states
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.model import (
+from permfusion_ros.core.naming.orders import Arrangement
+from permfusion_ros.core.paper.steady import NoSteadyStateError
+from permfusion_ros.core.rig.dynamics import discretise, integrator_chain, undetectable_states
+from permfusion_ros.core.rig.model import (
     MAX_JOINT_SIZE,
     MAX_SENSORS,
     MAX_STATES,
-    Arrangement,
     Datum,
     Model,
     Sensor,
 )
-from permfusion_ros.core.steady import NoSteadyStateError
 from permfusion_ros.formats.entries import MAX_MAGNITUDE, Entry, Section
 from permfusion_ros.formats.model_ros import read_datum, read_frame, read_input, read_odometry
 from permfusion_ros.formats.text import listed, one_word, quoted

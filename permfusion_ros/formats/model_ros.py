@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.model import AXES, Datum, Input, OdometryMapping
+from permfusion_ros.core.rig.model import AXES, Datum, Input, OdometryMapping
 from permfusion_ros.formats.entries import Entry
 from permfusion_ros.formats.readings import FIELD_PATH, is_local_position
 from permfusion_ros.formats.text import quoted

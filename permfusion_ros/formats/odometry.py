@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from permfusion_ros.core.linalg import Array, symmetric
-from permfusion_ros.core.model import OdometryMapping
+from permfusion_ros.core.rig.model import OdometryMapping
 
 
 class OdometryFiller:

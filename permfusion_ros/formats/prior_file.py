@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from permfusion_ros.core.prior import PriorSnapshot
+from permfusion_ros.core.prior.order_prior import PriorSnapshot
 from permfusion_ros.formats.entries import Entry
 from permfusion_ros.formats.model_file import PRIOR_ROUNDING, read_arrangements
 from permfusion_ros.formats.output import atomic_output, writing

@@ -12,7 +12,7 @@ import numpy as np
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.model import Datum, Input
+from permfusion_ros.core.rig.model import Datum, Input
 from permfusion_ros.formats.text import suggest
 
 FIELD_PATH = re.compile(r"[A-Za-z]\w*(\[\d+\])?(\.[A-Za-z]\w*(\[\d+\])?)*", re.ASCII)

@@ -7,9 +7,11 @@ import time
 
 from rclpy.node import Node
 
-from permfusion_ros.core.centre import DROP_CAUSES, Centre, FusedStep
+from permfusion_ros.core.centre.centre import Centre
+from permfusion_ros.core.counts import DROP_CAUSES
 from permfusion_ros.core.fuser import Fuser
-from permfusion_ros.core.result import GREAT_MISFIT
+from permfusion_ros.core.naming.result import GREAT_MISFIT
+from permfusion_ros.core.step import FusedStep
 from permfusion_ros.nodes.diagnostics import Status, missing_clock, unmatched
 from permfusion_ros.nodes.intake import Intake
 

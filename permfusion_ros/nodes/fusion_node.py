@@ -11,9 +11,10 @@ from lifecycle_msgs.srv import ChangeState
 from rclpy.lifecycle import LifecycleNode, LifecycleState, TransitionCallbackReturn
 from std_srvs.srv import Trigger
 
-from permfusion_ros.core.centre import Centre, FusedStep
+from permfusion_ros.core.centre.centre import Centre
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.fuser import DEFAULT_BATCH_SIZE, DEFAULT_METHOD, METHODS, PRIORS, Fuser
+from permfusion_ros.core.step import FusedStep
 from permfusion_ros.formats.output import check_output
 from permfusion_ros.formats.prior_file import load_prior, save_prior
 from permfusion_ros.nodes.diagnostics import Diagnostics, Status

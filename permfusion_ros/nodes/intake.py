@@ -11,8 +11,9 @@ from typing import Any
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 
-from permfusion_ros.core.centre import Centre, FusedStep
-from permfusion_ros.core.model import Model
+from permfusion_ros.core.centre.centre import Centre
+from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.step import FusedStep
 from permfusion_ros.msg import LocalEstimate
 from permfusion_ros.nodes.cdr import read_packet
 from permfusion_ros.nodes.running import call_soon

@@ -9,10 +9,10 @@ from rclpy.node import Node
 from rclpy.publisher import Publisher
 from rclpy.serialization import serialize_message
 
-from permfusion_ros.core.centre import FusedStep
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.fuser import Fuser
-from permfusion_ros.core.result import Naming
+from permfusion_ros.core.naming.result import Naming
+from permfusion_ros.core.step import FusedStep
 from permfusion_ros.formats.messages import Fields, PosteriorFields, fused_fields, local_fields
 from permfusion_ros.formats.odometry import OdometryFiller
 from permfusion_ros.msg import Arrangement, ArrangementPosterior, FusedEstimate, LocalEstimate

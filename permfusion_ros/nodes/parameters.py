@@ -15,7 +15,7 @@ from rclpy.node import Node
 from rclpy.parameter import Parameter
 
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.core.model import Model
+from permfusion_ros.core.rig.model import Model
 from permfusion_ros.formats.model_file import load_model
 
 Value = TypeVar("Value", bool, int, float, str)

@@ -10,8 +10,8 @@ from typing import Any
 from rclpy.node import Node
 
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.core.local_filter import SensorFilter
-from permfusion_ros.core.model import Input, Model, Sensor
+from permfusion_ros.core.rig.model import Input, Model, Sensor
+from permfusion_ros.core.sensor.local_filter import SensorFilter
 from permfusion_ros.formats.messages import doubles
 from permfusion_ros.formats.readings import FIELD_PATH, ReadingMapper
 from permfusion_ros.formats.text import suggest

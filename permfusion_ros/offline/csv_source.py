@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.core.grid import StepGrid
-from permfusion_ros.core.model import Model
+from permfusion_ros.core.rig.grid import StepGrid
+from permfusion_ros.core.rig.model import Model
 from permfusion_ros.formats.packets_csv import read_packets
 from permfusion_ros.offline.arrivals import Arrival, Progress, Stream
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from rosbags.convert.converter import default_message
 
-from permfusion_ros.core.centre import FusedStep
 from permfusion_ros.core.fuser import Fuser
+from permfusion_ros.core.step import FusedStep
 from permfusion_ros.formats import messages
 from permfusion_ros.formats.bags.definitions import known_types
 from permfusion_ros.formats.bags.writer import BagWriter, message_class

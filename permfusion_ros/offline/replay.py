@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 
-from permfusion_ros.core.centre import DROP_CAUSES, Centre, FusedStep
-from permfusion_ros.core.result import GREAT_MISFIT
+from permfusion_ros.core.centre.centre import Centre
+from permfusion_ros.core.counts import DROP_CAUSES
+from permfusion_ros.core.naming.result import GREAT_MISFIT
+from permfusion_ros.core.step import FusedStep
 from permfusion_ros.offline.arrivals import Arrival, Stream
 
 _NOTABLE_SHARE = 0.05  # of the steps

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from permfusion_ros.analysis.limit import LimitFilter
-from permfusion_ros.analysis.run_log import RunLog
-from permfusion_ros.analysis.scoreboard import Scoreboard
-from permfusion_ros.core.centre import Centre, FusedStep
-from permfusion_ros.core.grid import StepGrid
+from permfusion_ros.analysis.report.run_log import RunLog
+from permfusion_ros.analysis.scoring.limit import LimitFilter
+from permfusion_ros.analysis.scoring.scoreboard import Scoreboard
+from permfusion_ros.core.centre.centre import Centre
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.model import Model
+from permfusion_ros.core.rig.grid import StepGrid
+from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.step import FusedStep
 from permfusion_ros.offline.arrivals import Arrival
 
 _TRUTH_WINDOW = 256  # steps by which a truth may come before or after its step

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.core.local_filter import SensorFilter
-from permfusion_ros.core.model import Model
+from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.sensor.local_filter import SensorFilter
 from permfusion_ros.formats.bags.reader import BagReader
 from permfusion_ros.formats.readings import ReadingMapper
 from permfusion_ros.offline.arrivals import Arrival, Progress, Stream, in_namespace

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.model import Model
+from permfusion_ros.core.rig.model import Model
 from permfusion_ros.formats.messages import LOCAL_ESTIMATE, local_fields
 from permfusion_ros.formats.packets_csv import write_packets
 from permfusion_ros.offline.arrivals import Stream, in_namespace

@@ -6,7 +6,7 @@ import numpy as np
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.model import Model
+from permfusion_ros.core.rig.model import Model
 
 
 class Channel:

@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.linalg import Array, square_root
-from permfusion_ros.core.model import Model
+from permfusion_ros.core.rig.model import Model
 
 
 class Plant:

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.core.grid import StepGrid
 from permfusion_ros.core.linalg import Array, square_root
-from permfusion_ros.core.model import Model
+from permfusion_ros.core.rig.grid import StepGrid
+from permfusion_ros.core.rig.model import Model
 from permfusion_ros.sim.channel import Channel
 from permfusion_ros.sim.plant import Plant
 

@@ -11,7 +11,7 @@ import yaml
 
 from permfusion_ros.cli.main import main
 from permfusion_ros.core.fuser import Fuser
-from permfusion_ros.core.model import Arrangement
+from permfusion_ros.core.naming.orders import Arrangement
 from permfusion_ros.sim.simulation import simulate
 
 

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.core.model import Model, Sensor
+from permfusion_ros.core.rig.model import Model, Sensor
 from permfusion_ros.formats.fused_csv import write_fused
 from permfusion_ros.formats.packets_csv import read_packets, write_packets
 

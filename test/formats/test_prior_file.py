@@ -5,8 +5,8 @@ import pytest
 import yaml
 
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.core.model import Arrangement
-from permfusion_ros.core.prior import PriorSnapshot
+from permfusion_ros.core.naming.orders import Arrangement
+from permfusion_ros.core.prior.order_prior import PriorSnapshot
 from permfusion_ros.formats.prior_file import load_prior, save_prior
 
 NAMES = ("null", 'höhe, "m" #1 🛰')

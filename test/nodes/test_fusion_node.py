@@ -7,7 +7,7 @@ from nav_msgs.msg import Odometry
 from rclpy.qos import qos_profile_sensor_data
 from ros_nodes import FUSION, STOCK_EXECUTOR, Fusion, Watch, packet, stamps
 
-from permfusion_ros.core.centre import Centre
+from permfusion_ros.core.centre.centre import Centre
 from permfusion_ros.core.fuser import DEFAULT_METHOD, Fuser
 from permfusion_ros.msg import FusedEstimate, LocalEstimate
 from permfusion_ros.sim.simulation import simulate

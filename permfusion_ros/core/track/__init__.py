@@ -1,0 +1,1 @@
+"""The method `track`, which names packets from their history."""

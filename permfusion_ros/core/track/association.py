@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.matching import (
+from permfusion_ros.core.naming.matching import (
     likely_orders,
     list_assignments,
     order_probabilities,
     pair_probabilities,
     plausible_pairs,
 )
-from permfusion_ros.core.place_prior import PlacePrior
-from permfusion_ros.core.prior import OrderPrior
-from permfusion_ros.core.result import CERTAIN, Naming
+from permfusion_ros.core.naming.result import CERTAIN, Naming
+from permfusion_ros.core.prior.order_prior import OrderPrior
+from permfusion_ros.core.prior.place_prior import PlacePrior
 from permfusion_ros.core.track.belief import Belief, moments
 from permfusion_ros.core.track.branches import Branches, sender_sets
 

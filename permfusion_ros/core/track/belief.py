@@ -16,7 +16,7 @@ from permfusion_ros.core.linalg import (
     transform_blocks,
     whiten_each,
 )
-from permfusion_ros.core.model import Model
+from permfusion_ros.core.rig.model import Model
 
 
 class Belief:

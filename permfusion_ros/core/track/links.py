@@ -11,7 +11,7 @@ from scipy.linalg import null_space
 from scipy.spatial.distance import cdist
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.model import Model
+from permfusion_ros.core.rig.model import Model
 
 _EPSILON = 1e-14  # the relative error that a sender's arithmetic leaves
 _EXACT = 1e-4  # an angle that chance all but never gives

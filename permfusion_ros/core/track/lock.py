@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from permfusion_ros.core.linalg import Array, diagonals, square_root, symmetric
-from permfusion_ros.core.model import Model
-from permfusion_ros.core.result import CERTAIN, Naming
+from permfusion_ros.core.naming.result import CERTAIN, Naming
+from permfusion_ros.core.rig.model import Model
 
 _DENSE_SIZE = 100  # values in a complete set; above this, sparse products are quicker
 

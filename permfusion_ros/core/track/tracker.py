@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.model import Model
-from permfusion_ros.core.place_prior import PlacePrior
-from permfusion_ros.core.prior import OrderPrior
-from permfusion_ros.core.result import GREAT_MISFIT, Result
+from permfusion_ros.core.naming.result import GREAT_MISFIT, Result
+from permfusion_ros.core.prior.order_prior import OrderPrior
+from permfusion_ros.core.prior.place_prior import PlacePrior
+from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.track.association import Association, Outcome
 from permfusion_ros.core.track.belief import Belief
 from permfusion_ros.core.track.links import Links

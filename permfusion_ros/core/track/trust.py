@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.model import Model
+from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.track.association import Conditions
 from permfusion_ros.core.track.links import Links
 

@@ -16,7 +16,7 @@ from typing import Any
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.fuser import DEFAULT_METHOD, METHODS, PRIORS, Fuser
-from permfusion_ros.core.model import Model, Sensor
+from permfusion_ros.core.rig.model import Model, Sensor
 from permfusion_ros.formats.bag_kind import kind_of
 from permfusion_ros.formats.messages import LOCAL_ESTIMATE
 from permfusion_ros.formats.model_file import load_model, model_path

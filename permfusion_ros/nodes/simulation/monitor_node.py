@@ -10,12 +10,12 @@ import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.node import Node
 
-from permfusion_ros.analysis.report import require_plots, write_report
-from permfusion_ros.analysis.run_log import RunLog
-from permfusion_ros.analysis.scoreboard import Scoreboard
+from permfusion_ros.analysis.report.report import require_plots, write_report
+from permfusion_ros.analysis.report.run_log import RunLog
+from permfusion_ros.analysis.scoring.scoreboard import Scoreboard
 from permfusion_ros.core.fuser import PRIORS
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.model import Arrangement
+from permfusion_ros.core.naming.orders import Arrangement
 from permfusion_ros.formats.output import atomic_output, check_output
 from permfusion_ros.msg import ArrangementPosterior
 from permfusion_ros.nodes.parameters import Parameters, declare_model, model_of

@@ -13,9 +13,9 @@ from rclpy.node import Node
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from permfusion_ros.core.grid import StepGrid
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.model import Model
+from permfusion_ros.core.rig.grid import StepGrid
+from permfusion_ros.core.rig.model import Model
 from permfusion_ros.formats.messages import stamp_ns
 from permfusion_ros.msg import ArrangementPosterior, FusedEstimate, LocalEstimate
 from permfusion_ros.nodes.simulation import wiring

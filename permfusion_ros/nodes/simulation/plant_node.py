@@ -10,10 +10,10 @@ from rclpy.node import Node
 from rclpy.publisher import Publisher
 
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.core.grid import StepGrid
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.local_filter import LocalFilter
-from permfusion_ros.core.model import Model, Sensor
+from permfusion_ros.core.rig.grid import StepGrid
+from permfusion_ros.core.rig.model import Model, Sensor
+from permfusion_ros.core.sensor.local_filter import LocalFilter
 from permfusion_ros.formats.messages import doubles
 from permfusion_ros.msg import LocalEstimate
 from permfusion_ros.nodes.audience import Audience, declare_audience

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from permfusion_ros.core.model import Model
+from permfusion_ros.core.rig.model import Model
 
 TRUTH = "truth"
 # What the anonymous sensors' filters should send, one after another: it tells the true senders.

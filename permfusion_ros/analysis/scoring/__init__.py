@@ -1,0 +1,1 @@
+"""How a run did, against its truth and against yardsticks."""

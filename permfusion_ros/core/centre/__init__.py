@@ -1,0 +1,1 @@
+"""From stamped packets to fused steps."""

@@ -1,0 +1,162 @@
+"""Picks, from what arrived for a step, the packets that are the rig's own."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from permfusion_ros.core.centre.packet import Packet
+from permfusion_ros.core.fuser import Fuser
+from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.track.links import Links
+
+_WILD = 12.0  # standard deviations of the worst local filter
+_LONGEST_PREDICTION = 20  # steps
+_MOST_REFUSALS = 3  # steps in a row of which nothing is believed
+
+
+class Selection(NamedTuple):
+    """The packets to fuse, and a cause for each of the others."""
+
+    packets: list[Packet]
+    reference: Packet | None
+    dropped: list[str]
+    distance: float  # of the farthest one kept, in standard deviations
+    repeats: bool  # whether equal values came, and there was room for all
+
+
+class Screen:
+    """Drops wild values, copies and surplus packets, judging by values alone."""
+
+    def __init__(self, fuser: Fuser) -> None:
+        self._fuser = fuser
+        self._model = model = fuser.model
+        self._links = Links(model)
+        P = model.steady.P
+        spread = np.diagonal(P + model.A @ P @ model.A.T + model.Q, axis1=1, axis2=2).max(axis=0)
+        self._deviation = np.sqrt(spread + model.steady.packet_noise(model.resolution))
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the past steps."""
+        self._state: Array | None = None
+        self._previous = np.zeros((0, len(self._model.states)))
+        self._peak = 0.0  # recent distances of good packets: real sensors stray more than modelled
+        self._refusals = 0
+        self._repeats = False
+        self._trusts_repeats = False
+
+    def select(self, packets: list[Packet], references: list[Packet], elapsed: int) -> Selection:
+        """Judge a step that is `elapsed` steps after the last one fused. Nothing changes."""
+        arrived = packets + references
+        distances, tame = self._tame(np.array([p.values for p in arrived]), len(packets), elapsed)
+        dropped = []
+        if tame is not None:
+            dropped = ["wild"] * int((~tame).sum())
+            packets = [p for p, ok in zip(arrived, tame, strict=True) if ok and not p.reference]
+            references = [p for p, ok in zip(arrived, tame, strict=True) if ok and p.reference]
+            distances = distances[tame]
+        for other in references[1:]:
+            same = np.array_equal(other.values, references[0].values)
+            dropped.append("duplicate" if same else "surplus")
+
+        room = len(self._model.sensors)
+        repeated = len({packet.values.tobytes() for packet in packets}) < len(packets)
+        repeats = repeated and len(packets) <= room
+        if repeated:
+            kept = self._without_copies(packets)
+            dropped += ["duplicate"] * (len(packets) - len(kept))
+            packets = kept
+        if len(packets) > room:
+            dropped += ["surplus"] * (len(packets) - room)
+            packets = self._best(packets, elapsed)
+        reference = references[0] if references else None
+        return Selection(packets, reference, dropped, float(distances.max(initial=0.0)), repeats)
+
+    def is_convincing(self, selection: Selection, elapsed: int) -> bool:
+        """Whether a full set is surely one from each sensor, so that waiting would be no use."""
+        values = [packet.values for packet in selection.packets]
+        if not self._trusts_repeats and len({row.tobytes() for row in values}) < len(values):
+            return False
+        surprises = self._fuser.surprises(np.array(values), elapsed)
+        return surprises is None or bool(surprises.min(axis=1).max() < 1)
+
+    def remember(self, selection: Selection, packets: Array, state: Array) -> None:
+        """Take note of a step that was fused."""
+        self._state, self._previous, self._refusals = state, packets, 0
+        self._peak = max(0.99 * self._peak, selection.distance)
+        self._repeats = selection.repeats
+        self._trusts_repeats = selection.repeats and not selection.dropped
+
+    def remember_refusal(self) -> None:
+        """Take note of a step with nothing to believe. It may be the prediction that is wrong."""
+        self._refusals += 1
+        if self._refusals >= _MOST_REFUSALS:
+            self.reset()
+
+    def remember_latecomer(self) -> None:
+        """The last step had more packets than it seemed, so its equal values were likely copies."""
+        self._repeats = self._trusts_repeats = False
+
+    def _tame(self, values: Array, count: int, elapsed: int) -> tuple[Array, Array | None]:
+        """Each estimate's distance from where it should be, and a mask if some are wild."""
+        limit = max(_WILD, 3 * self._peak)
+        tame = None
+        if self._state is not None and elapsed <= _LONGEST_PREDICTION:
+            predicted = self._state
+            for _ in range(elapsed):
+                predicted = self._model.A.dot(predicted)
+            distances = self._distances(values, predicted) / elapsed**1.5
+            if distances.max() <= limit:
+                return distances, None
+            # However far it goes, a packet that continues a sender's last one is no stranger's.
+            tame = distances <= limit
+            if elapsed == 1:
+                tame[:count] |= self._links.continues(self._previous, values[:count])
+            if tame.any() or len(values) == 1:
+                return distances, tame
+
+        # With no prediction, or a plant that has jumped away from it, the majority decides.
+        distances = self._distances(values, np.median(values, axis=0))
+        if 2 * (distances <= limit).sum() > len(values):
+            return distances, distances <= limit
+        if tame is None and count < len(values):
+            distances = self._distances(values, values[count])
+            return distances, distances <= limit
+        return np.zeros(len(values)), tame
+
+    def _distances(self, values: Array, centre: Array) -> Array:
+        return (np.abs(values - centre) / self._deviation).max(axis=1)
+
+    def _without_copies(self, packets: list[Packet]) -> list[Packet]:
+        """Equal values stay if sensors at rest explain them, or they keep coming and have room."""
+        room = len(self._model.sensors)
+        benefit_of_doubt = len(packets) <= room and (self._repeats or self._state is None)
+        still = 1e-6 + 2 * self._model.resolution / self._deviation.min()
+        room -= len({packet.values.tobytes() for packet in packets})
+        seen: Counter[bytes] = Counter()
+        kept = []
+        for packet in packets:
+            key = packet.values.tobytes()
+            if seen[key]:
+                resting = (self._distances(self._previous, packet.values) <= still).sum()
+                if room <= 0 or not (benefit_of_doubt or resting > seen[key]):
+                    continue
+                room -= 1
+            seen[key] += 1
+            kept.append(packet)
+        return kept
+
+    def _best(self, packets: list[Packet], elapsed: int) -> list[Packet]:
+        """As many packets as there are sensors: those that fit history, or else the consensus."""
+        values = np.array([packet.values for packet in packets])
+        surprises = self._fuser.surprises(values, elapsed)
+        if surprises is None:
+            distances = self._distances(values, np.median(values, axis=0))
+            rows = np.argsort(distances, kind="stable")[: len(self._model.sensors)]
+        else:
+            rows = linear_sum_assignment(np.log1p(1e3 * surprises))[0]
+        return [packets[row] for row in sorted(rows)]

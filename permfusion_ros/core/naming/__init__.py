@@ -1,0 +1,1 @@
+"""Who sent what: orders, assignments, and the result that every method gives."""

@@ -1,0 +1,1 @@
+"""Xu and Li's equations and Algorithm 1."""

@@ -1,0 +1,1 @@
+"""The ways to write down a prior over the order of arrival."""

@@ -1,0 +1,1 @@
+"""A sensor's side: readings in, estimates out."""
