@@ -23,7 +23,10 @@ class Batch:
 
 
 def em_iterates(batch: Batch, start: Array, tolerance: float) -> Iterator[Array]:
-    """The paper's E and M steps from `start`, until no probability moves by `tolerance`.
+    """The E and M steps from `start`, until no probability moves by `tolerance`.
+
+    (39), (41): βᵢⱼ = αⱼ fⱼ(θᵢ) / Σₙ αₙ fₙ(θᵢ), for step i and order j
+    (40), (42): αⱼ ← Σᵢ βᵢⱼ / L
 
     A step's responsibilities go to every whole order that contains its partial one. Each item
     takes one pass over the batch, so that a caller can spread the work.
@@ -43,7 +46,7 @@ def em_iterates(batch: Batch, start: Array, tolerance: float) -> Iterator[Array]
 
     current, change = start, np.inf
     while change >= tolerance and (likelihoods or certain):
-        gains = {}
+        gains = {}  # the E step (41), summed over the batch: Σᵢ βᵢⱼ / αⱼ
         for count in {*likelihoods, *certain}:
             partial = marginalise(current, sensors, count) + 1e-300
             gains[count] = np.zeros(len(partial))
@@ -52,14 +55,17 @@ def em_iterates(batch: Batch, start: Array, tolerance: float) -> Iterator[Array]
             if count in certain:
                 index, repeats = certain[count]
                 gains[count][index] += repeats / partial[index]
-        following = current * spread(gains, sensors)
+        following = current * spread(gains, sensors)  # the M step (42)
         following /= following.sum()
         current, change = following, np.abs(following - current).max()
         yield current
 
 
 def batch_em(batch: Batch, start: Array, tolerance: float = 1e-9, passes: int = 10_000) -> Array:
-    """The maximum-likelihood probabilities of the whole orders. `start` must have no zero."""
+    """The maximum-likelihood probabilities of the whole orders. `start` must have no zero.
+
+    This is the limit over t in (43) and (51), which tends to the true α as the batch grows.
+    """
     estimate = start
     for iterate in islice(em_iterates(batch, start, tolerance), passes):
         estimate = iterate

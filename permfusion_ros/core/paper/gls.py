@@ -1,4 +1,4 @@
-"""Minimum-variance fusion of one step's estimates, for a known list of senders."""
+"""Minimum-variance fusion of one step's estimates, for a known list of senders: (8) and (10)."""
 
 from __future__ import annotations
 
@@ -15,10 +15,10 @@ class Fit(NamedTuple):
     """The generalised least-squares fit of x to stacked estimates z = E x - e, e ~ N(0, P).
 
     The log likelihood of the list of senders is -(|residual z|² + log_det) / 2. With every packet
-    and a reference, that is the paper's likelihood of θ.
+    and a reference, that is the log density of θ in (13), but for a constant.
     """
 
-    weights: Array  # the paper's W: x = weights z
+    weights: Array  # the W of (8) and (10): x̄ = W z
     covariance: Array  # (E' P⁻¹ E)⁻¹
     residual: Array  # maps z to the whitened z - E x
     log_det: float  # log det P + log det E' P⁻¹ E

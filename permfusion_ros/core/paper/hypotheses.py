@@ -17,8 +17,12 @@ _DENSE_ENTRIES = 300_000  # up to here, one stacked matrix is quicker than a tab
 class Hypotheses:
     """All orders of `count` packets, for a step with or without the reference.
 
+    Row i of `orders` is the gᵢ of (11): the event Hᵢ that the packets arrive as Γᵢ x̂. With fewer
+    packets than sensors, each set of senders has its own W, as in Remark 3.3.
+
     Methods take `offsets`: the packets and then the reference as rows, less any common point,
-    which keeps large coordinates from costing accuracy.
+    which keeps large coordinates from costing accuracy. Where that point is the reference, the
+    packets' rows are -θ*, of (12).
     """
 
     def __init__(self, model: System, count: int, reference: bool) -> None:
@@ -58,7 +62,7 @@ class Hypotheses:
             self._halves = np.where(first == second, 0.5, 1.0)
 
     def log_likelihoods(self, offsets: Array) -> Array:
-        """Each order's log likelihood, up to a shared constant."""
+        """Each order's term of (13), log N(θ*; 0, Γᵢ Ψ Γᵢ'), up to a shared constant."""
         if self._dense:
             white = self._residuals.dot(offsets.ravel())
             white *= white
@@ -69,7 +73,7 @@ class Hypotheses:
         return self._offset - self._halves @ terms.take(self._pairs)
 
     def fusions(self, offsets: Array) -> Array:
-        """Each order's fused offset, as rows."""
+        """(15): x̄ᵢ = W₀ x̂₀ + W Γᵢ' x̂* for each order, as rows of offsets."""
         if self._dense:
             return self._weights.dot(offsets.ravel()).reshape(len(self._offset), -1)
         terms = np.moveaxis(self._weights @ offsets.T, 1, -1).reshape(-1, offsets.shape[1])

@@ -21,8 +21,18 @@ class Prior(Protocol):
     def observe_likelihoods(self, count: int, log_likelihoods: Array, doubt: float) -> None: ...
 
 
+def posterior(log_likelihoods: Array, log_prior: Array) -> tuple[Array, int]:
+    """(14): α*ᵢ ∝ αᵢ p(θ* | Hᵢ), and the i for which it is greatest."""
+    weights = log_likelihoods + log_prior
+    best = int(weights.argmax())
+    weights -= weights[best]
+    np.exp(weights, out=weights)
+    weights /= np.add.reduce(weights)
+    return weights, best
+
+
 class PaperMethods:
-    """`bayes`, `greedy` and `map`, with packet loss as in the paper's remark."""
+    """`bayes` is (16) and `greedy` is (32). `map` is (32) for the order that (14) favours."""
 
     def __init__(self, model: System, prior: Prior) -> None:
         self._model = model
@@ -36,19 +46,15 @@ class PaperMethods:
         if hypotheses is None:
             hypotheses = self._hypotheses[kind] = Hypotheses(self._model, *kind)
         origin = estimates[-1]
-        offsets = estimates - origin
-        log_likelihoods = hypotheses.log_likelihoods(offsets)
-
-        weights = log_likelihoods + self._prior.log_table(count)
-        best = int(weights.argmax())
-        weights -= weights[best]
-        np.exp(weights, out=weights)
-        weights /= np.add.reduce(weights)
+        offsets = estimates - origin  # (12)
+        log_likelihoods = hypotheses.log_likelihoods(offsets)  # (13)
+        weights, best = posterior(log_likelihoods, self._prior.log_table(count))  # (14)
         self._prior.observe_likelihoods(count, log_likelihoods, 1 - weights.item(best))
 
         if method == "greedy":
-            best = int(log_likelihoods.argmax())
-        fusions = hypotheses.fusions(offsets)
+            best = int(log_likelihoods.argmax())  # (31), (38): î = arg max p(θ* | Hᵢ)
+        fusions = hypotheses.fusions(offsets)  # (15)
+        # (16), in the form of (37): x̄ = Σ α*ᵢ x̄ᵢ. Or (32): x̄ = x̄ᵢ for the one order chosen.
         state = weights.dot(fusions) if method == "bayes" else fusions[best]
         # The mixture's second moment about the published state. A product of a matrix with its
         # own transpose comes out exactly symmetric.

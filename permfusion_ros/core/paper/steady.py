@@ -1,4 +1,4 @@
-"""Steady-state gains, and the joint covariance of the local filters' errors."""
+"""Where (4), (6) and (7) settle, and the joint covariance (9) of the local filters' errors."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are
 
 from permfusion_ros.core.linalg import Array, symmetric, transform_blocks
+from permfusion_ros.core.paper import kalman
 
 # Relative variance added to each packet, so that covariances which are singular in theory (two
 # sensors blind to the same stable state make the same error) can be factorised.
@@ -51,7 +52,7 @@ class SteadyState:
 
     @cached_property
     def joint(self) -> Array:
-        """The paper's joint covariance J: block (i, j) is E[eᵢ eⱼ'].
+        """(9): the joint covariance J, the paper's 𝒫. Block (i, j) is E[eᵢ eⱼ'].
 
         It solves J = F J F' + G Q G' + diag(K R K'), with G = I - K C, by doubling: each pass
         doubles the terms of the series, and only ever multiplies by F's diagonal blocks.
@@ -78,19 +79,19 @@ class SteadyState:
 
 
 def solve_steady_state(A: Array, Q: Array, sensors: Sequence[tuple[Array, Array]]) -> SteadyState:
-    """Solve each (C, R) pair's Riccati equation."""
+    """Solve each (C, R) pair's Riccati equation: the fixed point of (4), (6) and (7)."""
     rows = []
     for index, (C, R) in enumerate(sensors):
         predicted = _predicted_covariance(A, Q, C, R)
         if predicted is None:
             raise NoSteadyStateError(index)
         S = C @ predicted @ C.T + R
-        K = np.linalg.solve(S, C @ predicted).T  # K = P⁻ C' S⁻¹
+        K = kalman.gain(C, R, predicted)
         G = np.eye(len(A)) - K @ C
         if not np.abs(np.linalg.eigvals(G @ A)).max() < 1 - 1e-9:
             raise NoSteadyStateError(index)
-        KRK = K @ R @ K.T
-        rows.append((K, S, symmetric(G @ predicted @ G.T + KRK), G @ A, K @ C, KRK))
+        corrected = kalman.corrected_covariance(C, R, K, predicted)
+        rows.append((K, S, corrected, G @ A, K @ C, K @ R @ K.T))
     gains, innovations, *square = zip(*rows, strict=True)
     P, F, KC, KRK = (np.array(column) for column in square)
     return SteadyState(gains, innovations, P, F, KC, KRK, Q)

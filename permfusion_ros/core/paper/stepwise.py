@@ -1,4 +1,15 @@
-"""Stepwise EM: the paper's Algorithm 1, for any way of writing the prior down."""
+"""Stepwise EM: the paper's Algorithm 1, for any way of writing the prior down.
+
+| lines of Algorithm 1 | what they do                     | where                                  |
+|----------------------|----------------------------------|----------------------------------------|
+| 1                    | find 𝒫, W, Ψ and Γᵢ              | `steady`, `gls` and `hypotheses`       |
+| 3                    | run the local filters            | `kalman`                               |
+| 4                    | find θ*                          | `methods.PaperMethods.step`            |
+| 5, 9, 10             | fill a batch                     | `StepwiseEM._count_sample`             |
+| 6                    | run EM on it                     | `em.em_iterates`, by `_take_batch`     |
+| 7, 8                 | move α̂ towards the result        | `StepwiseEM._end_batch`                |
+| 12, 13               | fuse, by (14) and (16)           | `methods.PaperMethods.step`            |
+"""
 
 from __future__ import annotations
 
@@ -11,6 +22,7 @@ import numpy as np
 from permfusion_ros.core.linalg import Array
 
 _START_SAMPLES = 3  # what the model's prior is worth
+_MOST_PASSES = 40  # of EM over one batch, which starts from the prior in use
 
 
 class StepwiseEM(ABC):
@@ -68,19 +80,20 @@ class StepwiseEM(ABC):
                 self._end_batch()
             else:
                 self._latest = estimate
-        if self._filled >= self._batch_size:
+        if self._filled >= self._batch_size:  # line 5
             if self._passes is not None:
                 # Only a tiny batch fills before the last one's few passes are done.
                 *_, self._latest = self._latest, *self._passes
                 self._end_batch()
             self._latest_doubt = self._doubts / self._filled
             self._filled, self._doubts = 0, 0.0
-            self._passes = islice(self._take_batch(), 40)
+            self._passes = islice(self._take_batch(), _MOST_PASSES)  # line 6
 
     def _end_batch(self) -> None:
         self._passes = None
-        self._batches += 1
-        step = max(1 / self._batches, self._forgetting)
+        self._batches += 1  # line 8: s
+        step = max(1 / self._batches, self._forgetting)  # η = 1/s
+        # Line 7: α̂ ← η α̂∞ + (1 - η) α̂.
         self._average = average = self._average + step * (self._latest - self._average)
         self._doubt += step * (self._latest_doubt - self._doubt)
 

@@ -9,7 +9,13 @@ from permfusion_ros.core.paper.steady import SteadyState
 
 
 class System(Protocol):
-    """A plant x' = A x + w, whose sensors read y = C x + v and each run a Kalman filter."""
+    """A plant, and sensors that each run a Kalman filter on their own readings.
+
+    (1): xₖ₊₁ = A xₖ + wₖ, with w ~ N(0, Q)
+    (2): yₖᵢ = Cᵢ xₖ + vₖᵢ, with vᵢ ~ N(0, Rᵢ)
+
+    The matrices enter only through `steady`.
+    """
 
     @property
     def states(self) -> Sized: ...
