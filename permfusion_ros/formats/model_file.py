@@ -11,21 +11,35 @@ from pathlib import Path
 import numpy as np
 
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.naming.orders import Arrangement
 from permfusion_ros.core.paper.steady import NoSteadyStateError
-from permfusion_ros.core.rig.dynamics import discretise, integrator_chain, undetectable_states
+from permfusion_ros.core.rig.dynamics import undetectable_states
 from permfusion_ros.core.rig.model import (
     MAX_JOINT_SIZE,
     MAX_SENSORS,
-    MAX_STATES,
-    Datum,
     Model,
-    Sensor,
 )
+from permfusion_ros.core.rig.sensors import Sensor
 from permfusion_ros.formats.entries import MAX_MAGNITUDE, Entry, Section
-from permfusion_ros.formats.model_ros import read_datum, read_frame, read_input, read_odometry
-from permfusion_ros.formats.text import listed, one_word, quoted
+from permfusion_ros.formats.model_plant import Plant, read_plant, refuse_repeats
+from permfusion_ros.formats.model_readings import (
+    NEEDS_READINGS,
+    SENSOR_KEYS,
+    as_rig_of_readings,
+    is_of_readings,
+    read_measures,
+    refuse_keys,
+    with_placing,
+)
+from permfusion_ros.formats.model_ros import (
+    default_frame,
+    planar_odometry,
+    read_datum,
+    read_frame,
+    read_input,
+    read_odometry,
+)
+from permfusion_ros.formats.text import listed, quoted
 from permfusion_ros.resources import data_folder
 
 VERSION = 1
@@ -34,14 +48,9 @@ PRIOR_ROUNDING = 0.02  # how far from 1 the arrangements' probabilities may sum
 
 _KEYS = (
     *("period", "states", "A", "Q", "motion", "continuous", "sensors", "reference"),
-    *("arrangements", "resolution", "frame_id", "datum", "odometry", "version"),
+    *("arrangements", "resolution", "frame_id", "datum", "odometry", "version", "angles"),
+    *("packets", "start", "interchangeable"),
 )
-# The prefixes that make each kind of motion's states from the names of its axes.
-_MOTIONS = {
-    "random_walk": ("",),
-    "constant_velocity": ("", "v"),
-    "constant_acceleration": ("", "v", "a"),
-}
 
 
 def shipped_models() -> dict[str, Path]:
@@ -65,41 +74,51 @@ def model_path(source: str | os.PathLike[str]) -> Path:
 
 def load_model(source: str | os.PathLike[str]) -> Model:
     """Read and check a model file, or the shipped model of that name."""
-    root = Entry.read(model_path(source))
+    return read_model(Entry.read(model_path(source)))
+
+
+def read_model(root: Entry) -> Model:
+    """Check a model file's tree."""
     root.check_version(VERSION)
     file = root.section(*_KEYS)
     period = file.require("period", "the seconds a step, such as 0.05").number(1e-6, 1e6)
-    states, A, Q, noise_entry = _plant(file, period)
+    plant = read_plant(file, period)
+    of_readings = is_of_readings(file, plant)
+    states = plant.states
+    if given := file.get("datum"):
+        read_datum(given, of_readings)
     entries = _sensor_entries(file, len(states))
-    datum = read_datum(given) if (given := file.get("datum")) else None
-    sensors = [_sensor(entry, states, datum) for entry in entries]
+    sensors = [_sensor(entry, file, plant, of_readings) for entry in entries]
     names = [sensor.name for sensor in sensors]
     reference = None
     if given := file.get("reference"):
-        reference = _sensor(given, states, datum, default_name="reference")
+        reference = _sensor(given, file, plant, of_readings, default_name="reference")
         entries.append(given)
-    _refuse_repeats(entries, [*names, reference.name] if reference else names)
+    everyone = [*sensors, reference] if reference else sensors
+    refuse_repeats(entries, [sensor.name for sensor in everyone])
 
     frame_id = read_frame(given) if (given := file.get("frame_id")) else ""
-    odometry = None
+    frame = frame_id or default_frame(everyone)
+    odometry = planar_odometry(frame) if plant.planar else None
     if given := file.get("odometry"):
-        odometry = read_odometry(given, states, A, frame_id or "odom")
-        frame_id = frame_id or odometry.frame_id
-    arrangements = read_arrangements(given, names) if (given := file.get("arrangements")) else ()
-    resolution = given.number(0) if (given := file.get("resolution")) else 0.0
+        odometry = read_odometry(given, states, plant.A, frame, plant.planar)
     model = Model(
         period,
         states,
-        A,
-        Q,
+        plant.A,
+        plant.Q,
         tuple(sensors),
         reference,
-        arrangements,
-        resolution,
-        frame_id,
+        read_arrangements(given, names) if (given := file.get("arrangements")) else (),
+        given.number(0) if (given := file.get("resolution")) else 0.0,
+        frame_id or (odometry.frame_id if odometry else ""),
         odometry,
+        plant.angles,
+        plant.continuous,
     )
-    _check_filters(model, entries, noise_entry)
+    if of_readings:
+        return as_rig_of_readings(model, file, entries, plant)
+    _check_filters(model, entries, plant.noise)
     return model
 
 
@@ -125,72 +144,6 @@ def read_arrangements(entry: Entry, names: Sequence[str]) -> tuple[Arrangement, 
     return tuple(Arrangement(order, share / total) for order, share in table.items() if share > 0)
 
 
-def _plant(file: Section, period: float) -> tuple[tuple[str, ...], Array, Array, Entry]:
-    """The states, A, Q, and the entry that gave the process noise."""
-    form, entry = file.one_of(("A", "motion", "continuous"), "A and Q, or motion, or continuous")
-    if form != "A" and (extra := file.get("Q")):
-        raise extra.error(f"{form} gives the process noise already; remove Q")
-    if form == "motion":
-        states, A, Q, noise = _motion(entry, file.get("states"))
-    else:
-        states = _state_names(file.require("states", "the states' names, such as [x, vx]"))
-        section = file if form == "A" else entry.section("A", "Q")
-        A = section.require("A", "the matrix of dx/dt = A x + w").square(len(states), "state")
-        noise = section.require("Q", "the covariance of the process noise")
-        Q = noise.covariance(len(states), "state", definite=False)
-    if form != "A":
-        with np.errstate(all="ignore"):
-            A, Q = discretise(A, Q, period)
-        if not np.abs([A, Q]).max() <= MAX_MAGNITUDE:
-            raise entry.error("overflows within one period; check its units and the period")
-    return states, A, Q, noise
-
-
-def _motion(entry: Entry, renamed: Entry | None) -> tuple[tuple[str, ...], Array, Array, Entry]:
-    """Like `_plant`, in continuous time."""
-    section = entry.section("type", "dimensions", "axes", "noise")
-    kinds = list(_MOTIONS)
-    kind = section.require("type", f"one of {listed(kinds)}").choice(kinds, "a kind of motion")
-    prefixes = _MOTIONS[kinds[kind]]
-    form, given = section.one_of(("dimensions", "axes"), "1, 2 or 3, or else axes: [x, y, yaw]")
-    axes = _state_names(given) if form == "axes" else ("x", "y", "z")[: given.integer(1, 3)]
-    states = tuple(prefix + axis for prefix in prefixes for axis in axes)
-    if renamed:
-        names = _state_names(renamed)
-        if len(names) != len(states):
-            raise renamed.error(f"has {len(names)} name(s); write one for each of {listed(states)}")
-        states = names
-    _check_states(given, states)
-    noise = section.require("noise", "how far the last derivative drifts in a second, such as 0.5")
-    return states, *integrator_chain(len(prefixes), noise.numbers(len(axes), "axis", 0)), noise
-
-
-def _state_names(entry: Entry) -> tuple[str, ...]:
-    names = tuple(item.name() for item in entry.items())
-    _check_states(entry, names)
-    return names
-
-
-def _check_states(entry: Entry, names: tuple[str, ...]) -> None:
-    if not 1 <= len(names) <= MAX_STATES:
-        raise entry.error(f"gives {len(names)} states; a rig has from 1 to {MAX_STATES}")
-    _refuse_repeats([entry] * len(names), names)
-    for name in names:
-        if name.casefold() in ("stamp", "senders"):
-            raise entry.error(f"{name} is a column of the CSV files; give the state another name")
-
-
-def _refuse_repeats(entries: Sequence[Entry], names: Sequence[str]) -> None:
-    """Names must stay different where they are written as one word."""
-    seen: dict[str, str] = {}
-    for entry, name in zip(entries, names, strict=True):
-        word = one_word(name)
-        if word in seen:
-            clash = "repeated" if seen[word] == name else f"too like {quoted(seen[word])}"
-            raise entry.error(f"the name {quoted(name)} is {clash}; give each its own")
-        seen[word] = name
-
-
 def _sensor_entries(file: Section, n: int) -> list[Entry]:
     entry = file.require("sensors", "a list of sensors, each with a name, C and R")
     if isinstance(entry.node.value, dict):
@@ -205,18 +158,21 @@ def _sensor_entries(file: Section, n: int) -> list[Entry]:
 
 
 def _sensor(
-    entry: Entry, states: tuple[str, ...], datum: Datum | None, default_name: str | None = None
+    entry: Entry, file: Section, plant: Plant, of_readings: bool, default_name: str | None = None
 ) -> Sensor:
-    section = entry.section("name", "C", "R", "measures", "std", "input")
+    section = entry.section("name", "C", "R", "measures", "std", "input", *SENSOR_KEYS)
     if default_name and not section.get("name"):
         name = default_name
     else:
         name = section.require("name", "a name for this sensor").name()
+    states = plant.states
     form, given = section.one_of(("C", "measures"), "the matrix C, or measures: [states' names]")
+    measures: tuple[str, ...] = ()
     if form == "C":
         C = given.matrix(len(states), "state")
     else:
-        C = np.eye(len(states))[[item.choice(states, "a state") for item in given.items()]]
+        measures = read_measures(given, states, of_readings)
+        C = np.array([[float(state == each) for state in states] for each in measures])
     if not 1 <= len(C) <= MAX_READINGS:
         raise given.error(f"gives {len(C)} readings; a sensor has from 1 to {MAX_READINGS}")
     form, given = section.one_of(("R", "std"), "the covariance R, or a standard deviation std")
@@ -224,8 +180,18 @@ def _sensor(
         R = given.covariance(len(C), "reading", definite=True)
     else:
         R = np.diag(given.numbers(len(C), "reading", 1 / MAX_MAGNITUDE) ** 2)
-    source = section.get("input")
-    return Sensor(name, C, R, read_input(source, len(C), datum) if source else None)
+    source = None
+    if written := section.get("input"):
+        origin = file.get("datum")
+        datum = read_datum(origin, of_readings) if origin else None
+        source = read_input(written, len(C), datum, origin is not None)
+        if (source.id or source.covariance) and not of_readings:
+            raise written.error(f"{'id' if source.id else 'covariance'} {NEEDS_READINGS}")
+    sensor = Sensor(name, C, R, source, measures)
+    if of_readings:
+        return with_placing(sensor, section, plant)
+    refuse_keys(section, SENSOR_KEYS, NEEDS_READINGS)
+    return sensor
 
 
 def _check_filters(model: Model, sensors: list[Entry], noise: Entry) -> None:
@@ -240,7 +206,8 @@ def _check_filters(model: Model, sensors: list[Entry], noise: Entry) -> None:
             raise sensors[error.index].error(
                 f"{quoted(sensor.name)} cannot track the state: it sees nothing of a motion in "
                 f"{listed(lost)} that does not die away; let it measure more, leave those states "
-                "out, or make them decay"
+                "out, or make them decay; or set `packets: readings`, where a sensor may see "
+                "only a part of the state"
             ) from error
         raise noise.error(
             f"the filter of {quoted(sensor.name)} never settles; every state that does not decay "

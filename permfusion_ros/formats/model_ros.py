@@ -3,19 +3,32 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.rig.model import AXES, Datum, Input, OdometryMapping
+from permfusion_ros.core.rig.model import AXES, OdometryMapping
+from permfusion_ros.core.rig.sensors import Datum, Input, Sensor
 from permfusion_ros.formats.entries import Entry
 from permfusion_ros.formats.readings import FIELD_PATH, is_local_position
 from permfusion_ros.formats.text import quoted
 
-_TOPIC = re.compile(r"(~?/)?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
+# Wider than ROS 2 allows: ROS 1 bags and the names of CSV files have more.
+_TOPIC = re.compile(r"(~?/)?\w[\w.-]*(/\w[\w.-]*)*")
+_FIRST_FIX = "first_fix"
+_LONGEST_DELAY = 10.0  # seconds
 _TYPE = re.compile(r"([a-z]\w*)/(?:msg/)?([A-Z]\w*)", re.ASCII)
 
 
-def read_datum(entry: Entry) -> Datum:
-    """The origin that all satellite fixes share."""
+def read_datum(entry: Entry, of_readings: bool) -> Datum | None:
+    """The origin that all satellite fixes share; None if the first fix is to give it."""
+    if isinstance(entry.node.value, str):
+        entry.choice([_FIRST_FIX], "a datum, which is {latitude: ..., longitude: ...} or first_fix")
+        if not of_readings:
+            raise entry.error(
+                "each sensor node would take its own first fix; give latitude and longitude, or "
+                "set `packets: readings`"
+            )
+        return None
     section = entry.section("latitude", "longitude", "altitude")
     altitude = section.get("altitude")
     return Datum(
@@ -25,41 +38,82 @@ def read_datum(entry: Entry) -> Datum:
     )
 
 
-def read_input(entry: Entry, readings: int, datum: Datum | None) -> Input:
-    """Where a sensor with this many readings gets them."""
-    section = entry.section("topic", "type", "fields", "scale", "offset")
+def read_input(entry: Entry, readings: int, datum: Datum | None, has_datum: bool) -> Input:
+    """Where a sensor with this many readings gets them. With no type, a field is any column."""
+    section = entry.section(
+        "topic", "type", "fields", "scale", "offset", "delay", "id", "covariance"
+    )
     topic = section.require("topic", "the topic of the readings, such as /odom")
     _match(topic, _TOPIC, "a topic; use letters, digits, _ and /, as in /wheels/odom")
-    kind = section.require("type", "the message type, such as nav_msgs/msg/Odometry")
-    message_type = _match(kind, _TYPE, "a message type; write it as nav_msgs/msg/Odometry").expand(
-        r"\1/msg/\2"
-    )
+    message_type = ""
+    if kind := section.get("type"):
+        wanted = "a message type; write it as nav_msgs/msg/Odometry"
+        message_type = _match(kind, _TYPE, wanted).expand(r"\1/msg/\2")
+
+    def read_path(field: Entry) -> str:
+        wanted = "a field; write it as pose.position.x or 'ranges[0]'"
+        return _match(field, FIELD_PATH, wanted)[0] if message_type else field.name()
+
     fields = section.require("fields", "one path for each reading, such as [twist.twist.linear.x]")
     paths = []
     for field in fields.items():
-        path = _match(field, FIELD_PATH, "a field; write it as pose.position.x or 'ranges[0]'")[0]
-        if datum is None and is_local_position(message_type, path):
+        path = read_path(field)
+        if not has_datum and is_local_position(message_type, path):
             mend = "add datum: {latitude: ..., longitude: ...} at the top level of the file"
             raise field.error(f"{path} is measured from a datum; {mend}")
         paths.append(path)
     if len(paths) != readings:
         raise fields.error(f"has {len(paths)} field(s); write {readings}, one for each reading")
-    adjustments = {
-        key: tuple(given.numbers(readings, "field").tolist())
-        for key in ("scale", "offset")
+    scale, offset = (
+        tuple(given.numbers(readings, "field").tolist())
         if (given := section.get(key))
-    }
-    return Input(topic.name(), message_type, tuple(paths), datum=datum, **adjustments)
+        else (plain,)
+        for key, plain in (("scale", 1.0), ("offset", 0.0))
+    )
+    label, delay, own = (section.get(key) for key in ("id", "delay", "covariance"))
+    return Input(
+        topic.name(),
+        message_type,
+        tuple(paths),
+        scale,
+        offset,
+        datum,
+        read_path(label) if label else "",
+        delay.number(-_LONGEST_DELAY, _LONGEST_DELAY) if delay else 0.0,
+        bool(own and own.choice(("false", "true", "no", "yes"), "true or false") % 2),
+    )
 
 
-def read_odometry(entry: Entry, states: tuple[str, ...], A: Array, frame: str) -> OdometryMapping:
+def default_frame(sensors: Sequence[Sensor]) -> str:
+    """REP 105 keeps `odom` for a pose that never jumps, as one from fixes or beacons does."""
+    fixes = (
+        is_local_position(sensor.input.type, path)
+        for sensor in sensors
+        if sensor.input
+        for path in sensor.input.fields
+    )
+    return "map" if any(fixes) or any(sensor.beacons for sensor in sensors) else "odom"
+
+
+def planar_odometry(frame: str) -> OdometryMapping:
+    """What planar motion publishes unless the file says otherwise."""
+    pose, twist = (0, 1, None, None, None, 2), (3, 4, None, None, None, 5)
+    return OdometryMapping(frame, "base_link", pose, twist, False, 1.0)
+
+
+def read_odometry(
+    entry: Entry, states: tuple[str, ...], A: Array, frame: str, planar: bool
+) -> OdometryMapping:
     """Which states fill a nav_msgs/Odometry."""
     section = entry.section(
         "pose", "twist", "frame_id", "child_frame_id", "twist_frame", "unused_variance"
     )
     pose, twist = (_axes(section.get(key), states) for key in ("pose", "twist"))
     if all(state is None for state in pose + twist):
-        raise entry.error("maps no state; add pose or twist, such as pose: {x: " + states[0] + "}")
+        if not planar:
+            example = "pose: {x: " + states[0] + "}"
+            raise entry.error(f"maps no state; add pose or twist, such as {example}")
+        pose, twist = planar_odometry(frame).pose, planar_odometry(frame).twist
     parent, child = section.get("frame_id"), section.get("child_frame_id")
     frames = read_frame(parent) if parent else frame, read_frame(child) if child else "base_link"
     if frames[0] == frames[1]:

@@ -13,33 +13,50 @@ import numpy as np
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.naming.orders import Arrangement
 from permfusion_ros.core.paper.steady import SteadyState, solve_steady_state
+from permfusion_ros.core.rig.sensors import (
+    Datum,
+    Feed,
+    Input,
+    Sender,
+    Sensor,
+    list_feeds,
+    list_senders,
+)
+
+__all__ = ["Datum", "Input", "Sensor"]
 
 MAX_SENSORS = 512
 MAX_STATES = 32
 MAX_JOINT_SIZE = 2100  # (N + 1) n, the side of the local filters' joint covariance
 
+# For rigs of readings.
+MAX_SENDERS = 256  # beacons, and sensors that have none
+MAX_FILTERED = 64  # states, and the gains and biases that are estimated with them
+MAX_GROUP = 8  # interchangeable labels
+MIN_PERIOD = 1e-3  # seconds
+
+PACKETS = ("estimates", "readings")
+PLANAR_STATES = ("x", "y", "yaw", "vx", "vy", "vyaw")
+
 # The rows of a pose's or a twist's covariance in ROS.
 AXES = ("x", "y", "z", "roll", "pitch", "yaw")
 
 
-class Datum(NamedTuple):
-    """The origin of east, north and up: WGS 84 degrees, and metres above the ellipsoid."""
+class Continuous(NamedTuple):
+    """dx/dt = A x + w, where w is white with the spectral density Q.
 
-    latitude: float
-    longitude: float
-    altitude: float = 0.0
+    Planar motion has only its linear part here: the speeds do not move the position.
+    """
+
+    A: Array
+    Q: Array
 
 
-@dataclass(frozen=True)
-class Input:
-    """Where a sensor's readings come from, live or in a bag: scale * field + offset."""
+class Start(NamedTuple):
+    """What is known of the state before the first reading. An infinite deviation is "unknown"."""
 
-    topic: str
-    type: str  # always spelt package/msg/Name
-    fields: tuple[str, ...]
-    scale: tuple[float, ...] = (1.0,)  # one for all fields, or one for each
-    offset: tuple[float, ...] = (0.0,)
-    datum: Datum | None = None
+    mean: Array
+    deviation: Array
 
 
 @dataclass(frozen=True)
@@ -55,18 +72,12 @@ class OdometryMapping:
 
 
 @dataclass(frozen=True, eq=False)
-class Sensor:
-    """y = C x + v, with v ~ N(0, R)."""
-
-    name: str
-    C: Array
-    R: Array
-    input: Input | None = None
-
-
-@dataclass(frozen=True, eq=False)
 class Model:
-    """x' = A x + w, with w ~ N(0, Q), seen by anonymous sensors and perhaps a reference."""
+    """x' = A x + w, with w ~ N(0, Q), seen by anonymous sensors and perhaps a reference.
+
+    In a rig of *estimates* each sensor sends what its own filter makes of the whole state. In a rig
+    of *readings* it sends what it read, and the plant is `continuous`.
+    """
 
     period: float
     states: tuple[str, ...]
@@ -78,6 +89,38 @@ class Model:
     resolution: float = 0.0
     frame_id: str = ""
     odometry: OdometryMapping | None = None
+    angles: tuple[int, ...] = ()  # the numbers of the states that wrap at ±π
+    continuous: Continuous | None = None  # None where the file gave one step
+    packets: str = "estimates"
+    planar: bool = False  # then the states are `PLANAR_STATES`
+    start: Start | None = None
+    interchangeable: tuple[tuple[str, ...], ...] = ()  # groups of senders' labels
+
+    @property
+    def of_readings(self) -> bool:
+        """Whether the sensors send readings, and not estimates."""
+        return self.packets == "readings"
+
+    @cached_property
+    def senders(self) -> tuple[Sender, ...]:
+        """Everyone whose reading one may be."""
+        return list_senders(self.sensors)
+
+    @cached_property
+    def feeds(self) -> tuple[Feed, ...]:
+        """The streams of readings."""
+        return list_feeds(self.all_sensors)
+
+    @cached_property
+    def cautions(self) -> tuple[str, ...]:
+        """What the user should know of a model that can be used, but is probably not as meant."""
+        return tuple(
+            f"{' and '.join(sensor.name for sensor in feed.sensors)} read the same fields of "
+            f"{feed.input.topic}, so each reading counts {len(feed.sensors)} times and the "
+            "covariance is too small; if several devices publish there, set `packets: readings`"
+            for feed in self.feeds
+            if feed.input and len(feed.sensors) > 1 and not self.of_readings
+        )
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -117,7 +160,14 @@ class Model:
         count = len(self.sensors)
         plant = [_digits(matrix) for matrix in (np.array([self.period]), self.A, self.Q)]
         parts = [*plant, *sorted(sensors[:count]), "reference", *sensors[count:]]
+        if self.of_readings:
+            places = sorted(_digits(_placing(sender)) for sender in self.senders)
+            parts += ["planar" if self.planar else "readings", *places]
         return zlib.crc32(";".join(parts).encode()) or 1
+
+
+def _placing(sender: Sender) -> Array:
+    return np.array([*sender.sensor.mount, *(sender.beacon[1:] if sender.beacon else ())])
 
 
 def _digits(matrix: Array) -> str:

@@ -1,0 +1,33 @@
+"""One reading, and what can become of it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from permfusion_ros.core.linalg import Array
+
+READING_CAUSES = {
+    "wrong_length": "not one value for each thing that the sensor measures",
+    "not_finite": "a value is NaN, infinite or too large, or the message says that it has none",
+    "zero_stamp": "the stamp is negative",
+    "late": "it is older than the readings that are kept for latecomers",
+    "future": "its stamp is ahead of the clock and of the other readings",
+    "duplicate": "an exact copy of another reading",
+    "flood": "more readings came within a second than can be fused",
+    "unknown_id": "its id names no beacon or sensor of the model",
+    "nobody": "an outlier or a stranger's: it fits no sender",
+    "contradicted": "its sender was left out, because the other sensors contradict it",
+    "reset": "it was waiting for its step when fusion was reset",
+}
+
+
+class Reading(NamedTuple):
+    """What a sensor read. `tag` is the caller's, and nothing looks at it."""
+
+    sensor: str  # of sensors that share an input, any one
+    stamp: int  # nanoseconds
+    values: Sequence[float] | Array
+    label: str | None = None  # the beacon or sensor that it says it is from
+    variances: Sequence[float] | Array | None = None  # in place of the sensor's own
+    tag: object = None

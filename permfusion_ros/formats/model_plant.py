@@ -1,0 +1,122 @@
+"""The part of a model file that gives the plant."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.rig.dynamics import discretise, integrator_chain
+from permfusion_ros.core.rig.model import MAX_STATES, PLANAR_STATES, Continuous
+from permfusion_ros.formats.entries import MAX_MAGNITUDE, Entry, Section
+from permfusion_ros.formats.text import listed, one_word, quoted
+
+# The prefixes that make each kind of motion's states from the names of its axes.
+_MOTIONS = {
+    "random_walk": ("",),
+    "constant_velocity": ("", "v"),
+    "constant_acceleration": ("", "v", "a"),
+}
+
+
+class Plant(NamedTuple):
+    """A and Q are one step's."""
+
+    states: tuple[str, ...]
+    A: Array
+    Q: Array
+    noise: Entry  # that gave the process noise
+    continuous: Continuous | None
+    planar: bool
+    angles: tuple[int, ...]
+
+
+def read_plant(file: Section, period: float) -> Plant:
+    """The plant, in whichever form the file gives it."""
+    form, entry = file.one_of(("A", "motion", "continuous"), "A and Q, or motion, or continuous")
+    if form != "A" and (extra := file.get("Q")):
+        raise extra.error(f"{form} gives the process noise already; remove Q")
+    planar, continuous = False, None
+    if form == "motion":
+        section = entry.section("type", "dimensions", "axes", "noise")
+        kinds = [*_MOTIONS, "planar"]
+        kind = section.require("type", f"one of {listed(kinds)}").choice(kinds, "a kind of motion")
+        planar = kinds[kind] == "planar"
+        renamed = file.get("states")
+        states, A, Q, noise = (
+            _planar(section, renamed) if planar else _chain(section, kinds[kind], renamed)
+        )
+    else:
+        states = _state_names(file.require("states", "the states' names, such as [x, vx]"))
+        section = file if form == "A" else entry.section("A", "Q")
+        A = section.require("A", "the matrix of dx/dt = A x + w").square(len(states), "state")
+        noise = section.require("Q", "the covariance of the process noise")
+        Q = noise.covariance(len(states), "state", definite=False)
+    if form != "A":
+        continuous = Continuous(A, Q)
+        with np.errstate(all="ignore"):
+            A, Q = discretise(A, Q, period)
+        if not np.abs([A, Q]).max() <= MAX_MAGNITUDE:
+            raise entry.error("overflows within one period; check its units and the period")
+    angles = {states.index("yaw")} if planar else set()
+    if given := file.get("angles"):
+        angles |= {item.choice(states, "a state") for item in given.items()}
+    return Plant(states, A, Q, noise, continuous, planar, tuple(sorted(angles)))
+
+
+def _planar(section: Section, renamed: Entry | None) -> tuple[tuple[str, ...], Array, Array, Entry]:
+    """The states, the continuous A and Q, and the entry that gave the process noise."""
+    if extra := renamed or section.get("dimensions") or section.get("axes"):
+        raise extra.error(f"planar motion has the states {listed(PLANAR_STATES)}; remove this")
+    noise = section.require("noise", "each state's drift in a second, such as {vx: 0.3, vyaw: 0.3}")
+    given = noise.section(*PLANAR_STATES).entries
+    drifts = [given[state].number(0) if state in given else 0.0 for state in PLANAR_STATES]
+    A = np.zeros((len(drifts), len(drifts)))
+    A[PLANAR_STATES.index("yaw"), PLANAR_STATES.index("vyaw")] = 1
+    return PLANAR_STATES, A, np.diag(drifts) ** 2, noise
+
+
+def _chain(
+    section: Section, kind: str, renamed: Entry | None
+) -> tuple[tuple[str, ...], Array, Array, Entry]:
+    """Like `_planar`, for independent axes."""
+    prefixes = _MOTIONS[kind]
+    form, given = section.one_of(("dimensions", "axes"), "1, 2 or 3, or else axes: [x, y, yaw]")
+    axes = _state_names(given) if form == "axes" else ("x", "y", "z")[: given.integer(1, 3)]
+    states = tuple(prefix + axis for prefix in prefixes for axis in axes)
+    if renamed:
+        names = _state_names(renamed)
+        if len(names) != len(states):
+            raise renamed.error(f"has {len(names)} name(s); write one for each of {listed(states)}")
+        states = names
+    _check_states(given, states)
+    noise = section.require("noise", "how far the last derivative drifts in a second, such as 0.5")
+    return states, *integrator_chain(len(prefixes), noise.numbers(len(axes), "axis", 0)), noise
+
+
+def _state_names(entry: Entry) -> tuple[str, ...]:
+    names = tuple(item.name() for item in entry.items())
+    _check_states(entry, names)
+    return names
+
+
+def _check_states(entry: Entry, names: tuple[str, ...]) -> None:
+    if not 1 <= len(names) <= MAX_STATES:
+        raise entry.error(f"gives {len(names)} states; a rig has from 1 to {MAX_STATES}")
+    refuse_repeats([entry] * len(names), names)
+    for name in names:
+        if name.casefold() in ("stamp", "senders"):
+            raise entry.error(f"{name} is a column of the CSV files; give the state another name")
+
+
+def refuse_repeats(entries: Sequence[Entry], names: Sequence[str]) -> None:
+    """Names must stay different where they are written as one word."""
+    seen: dict[str, str] = {}
+    for entry, name in zip(entries, names, strict=True):
+        word = one_word(name)
+        if word in seen:
+            clash = "repeated" if seen[word] == name else f"too like {quoted(seen[word])}"
+            raise entry.error(f"the name {quoted(name)} is {clash}; give each its own")
+        seen[word] = name
