@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from permfusion_ros.core.centre import timeline_rules as rules
 from permfusion_ros.core.centre.packet import Packet
+from permfusion_ros.core.centre.timeline_rules import FAR, Rival, Standing
 from permfusion_ros.core.counts import Counts
 
-FAR = 1000  # steps; stamps further apart than this are unrelated
-_SHORT_GAP = 20  # steps; heavy loss leaves such gaps before a lone packet
-_MOST_RIVALS = 4
-_LONGEST_HOLD = 64  # steps
+_MOST_RIVALS = 4  # bounds the work that a flood of stray stamps can cause
+_LEAST_PATIENCE = 1.0  # seconds for which a packet is held, however short the timeout
+_PATIENCE = 2  # timeouts; a held packet must outlast the wait for its own step
+_HOME_VOTE = 1.25  # what a packet on the timeline counts against a rival's: a tie changes nothing
+_MOST_LEAD = 3  # complete sets; a rival's past must not outweigh what comes now
+_OFFSET_REPEATS = 4  # steps that must miss by the same amount before that is a clock's offset
+_OFFSET_MEMORY = 20  # steps without such a miss, after which the offset is gone
 
 
 class Verdict(NamedTuple):
@@ -22,33 +26,23 @@ class Verdict(NamedTuple):
     restart: bool = False
 
 
-@dataclass
-class _Rival:
-    """Stamps that agree with one another, but not with the timeline."""
-
-    step: int  # of its latest packet
-    heard: float | None = None
-    held: list[Packet] = field(default_factory=list)  # since the timeline's last packet
-    sizes: Counter[int] = field(default_factory=Counter)  # of `held`, by step
-    lead: float = 0.0  # its packets less the timeline's
-    contests: int = 0  # how often the timeline spoke in between
-
-
 class Timeline:
     """Follows the stamps of most packets.
 
     A packet whose step is closed, or more than `window` steps ahead, is held. If the stream goes
     on as before, it is dropped. If the stream goes on from there, it is released, so a gap or a
     loop costs no packet. `size` is the number of estimates in a complete set.
+    `timeline_rules` says when a stream has gone on for long enough.
     """
 
     def __init__(self, size: int, window: int, timeout: float, counts: Counts) -> None:
         self._size = size
         self._window = window
         self._timeout = timeout
-        self._patience = max(1.0, 2 * timeout)  # seconds for which a packet is held
+        self._patience = max(_LEAST_PATIENCE, _PATIENCE * timeout)
+        self._crowd = 2 * size + 8  # packets held for one step: all sent twice, and some strangers
         self._dropped = counts.dropped
-        self._rivals: list[_Rival] = []
+        self._rivals: list[Rival] = []
         self.reset()
 
     def reset(self) -> None:
@@ -108,11 +102,11 @@ class Timeline:
         if self._rivals:
             for rival in self._rivals:
                 rival.contests += bool(rival.held)
-                rival.lead -= 1.25  # a tie goes to the timeline
+                rival.lead -= _HOME_VOTE
                 self._release(rival)
             self._rivals = [rival for rival in self._rivals if rival.lead > 0]
 
-    def _hold(self, packet: Packet, now: float | None) -> _Rival:
+    def _hold(self, packet: Packet, now: float | None) -> Rival:
         step = packet.step
         for rival in self._rivals:
             same_side = self.head is None or (step > self.head) == (rival.step > self.head)
@@ -123,78 +117,45 @@ class Timeline:
                 weakest = min(self._rivals, key=lambda rival: rival.lead)
                 self._release(weakest)
                 self._rivals = [rival for rival in self._rivals if rival is not weakest]
-            rival = _Rival(step)
+            rival = Rival(step)
             self._rivals.append(rival)
         rival.step, rival.heard = step, now
-        if rival.sizes[step] >= 2 * self._size + 8 or len(rival.sizes) > _LONGEST_HOLD:
+        if rival.sizes[step] >= self._crowd or len(rival.sizes) > rules.LONGEST_HOLD:
             self._drop([packet])
             return rival
         rival.held.append(packet)
         rival.sizes[step] += 1
-        rival.lead = min(rival.lead + 1, 3 * self._size)
+        rival.lead = min(rival.lead + 1, _MOST_LEAD * self._size)
         return rival
 
-    def _wins(self, rival: _Rival, now: float | None) -> bool:
-        steps, complete = len(rival.sizes), rival.sizes[rival.step] >= self._size
+    def _wins(self, rival: Rival, now: float | None) -> bool:
         if self.head is None:
-            stamped = len(rival.held) - rival.sizes[0]
-            return stamped >= min(2, self._size) or (complete and self._size > 1)
-        if rival.contests >= 5 and rival.lead >= 2 * self._size and self.clock_offset:
-            return rival.step > 0  # most senders keep another time; a backlog's offset would shrink
-        if rival.step - self.head > FAR:
-            return steps >= 3
-        if rival.step > self.head:
-            # A lone sender that is known to run ahead must not take over in a short silence.
-            return steps >= (8 if self.clock_offset > 0 else 2) or (complete and self._size > 1)
-        # A backlog that a link delivers late is no loop: it lacks what did come in time, and it
-        # comes in a burst, while the timeline is still alive.
-        whole_sets = sum(size >= self._size for size in rival.sizes.values())
-        if steps >= 3 and (whole_sets >= 2 or rival.step - min(rival.sizes) > FAR):
-            return True
-        enough = _LONGEST_HOLD if self._lags(rival) else 8 if now is None else 3
-        return steps >= enough and is_over(self._heard, self._timeout, now)
+            return rules.starts(rival, self._size)
+        silent = is_over(self._heard, self._timeout, now)
+        return rules.takes_over(rival, self._standing(self.head), silent, timed=now is not None)
 
-    def _stands_if_quiet(self, rival: _Rival) -> bool:
-        """Whether a rival is believed once nothing more arrives."""
+    def _stands_if_quiet(self, rival: Rival) -> bool:
         if self.head is None:
-            return len(rival.held) > rival.sizes[0]
-        gap = rival.step - self.head
-        if rival.held and 0 < gap <= FAR and self.clock_offset <= 0:
-            return gap <= _SHORT_GAP or len(rival.held) > 1
-        return 3 <= len(rival.sizes) < len(rival.held) and not self._lags(rival)
+            return rival.stamped > 0
+        return rules.stands_if_quiet(rival, self._standing(self.head))
 
-    def _lags(self, rival: _Rival) -> bool:
-        """Whether these are the packets of a sender that is known to be behind the others."""
-        offset = self.clock_offset
-        return (
-            self.head is not None
-            and 0 > offset > -FAR
-            and min(rival.sizes) >= self.head + offset - 2
-        )
+    def _standing(self, head: int) -> Standing:
+        return Standing(self._size, head, self.clock_offset)
 
-    def _adopt(self, rival: _Rival, now: float | None) -> Verdict:
-        packets, sizes = rival.held, rival.sizes
-        self._rivals = [other for other in self._rivals if other is not rival]
+    def _adopt(self, rival: Rival, now: float | None) -> Verdict:
+        packets = rival.held
         for other in self._rivals:
-            self._release(other)
+            if other is not rival:
+                self._release(other)
         self._rivals = []
         self._offset = _Offset()
-        # Follow the latest of the fullest steps, and go on holding what is far ahead of it.
-        head = max(sizes, key=lambda step: (sizes[step], step))
-        while any(head < step <= head + self._window for step in sizes):
-            head = max(step for step in sizes if step <= head + self._window)
-        if sizes[head] == 1:
-            head = max(head, rival.step)
 
-        restart = self.head is not None and not 0 < head - self.head <= FAR
-        self._catching_up = restart and rival.contests >= 5 and 0 <= self.closed - head <= 100
-        if self._catching_up:
-            restart = False  # most senders are a little behind: wait for them, so stamps still rise
-        elif restart or self.head is None:
-            # Step 0 counts only where several senders start there; else a stamp was left unset.
-            first = min((step for step in sizes if step > 0), default=1)
-            from_zero = sizes[0] >= min(2, self._size) and first <= self._window
-            self.closed = -1 if from_zero else max(0, first - self._window - 1)
+        head = rules.newest_step(rival, self._window)
+        jumped = self.head is not None and not 0 < head - self.head <= FAR
+        self._catching_up = jumped and rules.is_worth_waiting_for(rival, self.closed - head)
+        restart = jumped and not self._catching_up
+        if restart or self.head is None:
+            self.closed = rules.last_closed_step(rival, self._size, self._window)
         self.head, self._heard = head, now
         self._drop([packet for packet in packets if packet.step <= self.closed])
         for packet in packets:
@@ -203,7 +164,7 @@ class Timeline:
         kept = [packet for packet in packets if self.closed < packet.step <= head]
         return Verdict(sorted(kept, key=lambda packet: packet.step), restart)
 
-    def _release(self, rival: _Rival) -> None:
+    def _release(self, rival: Rival) -> None:
         self._drop(rival.held)
         rival.held, rival.sizes = [], Counter()
 
@@ -224,7 +185,7 @@ class _Offset:
     def note(self, step: int, head: int) -> None:
         if head == self._head:
             return
-        if abs(step - head - self._steps) > 2 or head - self._head > 20:
+        if abs(step - head - self._steps) > rules.OFFSET_JITTER or self._is_stale(head):
             self._steps, self._repeats = step - head, 0
         else:
             # A packet that comes first in its step is measured against the step before.
@@ -233,7 +194,10 @@ class _Offset:
         self._head = head
 
     def lasting(self, head: int) -> int:
-        return self._steps if self._repeats >= 4 and head - self._head <= 20 else 0
+        return self._steps if self._repeats >= _OFFSET_REPEATS and not self._is_stale(head) else 0
+
+    def _is_stale(self, head: int) -> bool:
+        return head - self._head > _OFFSET_MEMORY
 
 
 def is_over(since: float | None, wait: float, now: float | None) -> bool:
