@@ -1,0 +1,76 @@
+"""Whether a sensor's readings scatter as much as its `std` says."""
+
+from __future__ import annotations
+
+import math
+import statistics
+from collections import Counter
+from functools import cache
+
+from scipy.special import chdtri
+
+_BLOCK = 40  # readings that are judged together
+_WITNESSES = 2  # blocks that must agree: chance misleads one in some thousands
+_MUCH_MORE = 2.0  # times the stated deviation; beyond it, the stated covariance misleads
+_MUCH_LESS = 0.25  # a cautious `std` is common, and only wastes the sensor
+# The share of a run for which each must hold. Any sensor is quiet while the robot rests.
+_LASTING = {"more": 0.25, "less": 0.75}
+
+
+class Scatter:
+    """Judges one sensor by its normalised squared innovations, in constant memory.
+
+    Too much scatter is judged by the median, so that outliers and jumps do not pass for it. Too
+    little is judged by the mean, so that quantised readings, most of which are equal, do not.
+    """
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._squares: list[float] = []
+        self._blocks: Counter[str] = Counter()  # by verdict
+        self._log_ratios = dict.fromkeys(_LASTING, 0.0)  # their sum, by verdict
+        self._verdict, self._ratio, self._run = "", 1.0, 0  # of the latest blocks
+
+    def add(self, square: float, freedom: int) -> None:
+        """Take ν' S⁻¹ ν of a reading of `freedom` values, even one that is left out as wild."""
+        self._squares.append(square)
+        if len(self._squares) < _BLOCK:
+            return
+        by_median = math.sqrt(statistics.median(self._squares) / median_square(freedom))
+        by_mean = math.sqrt(sum(self._squares) / (_BLOCK * freedom))
+        self._squares.clear()
+        verdict = "more" if by_median > _MUCH_MORE else "less" if by_mean < _MUCH_LESS else ""
+        self._run = self._run + 1 if verdict == self._verdict else 1
+        self._verdict, self._ratio = verdict, by_median if verdict == "more" else by_mean
+        self._blocks[verdict] += 1
+        if verdict:
+            self._log_ratios[verdict] += math.log(max(self._ratio, 1e-9))
+
+    def alert(self) -> str | None:
+        """A sentence, if the latest readings scatter much more or less than they should."""
+        if self._verdict and self._run >= _WITNESSES:
+            return self._sentence(self._verdict, self._ratio)
+        return None
+
+    def finding(self) -> str | None:
+        """A sentence, if they did so for much of the run."""
+        total = self._blocks.total()
+        for verdict, share in _LASTING.items():
+            blocks = self._blocks[verdict]
+            if blocks >= max(_WITNESSES, share * total):
+                return self._sentence(verdict, math.exp(self._log_ratios[verdict] / blocks))
+        return None
+
+    def _sentence(self, verdict: str, ratio: float) -> str:
+        mend = "raise" if verdict == "more" else "lower"
+        return (
+            f"the readings of {self._name} scatter much {verdict} than its `std` says, about "
+            f"{float(f'{ratio:.2g}'):g} times as much; {mend} it, or tune the model with "
+            "`permfusion fit`"
+        )
+
+
+@cache
+def median_square(freedom: int) -> float:
+    """The median of a chi-square."""
+    return float(chdtri(freedom, 0.5))
