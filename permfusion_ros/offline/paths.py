@@ -19,9 +19,15 @@ def is_csv(output: Path, storage: str | None) -> bool:
 
 
 def check_outputs(
-    outputs: Iterable[Path | None], inputs: Iterable[Path | None], force: bool
+    outputs: Iterable[Path | None],
+    inputs: Iterable[Path | None],
+    force: bool,
+    bag: Path | None = None,
 ) -> None:
-    """Refuse outputs that clash with each other or with an input, which no force allows."""
+    """Refuse outputs that clash with each other or with an input, which no force allows.
+
+    `bag` is the one of the outputs that is a bag, unless its name says CSV.
+    """
     sources = [path.parent if path.name == METADATA else path for path in inputs if path]
     taken: list[Path] = []
     for output in filter(None, outputs):
