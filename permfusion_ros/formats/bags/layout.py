@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
-import yaml
 import zstandard
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.formats.bag_kind import METADATA, SUFFIXES, kind_of
+from permfusion_ros.formats.bag_metadata import read_metadata
 from permfusion_ros.formats.bags.mcap_file import McapFile
 from permfusion_ros.formats.bags.ros1_file import Ros1File
 from permfusion_ros.formats.bags.sqlite_file import SqliteFile
@@ -58,32 +58,21 @@ def _list(folder: Path, warn: Warn) -> tuple[list[Path], int]:
         inside = sorted(each.parent.name for each in folder.glob(f"*/{METADATA}"))
         hint = f"; name one of the bags in it: {', '.join(inside)}" if inside else ""
         raise PermfusionError(f"{folder}: not a bag: it holds no .mcap, .db3 or .bag file{hint}")
-    listed, promised = _read_metadata(folder / METADATA, warn)
-    if present.keys().isdisjoint(listed):  # no metadata, or the files were renamed
-        return list(present.values()), promised
-    for name in listed:
+    metadata = read_metadata(folder / METADATA)
+    if metadata is None and (folder / METADATA).is_file():
+        warn(f"{folder / METADATA}: cannot be understood; reading the folder's files without it")
+    listed, promised = metadata or ([], 0)
+    renamed = present.keys().isdisjoint(listed)
+    instead = "; reading the folder's files instead" if renamed else ""
+    for name in dict.fromkeys(listed):
         if name not in present:
-            warn(f"{folder / name}: listed in {METADATA}, but missing")
+            warn(f"{folder / name}: listed in {METADATA}, but missing{instead}")
+    if renamed:
+        return list(present.values()), promised
     for name, path in present.items():
         if name not in listed:
             warn(f"{path}: not listed in {METADATA}, so not read")
     return [present[name] for name in dict.fromkeys(listed) if name in present], promised
-
-
-def _read_metadata(path: Path, warn: Warn) -> tuple[list[str], int]:
-    if not path.is_file():
-        return [], 0
-    try:
-        information = yaml.safe_load(path.read_bytes())["rosbag2_bagfile_information"]
-        # Some versions put the folder's name, as it then was, before each file's.
-        names = [
-            PurePosixPath(name.replace("\\", "/")).name.removesuffix(".zstd")
-            for name in information["relative_file_paths"]
-        ]
-        return names, int(information["message_count"])
-    except (yaml.YAMLError, KeyError, TypeError, ValueError, AttributeError, RecursionError):
-        warn(f"{path}: cannot be understood; reading the folder's files without it")
-        return [], 0
 
 
 def _natural_order(path: Path) -> list[str]:
