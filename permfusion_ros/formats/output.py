@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import shutil
 import stat
 import tempfile
@@ -11,11 +12,18 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.formats.bag_kind import METADATA, SUFFIXES
+from permfusion_ros.formats.bag_kind import METADATA
+from permfusion_ros.formats.bag_metadata import read_metadata
+
+# What a compressing recorder and SQLite add to the name of a storage file.
+_COMPANIONS = re.compile(r"(\.zstd|-wal|-shm|-journal)$")
 
 
-def check_output(path: str | os.PathLike[str], force: bool) -> None:
-    """Refuse a path that cannot be written, or not without losing something."""
+def check_output(path: str | os.PathLike[str], force: bool, *, folder: bool = False) -> None:
+    """Refuse a path that cannot be written, or not without losing something.
+
+    `folder` says that a bag's folder will be written. Nothing else may replace a folder.
+    """
     target = Path(os.path.realpath(path))
     if not os.path.isdir(target.parent):
         raise PermfusionError(f"{path}: there is no folder {target.parent}; create it first")
@@ -24,30 +32,46 @@ def check_output(path: str | os.PathLike[str], force: bool) -> None:
             mode = os.stat(path).st_mode
         except FileNotFoundError:
             return
-        contents = os.listdir(path) if stat.S_ISDIR(mode) else []
-    if stat.S_ISDIR(mode):
-        if not all(name.endswith((METADATA, *SUFFIXES)) for name in contents):
-            raise PermfusionError(f"{path}: is a folder that holds more than a bag; name a new one")
-    elif not stat.S_ISREG(mode):
-        raise PermfusionError(f"{path}: is a device or a pipe; name a file")
+        if stat.S_ISDIR(mode):
+            if not folder:
+                raise PermfusionError(f"{path}: is a folder, which no file replaces; name a file")
+            if reason := _why_not_one_bag(target):
+                raise PermfusionError(f"{path}: is a folder that {reason}; name a new one")
+        elif not stat.S_ISREG(mode):
+            raise PermfusionError(f"{path}: is a device or a pipe; name a file")
     if not force:
         raise PermfusionError(f"{path}: exists already; use another name, or --force to replace it")
 
 
+def _why_not_one_bag(folder: Path) -> str | None:
+    """What replacing the folder would lose, beyond the one bag that its metadata describes."""
+    contents = sorted(folder.iterdir())
+    metadata = read_metadata(folder / METADATA)
+    if metadata is None:
+        return f"has no {METADATA} of a bag, so it may hold several" if contents else None
+    for each in contents:
+        listed = each.name == METADATA or _COMPANIONS.sub("", each.name) in metadata.files
+        if each.is_dir() or not listed:
+            return f"holds more than a bag: its {METADATA} does not list {each.name}"
+    return None
+
+
 @contextmanager
-def atomic_output(path: str | os.PathLike[str], force: bool) -> Iterator[Path]:
-    """Give a path at which to make a file or folder, and move that to `path` on success.
+def atomic_output(
+    path: str | os.PathLike[str], force: bool, *, folder: bool = False
+) -> Iterator[Path]:
+    """Give a path at which to make a file or a bag's `folder`, and move that to `path` on success.
 
     The temporary path has the final name, in a hidden folder beside the final place.
     """
     target = Path(os.path.realpath(path))
-    check_output(path, force)
+    check_output(path, force, folder=folder)
     with writing(path):
         staging = Path(tempfile.mkdtemp(prefix=".permfusion-partial-", dir=target.parent))
     try:
         temporary = staging / target.name
         yield temporary
-        check_output(path, force)  # it may have appeared meanwhile
+        check_output(path, force, folder=temporary.is_dir())  # it may have appeared meanwhile
         with writing(path):
             _sync(temporary)
             _replace(temporary, target)
@@ -73,7 +97,7 @@ def _sync(path: Path) -> None:
 
 
 def _replace(new: Path, target: Path) -> None:
-    if not (target.exists() and (target.is_dir() or new.is_dir())):
+    if not (target.exists() and new.is_dir()):
         os.replace(new, target)
         return
     # A folder cannot be swapped in one call. The old one is deleted only once the new is in place.

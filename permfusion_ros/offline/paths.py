@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.formats.bag_kind import METADATA, SUFFIXES
+from permfusion_ros.formats.bag_kind import METADATA, STORAGES, SUFFIXES
 from permfusion_ros.formats.output import check_output
 
 
@@ -38,7 +38,11 @@ def check_outputs(
         if any(place.is_relative_to(other) or other.is_relative_to(place) for other in taken):
             raise PermfusionError(f"{output}: two outputs would go there; give each its own name")
         taken.append(place)
-        check_output(output, force)
+        check_output(output, force, folder=bag in (output, None) and _names_a_folder(output))
+
+
+def _names_a_folder(bag: Path) -> bool:
+    return bag.suffix.lower() not in (".csv", *STORAGES.values())
 
 
 def _harms(output: Path, source: Path) -> bool:

@@ -38,18 +38,62 @@ def test_a_file_that_appears_meanwhile_needs_force(tmp_path):
     assert path.read_text() == "new"
 
 
-def test_force_replaces_a_bag_and_no_other_folder(tmp_path):
+METADATA = "rosbag2_bagfile_information: {relative_file_paths: [old/a.db3], message_count: 1}"
+ONE_BAG = {"metadata.yaml": METADATA, "a.db3.zstd": "", "a.db3-wal": ""}
+
+
+def make_folder(folder, files):
+    folder.mkdir()
+    for name, text in files.items():
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_text(text)
+    return sorted(folder.rglob("*"))
+
+
+def write_bag(path):
+    with atomic_output(path, True, folder=True) as temporary:
+        make_folder(temporary, {"new.mcap": ""})
+
+
+@pytest.mark.parametrize("files", [ONE_BAG, {}])
+def test_force_replaces_one_bag_by_a_bag_and_never_by_a_file(tmp_path, files):
+    before = make_folder(tmp_path / "bag", files)
+    with pytest.raises(PermfusionError, match="is a folder, which no file replaces"):
+        write(tmp_path / "bag", force=True)
+    assert sorted((tmp_path / "bag").rglob("*")) == before
+    write_bag(tmp_path / "bag")
+    assert sorted(path.name for path in tmp_path.rglob("*")) == ["bag", "new.mcap"]
+
+
+@pytest.mark.parametrize(
+    ("files", "message"),
+    [
+        ({"monday.mcap": "", "tuesday.mcap": ""}, "has no metadata.yaml"),
+        ({"monday.db3": ""}, "has no metadata.yaml"),
+        ({"a.db3": "", "metadata.yaml": "site: quarry"}, "has no metadata.yaml"),
+        (ONE_BAG | {"monday.db3": ""}, "does not list monday.db3"),
+        (ONE_BAG | {"notes.txt": ""}, "does not list notes.txt"),
+        (ONE_BAG | {"old_metadata.yaml": ""}, "does not list old_metadata.yaml"),
+        ({"metadata.yaml": METADATA, "a.db3/monday.mcap": ""}, "does not list a.db3"),
+    ],
+)
+def test_force_replaces_no_other_folder(tmp_path, files, message):
+    before = make_folder(tmp_path / "bags", files)
+    with pytest.raises(PermfusionError, match=message):
+        write_bag(tmp_path / "bags")
+    assert sorted((tmp_path / "bags").rglob("*")) == before
+
+
+def test_a_recording_that_joins_the_folder_meanwhile_is_kept(tmp_path):
     bag = tmp_path / "bag"
-    bag.mkdir()
-    (bag / "old_0.mcap").touch()
-    with atomic_output(bag, True) as temporary:
+    make_folder(bag, ONE_BAG)
+    with (
+        pytest.raises(PermfusionError, match="does not list"),
+        atomic_output(bag, True, folder=True) as temporary,
+    ):
         temporary.mkdir()
-        (temporary / "new_0.mcap").touch()
-    assert sorted(path.name for path in tmp_path.rglob("*")) == ["bag", "new_0.mcap"]
-    (bag / "notes.txt").touch()
-    with pytest.raises(PermfusionError, match="holds more than a bag"):
-        write(bag, force=True)
-    assert (bag / "notes.txt").exists()
+        (bag / "monday.mcap").touch()
+    assert (bag / "monday.mcap").exists()
 
 
 def test_a_link_is_written_through(tmp_path):

@@ -89,7 +89,7 @@ class BagWriter:
 
     @contextmanager
     def _open(self) -> Iterator[Writer]:
-        with atomic_output(self.path, self._force) as target:
+        with atomic_output(self.path, self._force, folder=not self._bare) as target:
             folder = target.with_suffix("") if self._bare else target
             plugin = StoragePlugin[self._storage.upper()]
             # Version 8 is the last that writes QoS profiles as the releases before Jazzy do.
