@@ -1,17 +1,16 @@
-"""Gathers packets into steps, and closes each step once, in order."""
+"""Gathers packets into steps, and hands each step out once, in order."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Protocol
 
 from permfusion_ros.core.centre.packet import Packet
-from permfusion_ros.core.centre.timeline import Timeline, Verdict, is_over
-from permfusion_ros.core.counts import Counts
+from permfusion_ros.core.centre.timeline import is_over
 from permfusion_ros.core.rig.model import Model
 
 _MOST_OPEN_STEPS = 64  # bounds the buffer where the clock stands still
+_SPARE_ROOM = 8  # packets in a step beyond two for each sensor; bounds the buffer in a flood
 
 
 @dataclass(slots=True)
@@ -24,107 +23,54 @@ class OpenStep:
     references: list[Packet] = field(default_factory=list)
 
 
-class Consumer(Protocol):
-    """The one who looks at the values; the assembler only counts."""
-
-    def is_complete(self, gathered: OpenStep) -> bool:
-        """Whether a step with enough packets has a good one from every sensor."""
-
-    def thin(self, gathered: OpenStep) -> None:
-        """Drop and count the packets that a crowded step cannot use."""
-
-    def close(self, gathered: OpenStep) -> None:
-        """Fuse or count each of a step's packets."""
-
-    def restart(self) -> None:
-        """Time has jumped: the next step has nothing to do with the last."""
-
-
 class Assembler:
-    """A step closes when it is complete, when a later one closes, or after `timeout` seconds.
+    """Keeps the open steps, and tells which are due. It counts packets, and never reads a value.
 
     Where packets come with no time of arrival, the stamps of later packets stand in for the clock.
     """
 
-    def __init__(self, model: Model, timeout: float, counts: Counts, consumer: Consumer) -> None:
+    def __init__(self, model: Model, timeout: float) -> None:
+        self.depth = max(1, math.ceil(timeout / model.period - 1e-9))  # the timeout, in steps
         self._sensors = len(model.sensors)
         self._needs_reference = model.reference is not None
         self._timeout = timeout
-        self._depth = max(1, math.ceil(timeout / model.period - 1e-9))
-        self._counts = counts
-        self._consumer = consumer
         self._open: dict[int, OpenStep] = {}
-        # The window is shorter than the timeout, or a sender that runs ahead would close each
-        # step before the others' packets came.
-        self.timeline = Timeline(len(model.all_sensors), max(1, self._depth - 1), timeout, counts)
 
     @property
     def deadline(self) -> float | None:
-        """When `poll` next has work."""
+        """When the first open step's time is up."""
         times = [s.opened + self._timeout for s in self._open.values() if s.opened is not None]
-        held = self.timeline.deadline
-        return min(times if held is None else [*times, held], default=None)
+        return min(times, default=None)
 
-    def add(self, packet: Packet, now: float | None) -> None:
-        """Take a packet that arrived at `now`."""
-        if now is not None:
-            self.poll(now)
-        self._follow(self.timeline.offer(packet, now), now)
-
-    def poll(self, now: float | None) -> None:
-        """Close the steps whose time is up; with None, all of them."""
-        quiet = False  # held packets are released only after they have waited out the timeout
-        while (verdict := self.timeline.poll(now)) is not None:
-            self._follow(verdict, now)
-            quiet = True
-        over = [
-            step
-            for step, gathered in self._open.items()
-            if quiet or is_over(gathered.opened, self._timeout, now)
-        ]
-        if over:
-            self._close_through(max(over))
-
-    def reset(self) -> None:
-        """Drop what is waiting, and forget the timeline."""
-        for gathered in self._open.values():
-            self._counts.dropped["reset"] += len(gathered.packets) + len(gathered.references)
-        self._open.clear()
-        self.timeline.reset()
-
-    def _follow(self, verdict: Verdict, now: float | None) -> None:
-        if verdict.restart:
-            for step in sorted(self._open):
-                self._consumer.close(self._open.pop(step))
-            self._consumer.restart()
-        for packet in verdict.packets:
-            self._gather(packet, now)
-
-    def _gather(self, packet: Packet, now: float | None) -> None:
-        step = packet.step
-        if step <= self.timeline.closed:
-            self._counts.dropped["late"] += 1
-            return
-        gathered = self._open.get(step)
+    def add(self, packet: Packet, now: float | None) -> OpenStep:
+        """Put a packet that arrived at `now` into its step."""
+        gathered = self._open.get(packet.step)
         if gathered is None:
-            depth = self._depth if now is None else self._depth + _MOST_OPEN_STEPS
-            if self._open and min(self._open) < step - depth:
-                self._close_through(step - depth - 1)
-            gathered = self._open[step] = OpenStep(step, now)
+            gathered = self._open[packet.step] = OpenStep(packet.step, now)
         (gathered.references if packet.reference else gathered.packets).append(packet)
+        return gathered
 
-        count = len(gathered.packets)
-        if count + len(gathered.references) > 2 * self._sensors + 8:
-            self._consumer.thin(gathered)
-        elif (
-            count >= self._sensors
-            and (gathered.references or not self._needs_reference)
-            and self._consumer.is_complete(gathered)
-        ):
-            self._close_through(step)
+    def is_full(self, gathered: OpenStep) -> bool:
+        """Whether a step has as many packets as it waits for."""
+        has_reference = bool(gathered.references) or not self._needs_reference
+        return has_reference and len(gathered.packets) >= self._sensors
 
-    def _close_through(self, last: int) -> None:
-        for step in sorted(self._open):
-            if step <= last:
-                self._consumer.close(self._open.pop(step))
-        self.timeline.closed = max(self.timeline.closed, last)
+    def is_crowded(self, gathered: OpenStep) -> bool:
+        """Whether a step holds more packets than are worth keeping."""
+        return len(gathered.packets) + len(gathered.references) > 2 * self._sensors + _SPARE_ROOM
+
+    def overtaken_by(self, step: int, now: float | None) -> int | None:
+        """The step through which all must close before `step` opens, if any must."""
+        if step in self._open or not self._open:
+            return None
+        last = step - 1 - (self.depth if now is None else self.depth + _MOST_OPEN_STEPS)
+        return last if min(self._open) <= last else None
+
+    def timed_out(self, now: float | None) -> int | None:
+        """The latest open step whose time is up, if any. A `now` of None ends every wait."""
+        over = [s.step for s in self._open.values() if is_over(s.opened, self._timeout, now)]
+        return max(over, default=None)
+
+    def take(self, last: float = math.inf) -> list[OpenStep]:
+        """Remove the open steps up to `last`, and return them in order."""
+        return [self._open.pop(step) for step in sorted(self._open) if step <= last]

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from permfusion_ros.core.centre.assembler import Assembler, OpenStep
 from permfusion_ros.core.centre.packet import Packet
-from permfusion_ros.core.centre.screen import Screen, Selection
+from permfusion_ros.core.centre.step_fuser import StepFuser
+from permfusion_ros.core.centre.timeline import Timeline, Verdict
 from permfusion_ros.core.counts import Counts
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.fuser import LARGEST_VALUE, Fuser
-from permfusion_ros.core.rig.angles import Turns
 from permfusion_ros.core.rig.grid import StepGrid
 from permfusion_ros.core.step import FusedStep
 
@@ -22,6 +22,9 @@ _DEFAULT_TIMEOUT = 3  # periods
 
 class Centre:
     """What the node and `replay` both feed. A bad packet is counted, and never raises.
+
+    A packet goes one way: the timeline judges its stamp, the assembler gathers its step, and the
+    step fuser screens and fuses that. None of the three calls another.
 
     `timeout` is how many seconds a short set waits for its missing packets: three periods unless
     given. Each `now` is in seconds on one clock of the caller's choice, which may jump.
@@ -38,18 +41,24 @@ class Centre:
         self.counts = Counts()
         self._grid = StepGrid(model.period)
         self._shape = (len(model.states),)
-        self._steps = _StepFuser(fuser, self._grid, self.counts)
-        self._assembler = Assembler(model, self.timeout, self.counts, self._steps)
+        self._assembler = Assembler(model, self.timeout)
+        # The window is shorter than the timeout, or a sender that runs ahead would close each
+        # step before the others' packets came.
+        window = max(1, self._assembler.depth - 1)
+        self._timeline = Timeline(len(model.all_sensors), window, self.timeout, self.counts)
+        self._steps = StepFuser(fuser, self._grid, self.counts)
+        self._fused: list[FusedStep] = []  # since the last call returned
 
     @property
     def deadline(self) -> float | None:
         """The `now` at which `poll` next has work, if anything is waiting."""
-        return self._assembler.deadline
+        times = self._timeline.deadline, self._assembler.deadline
+        return min((time for time in times if time is not None), default=None)
 
     @property
     def clock_offset(self) -> int:
         """By about how many steps some sender's stamps keep differing from the rest; else 0."""
-        return self._assembler.timeline.clock_offset
+        return self._timeline.clock_offset
 
     @property
     def last_heard(self) -> dict[str, int]:
@@ -86,115 +95,68 @@ class Centre:
             step = self._grid.step(int(stamp))
             if step == self._steps.last_step:
                 self._steps.screen.remember_latecomer()
-            self._assembler.add(Packet(step, row, reference, tag), now)
-        return self._steps.take()
+            if now is not None:
+                self._expire(now)
+            self._follow(self._timeline.offer(Packet(step, row, reference, tag), now), now)
+        return self._take()
 
     def poll(self, now: float) -> list[FusedStep]:
         """Return the steps whose time is up."""
-        self._assembler.poll(now)
-        return self._steps.take()
+        self._expire(now)
+        return self._take()
 
     def flush(self) -> list[FusedStep]:
         """Return every step still waiting, at the end of the input."""
-        self._assembler.poll(None)
-        return self._steps.take()
+        self._expire(None)
+        return self._take()
 
     def reset(self) -> None:
         """Start again, keeping the learned prior and the counts."""
-        self._assembler.reset()
+        for gathered in self._assembler.take():
+            self.counts.dropped["reset"] += len(gathered.packets) + len(gathered.references)
+        self._timeline.reset()
         self._steps.forget()
 
+    def _expire(self, now: float | None) -> None:
+        """Close the steps whose time is up; with None, all of them."""
+        waited = False  # held packets are released only after they have waited out the timeout
+        while (verdict := self._timeline.poll(now)) is not None:
+            self._follow(verdict, now)
+            waited = True
+        self._close_through(self._assembler.timed_out(None if waited else now))
 
-class _StepFuser:
-    """Screens and fuses the steps that the assembler closes."""
+    def _follow(self, verdict: Verdict, now: float | None) -> None:
+        """Gather the packets whose stamps the timeline believes."""
+        if verdict.restart:
+            self._fuse(self._assembler.take())
+            self.counts.restarts += 1
+            self._steps.forget()
+        for packet in verdict.packets:
+            self._gather(packet, now)
 
-    def __init__(self, fuser: Fuser, grid: StepGrid, counts: Counts) -> None:
-        self.screen = Screen(fuser)
-        self.turns = Turns(fuser.model)
-        self.last_step: int | None = None
-        self.last_heard: dict[str, int] = {}
-        self._fuser = fuser
-        self._model = fuser.model
-        self._grid = grid
-        self._counts = counts
-        self._restarted = False
-        self._fused: list[FusedStep] = []
-        self._convincing: tuple[OpenStep, Selection] | None = None
+    def _gather(self, packet: Packet, now: float | None) -> None:
+        """Add a packet to its step, and close that step if it is complete."""
+        if packet.step <= self._timeline.closed:
+            self.counts.dropped["late"] += 1
+            return
+        self._close_through(self._assembler.overtaken_by(packet.step, now))
+        gathered = self._assembler.add(packet, now)
+        if self._assembler.is_crowded(gathered):
+            self._steps.thin(gathered)
+        elif self._assembler.is_full(gathered) and self._steps.is_complete(gathered):
+            self._close_through(packet.step)
 
-    def take(self) -> list[FusedStep]:
+    def _close_through(self, last: int | None) -> None:
+        """No sender goes back, so a step that closes takes the earlier ones with it."""
+        if last is not None:
+            self._fuse(self._assembler.take(last))
+            self._timeline.closed = max(self._timeline.closed, last)
+
+    def _fuse(self, closed: list[OpenStep]) -> None:
+        for gathered in closed:
+            if (step := self._steps.fuse(gathered)) is not None:
+                self._fused.append(step)
+
+    def _take(self) -> list[FusedStep]:
         fused, self._fused = self._fused, []
         return fused
-
-    def is_complete(self, gathered: OpenStep) -> bool:
-        selection = self._select(gathered)
-        if self._is_short(selection):
-            return False
-        if not self.screen.is_convincing(selection, self._elapsed(gathered)):
-            return False
-        self._convincing = gathered, selection
-        return True
-
-    def thin(self, gathered: OpenStep) -> None:
-        selection = self._select(gathered)
-        self._count_drops(selection)
-        gathered.packets = selection.packets
-        gathered.references = [selection.reference] if selection.reference else []
-
-    def close(self, gathered: OpenStep) -> None:
-        if not gathered.packets and not gathered.references:
-            return
-        if self._convincing is not None and self._convincing[0] is gathered:
-            selection = self._convincing[1]
-        else:
-            selection = self._select(gathered)
-        self._count_drops(selection)
-        if not selection.packets and selection.reference is None:
-            self.screen.remember_refusal()
-            return
-
-        packets = np.array([packet.values for packet in selection.packets])
-        packets = packets.reshape(-1, len(self._model.states))
-        reference = selection.reference.values if selection.reference else None
-        elapsed, stamp = self._elapsed(gathered), self._grid.stamp(gathered.step)
-        result = self._fuser.step(packets, reference, elapsed=elapsed)
-        self.screen.remember(selection, packets, result.state)
-        self.turns.follow(result.state)
-
-        counts = self._counts
-        counts.fused += len(packets) + (reference is not None)
-        counts.steps += 1
-        counts.short_steps += self._is_short(selection)
-        counts.empty_steps += elapsed - 1
-        self.last_heard.update(dict.fromkeys(result.senders, stamp))
-        if reference is not None:
-            self.last_heard[self._model.all_sensors[-1].name] = stamp
-        tags = tuple([packet.tag for packet in selection.packets])
-        method = self._fuser.method
-        self._fused.append(
-            FusedStep(stamp, result, packets, tags, reference, elapsed, self._restarted, method)
-        )
-        self.last_step, self._restarted = gathered.step, False
-
-    def restart(self) -> None:
-        self._counts.restarts += 1
-        self.forget()
-
-    def forget(self) -> None:
-        self._fuser.reset()
-        self.screen.reset()
-        self.last_heard.clear()
-        self.last_step, self._restarted = None, True
-
-    def _select(self, gathered: OpenStep) -> Selection:
-        return self.screen.select(gathered.packets, gathered.references, self._elapsed(gathered))
-
-    def _elapsed(self, gathered: OpenStep) -> int:
-        return 1 if self.last_step is None else gathered.step - self.last_step
-
-    def _is_short(self, selection: Selection) -> bool:
-        count = len(selection.packets) + (selection.reference is not None)
-        return count < len(self._model.all_sensors)
-
-    def _count_drops(self, selection: Selection) -> None:
-        for cause in selection.dropped:
-            self._counts.dropped[cause] += 1

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from permfusion_ros.core.centre.packet import Packet
-from permfusion_ros.core.fuser import Fuser
 from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.track.links import Links
 
 _WILD = 12.0  # standard deviations of the worst local filter
@@ -31,9 +31,8 @@ class Selection(NamedTuple):
 class Screen:
     """Drops wild values, copies and surplus packets, judging by values alone."""
 
-    def __init__(self, fuser: Fuser) -> None:
-        self._fuser = fuser
-        self._model = model = fuser.model
+    def __init__(self, model: Model) -> None:
+        self._model = model
         self._links = Links(model)
         P = model.steady.P
         spread = np.diagonal(P + model.A @ P @ model.A.T + model.Q, axis1=1, axis2=2).max(axis=0)
@@ -70,19 +69,28 @@ class Screen:
             kept = self._without_copies(packets)
             dropped += ["duplicate"] * (len(packets) - len(kept))
             packets = kept
-        if len(packets) > room:
-            dropped += ["surplus"] * (len(packets) - room)
-            packets = self._best(packets, elapsed)
         reference = references[0] if references else None
         return Selection(packets, reference, dropped, float(distances.max(initial=0.0)), repeats)
 
-    def is_convincing(self, selection: Selection, elapsed: int) -> bool:
-        """Whether a full set is surely one from each sensor, so that waiting would be no use."""
-        values = [packet.values for packet in selection.packets]
-        if not self._trusts_repeats and len({row.tobytes() for row in values}) < len(values):
-            return False
-        surprises = self._fuser.surprises(np.array(values), elapsed)
-        return surprises is None or bool(surprises.min(axis=1).max() < 1)
+    def without_surplus(self, selection: Selection, surprises: Array | None) -> Selection:
+        """As many packets as there are sensors: those that fit history, or else the consensus.
+
+        `surprises` is the fuser's, for the selection's packets.
+        """
+        packets, room = selection.packets, len(self._model.sensors)
+        if surprises is None:
+            values = np.array([packet.values for packet in packets])
+            distances = self._distances(values, np.median(values, axis=0))
+            rows = np.argsort(distances, kind="stable")[:room]
+        else:
+            rows = linear_sum_assignment(np.log1p(1e3 * surprises))[0]
+        dropped = selection.dropped + ["surplus"] * (len(packets) - room)
+        return selection._replace(packets=[packets[row] for row in sorted(rows)], dropped=dropped)
+
+    def suspects_copies(self, selection: Selection) -> bool:
+        """Whether equal values may be copies, which stand in for a packet still on its way."""
+        distinct = {packet.values.tobytes() for packet in selection.packets}
+        return not self._trusts_repeats and len(distinct) < len(selection.packets)
 
     def remember(self, selection: Selection, packets: Array, state: Array) -> None:
         """Take note of a step that was fused."""
@@ -149,14 +157,3 @@ class Screen:
             seen[key] += 1
             kept.append(packet)
         return kept
-
-    def _best(self, packets: list[Packet], elapsed: int) -> list[Packet]:
-        """As many packets as there are sensors: those that fit history, or else the consensus."""
-        values = np.array([packet.values for packet in packets])
-        surprises = self._fuser.surprises(values, elapsed)
-        if surprises is None:
-            distances = self._distances(values, np.median(values, axis=0))
-            rows = np.argsort(distances, kind="stable")[: len(self._model.sensors)]
-        else:
-            rows = linear_sum_assignment(np.log1p(1e3 * surprises))[0]
-        return [packets[row] for row in sorted(rows)]

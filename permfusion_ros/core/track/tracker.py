@@ -15,12 +15,16 @@ from permfusion_ros.core.track.association import Association, Outcome
 from permfusion_ros.core.track.belief import Belief
 from permfusion_ros.core.track.links import Links
 from permfusion_ros.core.track.lock import Lock
+from permfusion_ros.core.track.misfit import Misfit
 from permfusion_ros.core.track.trust import Trust
 
 _LONGEST_GAP = 50  # steps with no estimate at all; after more, history is dropped
 _LONGEST_DOUBT = 200  # steps for which a history is kept that no exact test can refute
 _GATE = 100.0  # the squared distance within which a packet may be a sensor's
 _STEADY = 1e-4  # relative change of the covariance in a step
+_SURPRISE = 10 * _GATE  # the squared distance at which waiting for a better packet is worth it
+_MISNAMED = 0.1  # the chance given to the last names being wrong, once the history is dropped
+_NAMED = 0.9  # the probability from which a packet is taken to show its sender's slack
 
 
 class _Past(NamedTuple):
@@ -45,10 +49,7 @@ class Tracker:
         self._trust = Trust(model, self._links)
         self._distinct = self._links.tell_all_apart()
         self._sensors, self._n = len(model.sensors), len(model.states)
-        self._allowance = 100 + 10 * len(model.all_sensors) * self._n  # of chi-square
-        # The dimensions in which each sensor's estimate moves in a step; rounding fills them all.
-        self._ranks = self._n - self._links.directions * (model.resolution == 0)
-        self._freedom = max(1, int(self._ranks.sum()))
+        self._misfit = Misfit(model, self._links)
         self._lock: Lock | None = None
         self.reset()
 
@@ -58,7 +59,7 @@ class Tracker:
         self._past: _Past | None = None
         self._locked = False  # then the lock has the history, and the two above are stale
         self._age = 0
-        self._unheard = np.ones(len(self._ranks))  # steps since each sensor's packet
+        self._misfit.reset()
         self._trust.reset()
 
     def step(self, estimates: Array, count: int, elapsed: int) -> Result:
@@ -72,11 +73,11 @@ class Tracker:
         lock = self._lock
         if self._locked and lock is not None and elapsed == 1 and len(estimates) == lock.size:
             quick = self._trust.level < GREAT_MISFIT and lock.step(
-                estimates, _GATE, self._allowance
+                estimates, _GATE, self._misfit.allowance
             )
             if quick:
                 state, naming, chi_square = quick
-                misfit = chi_square / self._freedom
+                misfit = chi_square / self._misfit.freedom
                 result = Result(state, lock.covariance.copy(), self._model.names, naming, misfit)
         if result is None:
             result = self._full_step(estimates, count, elapsed)
@@ -86,7 +87,7 @@ class Tracker:
 
     def surprises(self, packets: Array, elapsed: int) -> Array | None:
         """Packets by sensors: 1 or more where history all but rules the pair out."""
-        most = 10 * _GATE * max(1.0, self._trust.level)
+        most = _SURPRISE * max(1.0, self._trust.level)
         if self._locked and self._lock is not None and elapsed == 1:
             return self._lock.distances(packets).reshape(-1, len(packets))[: self._sensors].T / most
         self._unlock()
@@ -101,36 +102,32 @@ class Tracker:
         return distances.min(axis=0).T / most
 
     def _full_step(self, estimates: Array, count: int, elapsed: int) -> Result:
+        """Fuse with the history if the packets bear it out, else without; then keep the books."""
         self._unlock()
         past, before = self._past if elapsed == 1 else None, self._belief
-        self._unheard += min(elapsed, self._n) - 1
         belief = self._predicted(elapsed)
         outcome = None if belief is None else self._with_history(belief, estimates, count, past)
         refuted, fresh = belief is not None and outcome is None, outcome is None
         if outcome is None:
             outcome = self._without_history(estimates, count, past)
 
-        owners = np.zeros((len(estimates), len(self._ranks)))
-        owners[:count, : self._sensors] = outcome.naming.by_pair(self._sensors)
-        owners[count:, -1] = 1
-        if fresh:
-            freedom = (len(estimates) - 1.0) * self._n
-        else:
-            freedom = float(owners.sum(axis=0) @ np.minimum(self._ranks * self._unheard, self._n))
-        if len(outcome.loose) and outcome.naming.pairs is not None:
-            freedom *= (len(estimates) - len(outcome.loose) + 1) / len(estimates)
-        misfit = outcome.chi_square / freedom if freedom else 0.0
-        self._unheard = 1 + self._unheard * (1 - owners.sum(axis=0))
-        self._unheard += self._n * owners[outcome.loose].sum(axis=0)
-        if fresh or max(misfit, self._trust.level) > GREAT_MISFIT or self._trust.strained:
+        owners = self._owners(outcome, len(estimates), count)
+        misfit = self._misfit.measure(outcome, owners, elapsed, fresh)
+        if fresh or self._trust.doubts(misfit):
             self._measure_slack(past, estimates, owners)
-
         self._belief, self._past = outcome.belief, _Past(estimates, owners, outcome.loose)
         degraded = refuted or self._trust.strained
         if before is not None and not (fresh or degraded):
             self._try_to_lock(before, outcome)
         names = self._model.names
         return Result(outcome.state, outcome.covariance, names, outcome.naming, misfit, degraded)
+
+    def _owners(self, outcome: Outcome, size: int, count: int) -> Array:
+        """The probability that each of `size` estimates is each of `all_sensors`'."""
+        owners = np.zeros((size, len(self._model.all_sensors)))
+        owners[:count, : self._sensors] = outcome.naming.by_pair(self._sensors)
+        owners[count:, -1] = 1
+        return owners
 
     def _predicted(self, elapsed: int) -> Belief | None:
         belief = self._belief
@@ -157,7 +154,7 @@ class Tracker:
             outcome = Association(belief, estimates, count, evidence, self._prior, conditions).run()
         except np.linalg.LinAlgError:
             return None  # wild values can leave a covariance that rounding has made indefinite
-        fits = outcome.chi_square <= self._allowance * max(1.0, self._trust.level)
+        fits = outcome.chi_square <= self._misfit.allowance * max(1.0, self._trust.level)
         return outcome if fits else None
 
     def _without_history(self, estimates: Array, count: int, past: _Past | None) -> Outcome:
@@ -165,7 +162,7 @@ class Tracker:
         if past is not None and count:
             # The last names may be what was wrong, so any packet may have been anyone's.
             anonymous = past.owners[:, : self._sensors].any(axis=1)
-            owners = 0.9 * past.owners[anonymous] + 0.1 / self._sensors
+            owners = (1 - _MISNAMED) * past.owners[anonymous] + _MISNAMED / self._sensors
             earlier, everyone = past.estimates[anonymous], np.arange(self._sensors)
             evidence = self._links.log_evidence(earlier, owners, estimates[:count], everyone)
         belief = Belief.vague(self._model, estimates.mean(axis=0))
@@ -173,9 +170,9 @@ class Tracker:
         return Association(belief, estimates, count, evidence, self._prior, conditions).run()
 
     def _measure_slack(self, past: _Past | None, estimates: Array, owners: Array) -> None:
-        twice = np.zeros(len(self._ranks), dtype=bool)
+        twice = np.zeros(owners.shape[1], dtype=bool)
         if past is not None:
-            twice = (past.owners.max(axis=0) > 0.9) & (owners.max(axis=0) > 0.9)
+            twice = (past.owners.max(axis=0) > _NAMED) & (owners.max(axis=0) > _NAMED)
             earlier = past.estimates[past.owners.argmax(axis=0)[twice]]
             later = estimates[owners.argmax(axis=0)[twice]]
             self._trust.note_links(np.flatnonzero(twice), earlier, later)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.naming.result import GREAT_MISFIT
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.track.association import Conditions
 from permfusion_ros.core.track.links import Links
@@ -56,6 +57,10 @@ class Trust:
     def broken(self) -> bool:
         """Whether some sensor's packets say too little about its next ones for history to help."""
         return bool(self._slack.max() > _MOST_SLACK)
+
+    def doubts(self, misfit: float) -> bool:
+        """Whether a step with this misfit is worth searching for slack."""
+        return max(misfit, self.level) > GREAT_MISFIT or self.strained
 
     def conditions(self, estimates: Array, history: bool) -> Conditions:
         """The conditions for a step, with its history or alone."""
