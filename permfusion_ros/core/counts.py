@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, field
 
 DROP_CAUSES = {
@@ -30,6 +31,8 @@ class Counts:
     restarts: int = 0  # jumps of time
     foreign_model: int = 0  # packets with another model_id; they are fused all the same
     foreign_model_id: int = 0  # the latest such id
+    # By sensor, what was left out because the other sensors contradicted it.
+    left_out: Counter[str] = field(default_factory=Counter)
 
     @property
     def pending(self) -> int:

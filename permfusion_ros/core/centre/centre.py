@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from permfusion_ros.core.centre.assembler import Assembler, OpenStep
+from permfusion_ros.core.centre.health import Health
 from permfusion_ros.core.centre.packet import Packet
 from permfusion_ros.core.centre.step_fuser import StepFuser
 from permfusion_ros.core.centre.timeline import Timeline, Verdict
@@ -39,6 +40,7 @@ class Centre:
             )
         self.fuser = fuser
         self.counts = Counts()
+        self.health = Health(model, self.timeout, self.counts)
         self._grid = StepGrid(model.period)
         self._shape = (len(model.states),)
         self._assembler = Assembler(model, self.timeout)
@@ -63,7 +65,15 @@ class Centre:
     @property
     def last_heard(self) -> dict[str, int]:
         """For each sensor, the stamp of the last packet that was given to it."""
-        return self._steps.last_heard
+        return self.health.last_heard
+
+    def alerts(self) -> dict[str, str]:
+        """What is wrong now, as sentences, each under a key that stays the same while it lasts."""
+        return dict(self.health.alerts(self.clock_offset))
+
+    def findings(self) -> list[str]:
+        """What has gone wrong in the whole run, as sentences."""
+        return list(self.health.findings())
 
     def receive(
         self,
@@ -115,7 +125,11 @@ class Centre:
         for gathered in self._assembler.take():
             self.counts.dropped["reset"] += len(gathered.packets) + len(gathered.references)
         self._timeline.reset()
+        self._forget()
+
+    def _forget(self) -> None:
         self._steps.forget()
+        self.health.forget()
 
     def _expire(self, now: float | None) -> None:
         """Close the steps whose time is up; with None, all of them."""
@@ -130,7 +144,7 @@ class Centre:
         if verdict.restart:
             self._fuse(self._assembler.take())
             self.counts.restarts += 1
-            self._steps.forget()
+            self._forget()
         for packet in verdict.packets:
             self._gather(packet, now)
 
@@ -155,6 +169,7 @@ class Centre:
     def _fuse(self, closed: list[OpenStep]) -> None:
         for gathered in closed:
             if (step := self._steps.fuse(gathered)) is not None:
+                self.health.note(step, self.clock_offset)
                 self._fused.append(step)
 
     def _take(self) -> list[FusedStep]:

@@ -21,7 +21,6 @@ class StepFuser:
         self.screen = Screen(fuser.model)
         self.turns = Turns(fuser.model)
         self.last_step: int | None = None
-        self.last_heard: dict[str, int] = {}
         self._fuser = fuser
         self._model = fuser.model
         self._grid = grid
@@ -72,9 +71,6 @@ class StepFuser:
         counts.steps += 1
         counts.short_steps += self._is_short(selection)
         counts.empty_steps += elapsed - 1
-        self.last_heard.update(dict.fromkeys(result.senders, stamp))
-        if reference is not None:
-            self.last_heard[self._model.all_sensors[-1].name] = stamp
         tags = tuple([packet.tag for packet in selection.packets])
         restarted, method = self._restarted, self._fuser.method
         self.last_step, self._restarted = gathered.step, False
@@ -84,7 +80,6 @@ class StepFuser:
         """The next step has nothing to do with the last."""
         self._fuser.reset()
         self.screen.reset()
-        self.last_heard.clear()
         self.last_step, self._restarted = None, True
 
     def _select(self, gathered: OpenStep) -> Selection:

@@ -1,0 +1,140 @@
+"""What a centre has to tell its user, in sentences that every output shows as they are."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from permfusion_ros.core.counts import Counts
+from permfusion_ros.core.naming.result import GREAT_MISFIT
+from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.step import FusedStep
+
+_MEMORY = 50  # steps over which doubt and misfit are averaged
+_QUIET_STEPS = 20  # a sensor unheard for this long, and for a second, is reported
+_GREAT_DOUBT = 0.5
+_NOTABLE_SHARE = 0.05  # of the steps
+_NAMES_SHOWN = 8
+
+
+class Health:
+    """Notes each step as cheaply as it can, and works out what is wrong when asked."""
+
+    def __init__(self, model: Model, timeout: float, counts: Counts) -> None:
+        self.doubt = self.misfit = 0.0  # means over the last steps
+        self.degraded = False  # in the last step
+        self.degraded_steps = 0
+        self.last_heard: dict[str, int] = {}  # by sensor, the stamp of the last packet given to it
+        self._model = model
+        self._timeout = timeout
+        self._counts = counts
+        self._quiet = 1e9 * max(1.0, _QUIET_STEPS * model.period)
+        self._steps = self._reference_steps = 0
+        self._misfit_sum = 0.0
+        self._clock_offset = 0  # the last that was not 0
+        # Since a restart: of the first step, the last one, and the last that had every packet.
+        self._first_stamp = self._stamp = self._full_stamp = 0
+
+    @property
+    def mean_misfit(self) -> float:
+        """Over the whole run."""
+        return self._misfit_sum / max(1, self._steps)
+
+    def note(self, step: FusedStep, clock_offset: int) -> None:
+        """A step has been fused."""
+        result = step.result
+        if step.restarted or not self._steps:
+            self._first_stamp = self._full_stamp = step.stamp
+        elif len(step.packets) == len(self._model.sensors):
+            self._full_stamp = step.stamp
+        self._stamp = step.stamp
+        self._steps += 1
+        weight = 1 / min(self._steps, _MEMORY)
+        self.doubt += weight * (result.doubt - self.doubt)
+        self.misfit += weight * (result.misfit - self.misfit)
+        self._misfit_sum += result.misfit
+        self.degraded = result.degraded
+        self.degraded_steps += result.degraded
+        self._clock_offset = clock_offset or self._clock_offset
+        self.last_heard.update(dict.fromkeys(result.senders, step.stamp))
+        if step.reference is not None:
+            self._reference_steps += 1
+            self.last_heard[self._model.all_sensors[-1].name] = step.stamp
+
+    def forget(self) -> None:
+        """The next step has nothing to do with the last."""
+        self.last_heard.clear()
+        self._first_stamp = self._full_stamp = self._stamp
+
+    def alerts(self, clock_offset: int) -> Iterator[tuple[str, str]]:
+        """What is wrong now, each with its key."""
+        if clock_offset:
+            seconds = clock_offset * self._model.period
+            yield (
+                "offset",
+                f"a sensor's clock is offset by {clock_offset} steps ({seconds:+.3g} s); "
+                "synchronise the hosts' clocks",
+            )
+        yield from self._silence()
+        if self._steps >= _QUIET_STEPS:
+            yield from self._fit()
+
+    def findings(self) -> Iterator[str]:
+        """What went wrong in the whole run."""
+        counts, model, steps = self._counts, self._model, self._steps
+        if counts.foreign_model:
+            yield (
+                f"{counts.foreign_model:,} packets have the model_id {counts.foreign_model_id}, "
+                f"and this model's is {model.model_id}: their sender ran another model file"
+            )
+        if model.reference is not None and self._reference_steps < steps / 2:
+            yield (
+                f"the model has a reference, but only {self._reference_steps:,} of "
+                f"{steps:,} steps had its estimate (see --reference and --reference-topic)"
+            )
+        if self._clock_offset:
+            yield f"some sender's stamps are {self._clock_offset:+} steps off: check its clock"
+        if counts.dropped["late"] > _NOTABLE_SHARE * steps:
+            yield (
+                f"{counts.dropped['late']:,} packets came after their step had been fused; a "
+                f"--timeout above {self._timeout:g} s would wait longer"
+            )
+        if self.degraded_steps > _NOTABLE_SHARE * steps:
+            yield (
+                f"track was degraded in {self.degraded_steps:,} of {steps:,} steps: packets "
+                "do not move as the model's filters should; if they were rounded, set `resolution`"
+            )
+        if self.mean_misfit > GREAT_MISFIT:
+            yield f"{_misfit(self.mean_misfit)}: check the sensors' noise, units and frames"
+
+    def _silence(self) -> Iterator[tuple[str, str]]:
+        unheard = [
+            sensor.name
+            for sensor in self._model.all_sensors
+            if self._stamp - self.last_heard.get(sensor.name, self._first_stamp) > self._quiet
+        ]
+        if unheard:
+            yield "unheard", f"not heard: {_listed(unheard)}"
+        elif self._stamp - self._full_stamp > self._quiet:
+            # Where senders are in doubt, a silent sensor is still given a packet now and then.
+            yield "unheard", "every set is short: a sensor is silent, or loss is heavy"
+
+    def _fit(self) -> Iterator[tuple[str, str]]:
+        if self.doubt > _GREAT_DOUBT:
+            yield "doubt", f"the senders are in doubt ({self.doubt:.0%} a step)"
+        if self.misfit > GREAT_MISFIT:
+            yield "misfit", _misfit(self.misfit)
+        if self.degraded:
+            yield (
+                "degraded",
+                "degraded: packets do not move as the model's filters should, so their history "
+                "counts for less",
+            )
+
+
+def _misfit(misfit: float) -> str:
+    return f"the packets do not fit the model (misfit {misfit:.3g}, where 1 is expected)"
+
+
+def _listed(names: list[str]) -> str:
+    more = f" and {len(names) - _NAMES_SHOWN} more" if names[_NAMES_SHOWN:] else ""
+    return ", ".join(names[:_NAMES_SHOWN]) + more
