@@ -11,6 +11,7 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+from functools import lru_cache
 from importlib import metadata
 from pathlib import Path
 
@@ -19,7 +20,8 @@ from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.resources import data_folder
 
 _SOURCES = ("CMakeLists.txt", "package.xml", "cmake/mend_wheel_targets.cmake", "msg/*.msg")
-_TOO_OLD = ("foxy", "galactic", "humble", "iron")
+_TOO_OLD = ("ardent", "bouncy", "crystal", "dashing", "eloquent", "foxy", "galactic")
+_OLDEST_RCLPY = 3  # Humble's
 _NEWEST_PYTHON_WITH_WHEELS = (3, 13)
 
 
@@ -38,12 +40,20 @@ def import_messages() -> None:
     spec.loader.exec_module(module)
 
 
+@lru_cache(maxsize=1)
+def rclpy_version() -> int:
+    """rclpy's major version, without importing it; 0 where it is missing."""
+    found = next(iter(metadata.distributions(name="rclpy")), None)
+    return int(found.version.split(".")[0]) if found else 0
+
+
 def require_ros() -> None:
     """Says how to get ROS 2 where rclpy is missing or too old."""
-    if (sourced := os.environ.get("ROS_DISTRO")) in _TOO_OLD:
+    sourced = os.environ.get("ROS_DISTRO")
+    if sourced in _TOO_OLD or 0 < rclpy_version() < _OLDEST_RCLPY:
         raise BindingsError(
-            f"the nodes need ROS 2 Jazzy or later, and {sourced} is sourced. In a shell with no "
-            "ROS sourced, this package's `ros` extra brings Jazzy"
+            f"the nodes need ROS 2 Humble or later, and {sourced or 'an older one'} is sourced. In "
+            "a shell with no ROS sourced, this package's `ros` extra brings Jazzy"
         )
     if importlib.util.find_spec("rclpy") is not None:
         return

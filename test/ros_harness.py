@@ -20,6 +20,7 @@ from rclpy.parameter import Parameter
 from rclpy.qos import QoSProfile
 from rclpy.signals import SignalHandlerOptions
 
+from permfusion_ros.nodes.compat import publisher_count
 from permfusion_ros.nodes.domain import QUICK_DISCOVERY
 
 PATIENCE = 60.0  # seconds; only a failing test waits this long
@@ -120,7 +121,7 @@ class Bench:
 
     def hears_publishers(self):
         """Whether every subscription here has found a publisher."""
-        return all(topic.get_publisher_count() for topic in self.node.subscriptions)
+        return all(publisher_count(self.node, topic) for topic in self.node.subscriptions)
 
     def publisher(self, kind, topic, qos=DEEP):
         return self.node.create_publisher(kind, topic, qos)

@@ -6,17 +6,12 @@ import os
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib.metadata import distributions
 from pathlib import Path
 
 from permfusion_ros.core.errors import PermfusionError
+from permfusion_ros.nodes.compat import LOCALHOST_ONLY, PROFILE_VARIABLE
 
-# Jazzy reads only the first. Kilted, whose rclpy is version 9, warns of it.
-PROFILE_VARIABLES = ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE")
-_AFTER_JAZZY = any(int(each.version.split(".")[0]) >= 9 for each in distributions(name="rclpy"))
-QUICK_DISCOVERY = {
-    PROFILE_VARIABLES[_AFTER_JAZZY]: str(Path(__file__).with_name("quick_discovery.xml"))
-}
+QUICK_DISCOVERY = {PROFILE_VARIABLE: str(Path(__file__).with_name("quick_discovery.xml"))}
 
 # Above the numbers that people tend to pick, and with DDS ports below Linux's ephemeral range.
 _DOMAINS = range(50, 101)
@@ -35,7 +30,7 @@ def private_domain() -> Iterator[dict[str, str]]:
                 continue
             yield {
                 "ROS_DOMAIN_ID": str(domain),
-                "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST",
+                **LOCALHOST_ONLY,
                 "ROS_STATIC_PEERS": "",
                 "ROS_DISCOVERY_SERVER": "",
             }

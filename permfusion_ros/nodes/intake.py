@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from functools import partial, wraps
-from operator import itemgetter
-from typing import Any
 
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
+from rclpy.subscription import Subscription
 
 from permfusion_ros.core.centre.centre import Centre
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.step import FusedStep
 from permfusion_ros.msg import LocalEstimate
 from permfusion_ros.nodes.cdr import read_packet
+from permfusion_ros.nodes.compat import stopped_timer
+from permfusion_ros.nodes.inbox import Inbox
 from permfusion_ros.nodes.running import call_soon
-from permfusion_ros.nodes.topics import subscribe
 
 _LEAST_BACKLOG = 4096  # packets that may wait; for a swarm, _BACKLOG_STEPS of them
 _BACKLOG_STEPS = 32
@@ -29,10 +28,6 @@ _SHORTEST_ALARM = 0.002  # seconds, so that a paused /clock is not polled in a b
 class Intake:
     """Subscribes, and calls `publish(step, arrival)` for every step that the centre gives.
 
-    DDS keeps a queue for each topic, sorted by the senders' clocks. Both are emptied into one
-    backlog, sorted by time of reception, before anything is fused: otherwise one topic would run
-    ahead after a burst, and make the other's packets late.
-
     EventsExecutor's own queue has no bound, so fusing goes in turns, and between two turns
     callbacks only take packets in. A flood then overflows the backlog instead, and is counted.
     """
@@ -43,41 +38,35 @@ class Intake:
         self._node = node
         self._centre = centre
         self._publish = publish
-        self._limit = max(_LEAST_BACKLOG, _BACKLOG_STEPS * len(model.all_sensors))
-        self._backlog: list[tuple[int, bool, bytes]] = []  # reception, is the reference, packet
         self._behind = False
         self._allowance = _TURN  # at 0, the next turn is waiting in the executor's queue
         self._arrival = 0  # of the last packet fed, in nanoseconds on the system clock
         self._time = _ListeningTime(node)
         self._alarm_due: float | None = None  # on the steady clock
-        self.overflow = 0
-        self._alarm = node.create_timer(
-            1.0, self._on_alarm, clock=Clock(clock_type=ClockType.STEADY_TIME), autostart=False
-        )
+        self._alarm = stopped_timer(node, self._on_alarm, Clock(clock_type=ClockType.STEADY_TIME))
         topics = ("estimates", "reference") if model.reference else ("estimates",)
-        self.subscriptions = [
-            subscribe(
-                node,
-                LocalEstimate,
-                topic,
-                _with_info(partial(self._on_packet, topic == "reference")),
-                self._limit,
-                raw=True,
-            )
-            for topic in topics
-        ]
+        limit = max(_LEAST_BACKLOG, _BACKLOG_STEPS * len(model.all_sensors))
+        self._inbox = Inbox(node, [(LocalEstimate, topic) for topic in topics], limit, self._wake)
+
+    @property
+    def subscriptions(self) -> list[Subscription]:
+        """None, once closed."""
+        return self._inbox.subscriptions
+
+    @property
+    def overflow(self) -> int:
+        """The packets that were dropped because they came faster than they could be fused."""
+        return self._inbox.overflow
 
     def close(self) -> None:
         """Fuses what has been taken in, and stops listening."""
-        self._feed(len(self._backlog), self._time.now(stood_still=True))
+        self._inbox.close()
+        self._inbox.gather()
+        self._feed(len(self._inbox), self._time.now(stood_still=True))
         self._emit(self._centre.flush())
-        for subscription in self.subscriptions:
-            self._node.destroy_subscription(subscription)
-        self.subscriptions = []
         self._node.destroy_timer(self._alarm)
 
-    def _on_packet(self, reference: bool, data: bytes, info: dict[str, int]) -> None:
-        self._keep(reference, data, info)
+    def _wake(self) -> None:
         if self._allowance:
             self._work()
 
@@ -87,26 +76,20 @@ class Intake:
         self._alarm.cancel()
         if self._alarm_due is not None:  # however early it rang, it is spent
             self._alarm_due = min(self._alarm_due, time.monotonic())
-        if self._allowance:
-            self._work()
+        self._wake()
 
     def _on_next_turn(self) -> None:
         self._allowance = _TURN
         self._work()
 
-    def _keep(self, reference: bool, data: bytes, info: dict[str, int]) -> None:
-        # Some middlewares leave the time of reception at 0.
-        received = info["received_timestamp"] or info["source_timestamp"]
-        self._backlog.append((received, reference, data))
-
     def _work(self) -> None:
         if not self.subscriptions:
             return
-        self._gather()
+        self._inbox.gather()
         late = -1.0 if self._alarm_due is None else time.monotonic() - self._alarm_due
         now = self._time.now(stood_still=self._behind or late > _STALL)
         self._allowance -= self._feed(self._allowance, now)
-        self._behind = bool(self._backlog)
+        self._behind = bool(self._inbox)
         if not self._allowance:
             call_soon(self._node, self._on_next_turn)
         if self._behind:
@@ -126,22 +109,11 @@ class Intake:
             self._alarm.timer_period_ns = int(delay * 1e9)
             self._alarm.reset()
 
-    def _gather(self) -> None:
-        for number, subscription in enumerate(self.subscriptions):
-            for _ in range(self._limit):
-                taken = subscription.handle.take_message(LocalEstimate, True)
-                if taken is None:
-                    break
-                self._keep(number == 1, *taken)
-        self._backlog.sort(key=itemgetter(0))
-        if (excess := len(self._backlog) - self._limit) > 0:
-            del self._backlog[:excess]
-            self.overflow += excess
-
     def _feed(self, most: int, now: float) -> int:
-        packets, self._backlog = self._backlog[:most], self._backlog[most:]
-        for self._arrival, reference, data in packets:
+        packets = self._inbox.take(most)
+        for self._arrival, topic, data in packets:
             stamp, model_id, state = read_packet(data)
+            reference = topic == 1
             self._emit(
                 self._centre.receive(stamp, state, reference=reference, model_id=model_id, now=now)
             )
@@ -175,13 +147,3 @@ class _ListeningTime:
         if self._clock.ros_time_is_active:
             return float(self._clock.now().nanoseconds * 1e-9)
         return time.monotonic()
-
-
-def _with_info(callback: Callable[[Any, dict[str, int]], None]) -> Callable[..., None]:
-    """EventsExecutor passes a message and its info as one pair; the stock executor, as two."""
-
-    @wraps(callback)  # rclpy reads the signature to see whether the info is wanted
-    def unpacked(*arguments: Any) -> None:
-        callback(*(arguments[0] if len(arguments) == 1 else arguments))
-
-    return unpacked

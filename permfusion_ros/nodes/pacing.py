@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 from rclpy.node import Node
 
+from permfusion_ros.nodes.compat import stopped_timer
 from permfusion_ros.nodes.parameters import Parameters
 from permfusion_ros.nodes.running import finish
 
@@ -29,7 +30,7 @@ class Pacer:
     def __init__(self, node: Node, script: Iterator[float]) -> None:
         self._script = self._ending(script)
         self._due = 0.0  # on the steady clock
-        self._timer = node.create_timer(1.0, self._advance, autostart=False)
+        self._timer = stopped_timer(node, self._advance)
 
     def start(self) -> None:
         """Begins the script."""

@@ -17,6 +17,7 @@ from rclpy.parameter import Parameter
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.formats.model_file import load_model
+from permfusion_ros.nodes.compat import amend_parameters
 
 Value = TypeVar("Value", bool, int, float, str)
 
@@ -34,7 +35,7 @@ class Parameters:
         self._node = node
         self._on_change = on_change
         self._checks: dict[str, Callable[[Any], Any]] = {}
-        node.add_pre_set_parameters_callback(self._widen_integers)
+        amend_parameters(node, self._widen_integers)
         node.add_on_set_parameters_callback(self._approve)
 
     def declare(

@@ -15,8 +15,10 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
+from permfusion_ros.bindings import require_ros
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.threads import hold_blas_to_one_thread
+from permfusion_ros.nodes import compat
 
 if TYPE_CHECKING:
     from rclpy.node import Node
@@ -38,6 +40,7 @@ def run_node(target: str, arguments: Sequence[str] | None = None) -> int:
     hold_blas_to_one_thread()
     module, _, name = target.partition(":")
     try:
+        require_ros()
         factory = getattr(importlib.import_module(module), name)
         _run(factory, sys.argv[1:] if arguments is None else arguments)
     except PermfusionError as error:
@@ -93,7 +96,7 @@ def _run(factory: Callable[[], Node], arguments: Sequence[str]) -> None:
         cleanup.callback(node.destroy_node)
         if hasattr(node, "close"):
             cleanup.callback(node.close)
-        executor = _executor()
+        executor = compat.executor()
         cleanup.callback(executor.shutdown)
         executor.add_node(node)
         _spin(executor)
@@ -116,17 +119,6 @@ def _spin(executor: Any) -> None:
     waiter.join()
     if (error := ended.result()) is not None:
         raise error
-
-
-def _executor() -> Any:
-    """EventsExecutor, at a third of the stock one's CPU time, where rclpy has it."""
-    try:
-        from rclpy.experimental import EventsExecutor
-    except ImportError:
-        from rclpy.executors import SingleThreadedExecutor
-
-        return SingleThreadedExecutor()
-    return EventsExecutor()
 
 
 def _first_line(error: Exception) -> str:

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from rclpy.event_handler import PublisherEventCallbacks, SubscriptionEventCallbacks
 from rclpy.exceptions import InvalidTopicNameException, ParameterException
 from rclpy.node import Node
 from rclpy.publisher import Publisher
@@ -16,6 +15,7 @@ from rclpy.qos_overriding_options import QoSOverridingOptions
 from rclpy.subscription import Subscription
 
 from permfusion_ros.core.errors import PermfusionError
+from permfusion_ros.nodes.compat import qos_events
 
 DEFAULT_DEPTH = 100
 
@@ -40,7 +40,7 @@ def advertise(node: Node, kind: Any, topic: str, depth: int = DEFAULT_DEPTH) -> 
             topic,
             QoSProfile(depth=depth),
             qos_overriding_options=_OVERRIDES,
-            event_callbacks=PublisherEventCallbacks(use_default_callbacks=False),
+            event_callbacks=qos_events().PublisherEventCallbacks(use_default_callbacks=False),
         )
 
 
@@ -63,7 +63,7 @@ def subscribe(
             callback,
             QoSProfile(depth=depth, reliability=reliability),
             qos_overriding_options=_OVERRIDES,
-            event_callbacks=SubscriptionEventCallbacks(use_default_callbacks=False),
+            event_callbacks=qos_events().SubscriptionEventCallbacks(use_default_callbacks=False),
             raw=raw,
         )
 

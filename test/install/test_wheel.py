@@ -89,7 +89,7 @@ def test_processes_that_start_together_build_the_bindings_once(python):
     [
         ("", {"CXX": "no-such-compiler"}, "needs a C++ compiler"),
         ("", {"CXX": "false"}, "build.log"),
-        ("", {"ROS_DISTRO": "humble"}, "Jazzy or later"),
+        ("", {"ROS_DISTRO": "galactic"}, "Humble or later"),
         (NO_ROS, {}, "Source a ROS install"),
         (f"{NO_ROS}; platform.machine = lambda: 'aarch64'", {}, "this is Linux aarch64"),
     ],

@@ -20,7 +20,8 @@ from permfusion_ros.core.rig.model import Model, Sensor
 from permfusion_ros.formats.bag_kind import kind_of
 from permfusion_ros.formats.messages import LOCAL_ESTIMATE
 from permfusion_ros.formats.model_file import load_model, model_path
-from permfusion_ros.nodes.domain import PROFILE_VARIABLES, QUICK_DISCOVERY
+from permfusion_ros.nodes.compat import PROFILE_VARIABLES
+from permfusion_ros.nodes.domain import QUICK_DISCOVERY
 from permfusion_ros.nodes.simulation import wiring
 from permfusion_ros.offline.paths import check_outputs
 
@@ -166,7 +167,8 @@ class Simulation(Rig):
                 f"each, and this rig has {len(model.sensors)}; use `permfusion simulate`"
             )
         outputs = [Path(path) for path in (self.record, self.report) if path]
-        check_outputs(outputs, [model_path(self.model)], self.force)
+        bag = Path(self.record) if self.record else None
+        check_outputs(outputs, [model_path(self.model)], self.force, bag=bag)
 
 
 @dataclass(frozen=True, kw_only=True)
