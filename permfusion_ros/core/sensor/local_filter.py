@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from scipy.linalg import orth
 
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.core.linalg import Array, cholesky, symmetric, whiten
+from permfusion_ros.core.linalg import Array, cholesky, whiten
+from permfusion_ros.core.paper import kalman
 from permfusion_ros.core.rig.grid import StepGrid
 from permfusion_ros.core.rig.model import Model, Sensor
 
@@ -51,39 +52,34 @@ class LocalFilter:
 
     def step(self, reading: Array | None) -> Array | None:
         """Advance one step, with a reading or without, and return the estimate to send, if any."""
-        A, C = self._A, self._C
+        A, C, R = self._A, self._C, self._R
         if self._x is not None:
-            x = A @ self._x
+            x = kalman.predicted_state(A, self._x)
         elif reading is not None:
             x = np.linalg.lstsq(C, reading, rcond=None)[0]
         else:
             return None
         if reading is not None and self._P is None:
-            self._x = x + self._K @ (reading - C @ x)
+            self._x = kalman.corrected_state(C, self._K, x, reading)
             return self._x
 
-        P = A @ (self._steady_P if self._P is None else self._P) @ A.T + self._Q
+        P = kalman.predicted_covariance(A, self._Q, self._steady_P if self._P is None else self._P)
         self.settled = False
         if reading is not None:
-            K, after = self._K, self._corrected(P, self._K)
+            K, after = self._K, kalman.corrected_covariance(C, R, self._K, P)
             excess = self._excess(after)
             self.settled = excess < _SETTLED
             # The steady gain keeps packets recognisable across a short silence. After n steps
             # nothing is left to recognise, and the optimal gain settles sooner.
             if not self.settled and self._silent_steps >= len(A):
-                K = np.linalg.solve(C @ P @ C.T + self._R, C @ P).T
-                after = self._corrected(P, K)
-            x, P = x + K @ (reading - C @ x), after
+                K = kalman.gain(C, R, P)
+                after = kalman.corrected_covariance(C, R, K, P)
+            x, P = kalman.corrected_state(C, K, x, reading), after
         self._x, self._P = x, None if self.settled and excess < 1e-3 else P
         self._silent_steps = 0 if self.settled else self._silent_steps + 1
         if reading is None and self._excess(P) > 100 * _UNKNOWN:
             self.reset()  # an unstable plant has run away from the prediction
         return x if self.settled else None
-
-    def _corrected(self, P: Array, K: Array) -> Array:
-        """Joseph's form, which holds for any gain and keeps P positive."""
-        G = np.eye(len(P)) - K @ self._C
-        return symmetric(G @ P @ G.T + K @ self._R @ K.T)
 
     def _excess(self, P: Array) -> float:
         relative = self._whitener @ (P - self._steady_P) @ self._whitener.T
