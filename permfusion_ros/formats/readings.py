@@ -5,52 +5,122 @@ from __future__ import annotations
 import math
 import numbers
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.rig.model import Datum, Input
+from permfusion_ros.core.rig.sensors import Input
+from permfusion_ros.formats.fixes import DIRECTIONS, FIX, LocalFrame
+from permfusion_ros.formats.message_notes import checks, variance_place
 from permfusion_ros.formats.text import suggest
 
 FIELD_PATH = re.compile(r"[A-Za-z]\w*(\[\d+\])?(\.[A-Za-z]\w*(\[\d+\])?)*", re.ASCII)
 
 _ANGLES = ("roll", "pitch", "yaw")
-_DIRECTIONS = ("east", "north", "up")
-_EQUATORIAL_RADIUS = 6378137.0  # WGS 84
-_FLATTENING = 1 / 298.257223563
-_ECCENTRICITY_SQUARED = _FLATTENING * (2 - _FLATTENING)
 
 
 def is_local_position(message_type: str, path: str) -> bool:
     """Whether a field is a satellite fix's distance from the datum."""
-    return message_type == "sensor_msgs/msg/NavSatFix" and path in _DIRECTIONS
+    return message_type == FIX and path in DIRECTIONS
+
+
+def label_text(value: Any) -> str:
+    """An id as the model file would name it: 7, 7.0 and "7" are one."""
+    if isinstance(value, str):
+        return value.strip()
+    return str(int(value)) if float(value).is_integer() else str(value)
 
 
 class ReadingMapper:
-    """Reads one `input`. It remembers angles, so give it one topic's messages, in order."""
+    """Reads one `input`. It remembers angles, so give it one topic's messages, in order.
 
-    def __init__(self, source: Input) -> None:
-        self._scale = np.array(source.scale)
-        self._offset = np.array(source.offset)
+    A field that this type of message lacks is a `PermfusionError`. Mappers that are given one
+    `frame` share its datum.
+    """
+
+    def __init__(self, source: Input, frame: LocalFrame | None = None) -> None:
+        self._source = source
+        count, frame = len(source.fields), frame or LocalFrame(source.datum)
+        self._scale: list[float] = np.broadcast_to(source.scale, count).tolist()
+        self._offset: list[float] = np.broadcast_to(source.offset, count).tolist()
         self._fields: list[Callable[[Any], float | None]] = [
-            _LocalPosition(source.datum, path)
-            if source.datum and is_local_position(source.type, path)
-            else _Field(source, path)
+            partial(frame.metres, direction=path)
+            if is_local_position(source.type, path)
+            else _Field(source, path).number
             for path in source.fields
         ]
+        self._label = _Field(source, source.id) if source.id else None
+        by_key = {key: c for path in source.fields for key, c in checks(source.type, path).items()}
+        self._checks = list(by_key.values())
+        self._places = [variance_place(source.type, path) for path in source.fields]
+        self._variances = [place and (attrgetter(place[0]), place[1]) for place in self._places]
+
+    @property
+    def paths(self) -> set[str]:
+        """All that is ever looked up in a message. Not every type has all of them."""
+        source = self._source
+        paths = {"header.stamp.sec", "header.stamp.nanosec"}
+        for path in filter(None, (*source.fields, source.id)):
+            holder, _, last = path.rpartition(".")
+            if is_local_position(source.type, path):
+                paths |= {"latitude", "longitude", "altitude"}
+            else:
+                paths.add(path)
+            if holder and last in _ANGLES:
+                paths |= {f"{holder}.{part}" for part in "xyzw"}
+        paths.update(path for check in self._checks for path in check.paths)
+        paths.update(place[0] for place in self._places if place)
+        return paths | {"position_covariance_type"} if source.type == FIX else paths
+
+    def values(self, message: Any) -> list[float] | None:
+        """The reading, or None where the message says that it has none, or it is not finite."""
+        values = self.scaled([field(message) for field in self._fields])
+        for check in self._checks:
+            if not check.passes(message):
+                return None
+        return values
 
     def read(self, message: Any) -> Array | None:
-        """The reading, or None where the message says that it has none, or it is not finite.
+        """`values`, as an array."""
+        values = self.values(message)
+        return None if values is None else np.array(values)
 
-        A field that this type of message lacks is a `PermfusionError`.
-        """
-        values = [field(message) for field in self._fields]
-        if not all(value is not None and math.isfinite(value) for value in values):
+    def scaled(self, fields: Sequence[float | None]) -> list[float] | None:
+        """The reading that these values of the fields make; None unless all are finite."""
+        values = []
+        for value, scale, offset in zip(fields, self._scale, self._offset, strict=True):
+            if value is None or not math.isfinite(value):
+                return None
+            values.append(value * scale + offset)
+        return values
+
+    def label(self, message: Any) -> str | None:
+        """What the input's `id` field says, if it has one."""
+        return self._label.text(message) if self._label else None
+
+    def variances(self, message: Any) -> list[float] | None:
+        """What the message states for each value, with 0 where it states nothing; or None."""
+        if not any(self._variances):
             return None
-        return np.array(values) * self._scale + self._offset
+        if self._source.type == FIX and not message.position_covariance_type:
+            return None
+        stated = [0.0] * len(self._variances)
+        for field, place in enumerate(self._variances):
+            if place:
+                try:
+                    found = place[0](message)
+                    variance = float(found if place[1] is None else found[place[1]])
+                except (AttributeError, IndexError, TypeError):  # this type has no such thing
+                    self._variances[field] = None
+                    continue
+                if variance > 0:
+                    stated[field] = variance * self._scale[field] ** 2
+        return stated if any(stated) else None
 
     @staticmethod
     def stamp(message: Any) -> int | None:
@@ -63,17 +133,40 @@ class ReadingMapper:
 
 
 class _Field:
-    """A number at the end of a path, or an Euler angle of the quaternion there."""
+    """What is at the end of a path, or an Euler angle of the quaternion there."""
 
     def __init__(self, source: Input, path: str) -> None:
         self._place = f"input {source.topic} ({source.type}): the field {path}"
         self._steps: list[str | int] = [
             int(step) if step.isdigit() else step for step in re.findall(r"\w+", path)
         ]
-        self._is_valid = _VALIDITY.get(source.type)
+        # A path of plain attributes needs checking only once, as a topic has one type.
+        self._plain = None if "[" in path or self._steps[-1] in _ANGLES else attrgetter(path)
+        self._checked: Callable[[Any], Any] | None = None
         self._angle = 0.0
 
-    def __call__(self, message: Any) -> float | None:
+    def number(self, message: Any) -> float | None:
+        """None where an array is too short."""
+        if self._checked:
+            return float(self._checked(message))
+        value = self._find(message)
+        if value is None:
+            return None
+        if not isinstance(value, (float, numbers.Real, np.bool_)):
+            raise PermfusionError(f"{self._place} is not a number; {_mend('', value)}")
+        self._checked = self._plain
+        return float(value)
+
+    def text(self, message: Any) -> str | None:
+        """None where an array is too short, or the text is empty."""
+        value = self._find(message)
+        if value is None:
+            return None
+        if not isinstance(value, (str, numbers.Real)):
+            raise PermfusionError(f"{self._place} is not text or a number; {_mend('', value)}")
+        return label_text(value) or None
+
+    def _find(self, message: Any) -> Any:
         value = message
         for step in self._steps:
             if isinstance(step, int):
@@ -88,11 +181,7 @@ class _Field:
                 value = self._unwrapped(_euler_angle(value, step))
             else:
                 raise PermfusionError(f"{self._place}: there is no {step}; {_mend(step, value)}")
-        if not isinstance(value, (float, numbers.Real, np.bool_)):
-            raise PermfusionError(f"{self._place} is not a number; {_mend('', value)}")
-        if self._is_valid and not self._is_valid(message, self._steps[0]):
-            return None
-        return float(value)
+        return value
 
     def _unwrapped(self, angle: float) -> float:
         """The same direction within half a turn of the last, as a linear filter needs."""
@@ -100,47 +189,6 @@ class _Field:
             angle += math.tau * round((self._angle - angle) / math.tau)
             self._angle = angle
         return angle
-
-
-class _LocalPosition:
-    """A fix's metres along one axis of the plane that touches the Earth at the datum."""
-
-    def __init__(self, datum: Datum, direction: str) -> None:
-        self._datum = datum
-        self._origin = _earth_centred(*datum)
-        self._needs_altitude = direction == "up"
-        latitude, longitude = math.radians(datum.latitude), math.radians(datum.longitude)
-        outward = np.array([math.cos(longitude), math.sin(longitude), 0.0])
-        pole = np.array([0.0, 0.0, 1.0])
-        self._axis = {
-            "east": np.cross(pole, outward),
-            "north": math.cos(latitude) * pole - math.sin(latitude) * outward,
-            "up": math.sin(latitude) * pole + math.cos(latitude) * outward,
-        }[direction]
-
-    def __call__(self, fix: Any) -> float | None:
-        if not (_has_fix(fix) and abs(fix.latitude) <= 90 and abs(fix.longitude) <= 360):
-            return None
-        altitude = fix.altitude
-        if not math.isfinite(altitude):
-            if self._needs_altitude:
-                return None
-            altitude = self._datum.altitude
-        position = _earth_centred(fix.latitude, fix.longitude, altitude)
-        return float(self._axis @ (position - self._origin))
-
-
-def _earth_centred(latitude: float, longitude: float, altitude: float) -> Array:
-    sine, cosine = math.sin(math.radians(latitude)), math.cos(math.radians(latitude))
-    normal = _EQUATORIAL_RADIUS / math.sqrt(1 - _ECCENTRICITY_SQUARED * sine**2)
-    from_axis = (normal + altitude) * cosine
-    return np.array(
-        [
-            from_axis * math.cos(math.radians(longitude)),
-            from_axis * math.sin(math.radians(longitude)),
-            (normal * (1 - _ECCENTRICITY_SQUARED) + altitude) * sine,
-        ]
-    )
 
 
 def _is_quaternion(value: Any) -> bool:
@@ -171,24 +219,3 @@ def _mend(name: str, value: Any) -> str:
     if hasattr(value, "__len__") and not isinstance(value, str):
         return "choose an element of the array, as in [0]"
     return "end the path at a number"
-
-
-def _has_fix(fix: Any, _field: str | int = "") -> bool:
-    return bool(fix.status.status >= 0)
-
-
-def _is_within_range(message: Any, field: str | int) -> bool:
-    limited = field == "range" and message.max_range > message.min_range
-    return bool(not limited or message.min_range <= message.range <= message.max_range)
-
-
-def _is_estimated(imu: Any, field: str | int) -> bool:
-    return bool(getattr(imu, f"{field}_covariance", (0,))[0] != -1)
-
-
-# How messages say, by their own definitions, that a field holds no reading.
-_VALIDITY: dict[str, Callable[[Any, str | int], bool]] = {
-    "sensor_msgs/msg/NavSatFix": _has_fix,
-    "sensor_msgs/msg/Range": _is_within_range,
-    "sensor_msgs/msg/Imu": _is_estimated,
-}

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from fractions import Fraction
 
+LONGEST_DELAY = 30 * 10**9  # ns; stamps further than this from their arrival are on another clock
+_LONGEST_UPTIME = 10 * 365 * 86400 * 10**9  # ns; as a date it is 1979, before any recording
+
 
 class StepGrid:
     """Step k is at k periods after time zero. Stamps are integer nanoseconds."""
@@ -19,3 +22,8 @@ class StepGrid:
     def stamp(self, step: int) -> int:
         """A step's own time."""
         return (2 * step * self._top + self._bottom) // (2 * self._bottom)
+
+
+def counts_from_boot(stamp: int, clock: int) -> bool:
+    """Whether a stamp is a time since some start, while the clock tells the date."""
+    return stamp < _LONGEST_UPTIME < clock - stamp
