@@ -29,6 +29,8 @@ class SimulatedStep(NamedTuple):
 
 def simulate(model: Model, steps: int, seed: int, loss: float = 0.0) -> Iterator[SimulatedStep]:
     """Steps 1 to `steps`. The filters are in their steady state from the first."""
+    if model.of_readings:
+        raise PermfusionError("this is a rig of readings, which `simulate_readings` simulates")
     if seed < 0:
         raise PermfusionError(f"a seed must not be negative, and {seed} is")
     plant, channel, grid = Plant(model, seed), Channel(model, seed, loss), StepGrid(model.period)

@@ -1,0 +1,212 @@
+"""A whole rig of readings without ROS: the robot, its sensors and their faults.
+
+The geometry is written apart from the filter's, so that a mistake in one shows against the other.
+"""
+
+from __future__ import annotations
+
+import cmath
+import heapq
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import count, cycle
+from typing import NamedTuple
+
+import numpy as np
+
+from permfusion_ros.core.errors import PermfusionError
+from permfusion_ros.core.linalg import Array, square_root
+from permfusion_ros.core.readings.reading import Reading
+from permfusion_ros.core.rig.grid import StepGrid
+from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.rig.sensors import NOBODY, Beacon, Feed, Sender, Sensor
+from permfusion_ros.sim.roaming import Grounds, true_motion
+
+POLLINGS = ("turns", "random", "together")
+STRANGER = "stranger"  # what a stranger's reading has for an id
+MAX_RATE = 10_000.0  # Hz
+_STRANGENESS = 100.0  # deviations of the noise, over which a stranger's value is spread
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """What a simulation needs beyond the model.
+
+    A feed with several senders hears them in `turns`, at `random`, or all `together` at one stamp
+    and shuffled. `swapped` gives, for each wrong label, whose readings it really carries.
+    """
+
+    rates: Mapping[str, float] = field(default_factory=dict)  # Hz by sensor; else once a period
+    polling: str = "turns"
+    strangers: float = 0.0  # their share of the readings of each feed that has several senders
+    loss: float = 0.0  # of each reading
+    swapped: Mapping[str, str] = field(default_factory=dict)
+    steered: bool = True  # or else the motion is the model's and nothing more
+
+
+class SimulatedPeriod(NamedTuple):
+    """The truth at a step's time, and the readings since the step before."""
+
+    stamp: int  # nanoseconds
+    truth: Array
+    readings: list[Reading]
+
+
+class SimulatedRig:
+    """A reading's `tag` is its true sender's name, and its `label` is set where it has an `id`.
+
+    `gains` and `biases` are the sensors' true ones, by name, drawn as `calibrate` says.
+    `conditions` may be replaced at any time, though the rates stay as they were.
+    """
+
+    def __init__(
+        self, model: Model, seed: int, conditions: Conditions | None = None, stamp: int = 0
+    ) -> None:
+        self.model = model
+        self.conditions = conditions or Conditions()
+        self.stamp = stamp
+        _check(model, seed, self.conditions)
+        # Apart, so that faults leave the path as it was.
+        motion, self._noise, self._faults = (np.random.default_rng([seed, i]) for i in range(3))
+        self._grounds = Grounds(model)
+        self._motion = true_motion(model, self._grounds, motion, self.conditions.steered)
+        self.gains: dict[str, Array] = {}
+        self.biases: dict[str, Array] = {}
+        for sensor in model.sensors:
+            gain, bias, _ = sensor.calibrate or (0.0, 0.0, 0.0)
+            errors = self._noise.standard_normal((2, len(sensor.C)))
+            self.gains[sensor.name] = 1 + gain * errors[0]
+            self.biases[sensor.name] = bias * errors[1]
+        self._roots = {sensor: square_root(sensor.R) for sensor in model.sensors}
+        self._last_read = dict.fromkeys(model.sensors, stamp)
+        self._turns = [cycle(feed.senders) for feed in model.feeds]
+        self._due = heapq.merge(*map(self._schedule, range(len(model.feeds))))
+        self._next = next(self._due)
+
+    @property
+    def state(self) -> Array:
+        """The true state at `stamp`, with its angles wrapped."""
+        state = self._motion.state.copy()
+        for angle in self.model.angles:
+            state[angle] = math.remainder(state[angle], math.tau)
+        return state
+
+    def advance(self, stamp: int) -> list[Reading]:
+        """Move on to `stamp`, and give the readings that were taken on the way, oldest first."""
+        readings = []
+        while self._next[0] <= stamp:
+            (due, number), self._next = self._next, next(self._due)
+            self._move(due)
+            feed = self.model.feeds[number]
+            taken = [self._read(feed, self.model.senders[each]) for each in self._polled(number)]
+            readings += [each for each in taken if self._faults.random() >= self.conditions.loss]
+        self._move(stamp)
+        return readings
+
+    def _move(self, stamp: int) -> None:
+        if stamp > self.stamp:
+            self._motion.run((stamp - self.stamp) / 1e9)
+            self.stamp = stamp
+
+    def _schedule(self, number: int) -> Iterator[tuple[int, int]]:
+        """A feed's stamps, evenly spaced from a phase of its own, each with the feed's number."""
+        feed, usual = self.model.feeds[number], 1 / self.model.period
+        rates = [self.conditions.rates.get(sensor.name, usual) for sensor in feed.sensors]
+        interval = round(
+            1e9 / (max(rates) if self.conditions.polling == "together" else sum(rates))
+        )
+        first = self.stamp + 1 + int(self._noise.integers(interval))
+        return ((stamp, number) for stamp in count(first, interval))
+
+    def _polled(self, number: int) -> list[int]:
+        if self.conditions.polling == "turns":
+            return [next(self._turns[number])]
+        order = self._noise.permutation(self.model.feeds[number].senders).tolist()
+        return list(order if self.conditions.polling == "together" else order[:1])
+
+    def _read(self, feed: Feed, due: Sender) -> Reading:
+        sender = self._carried_by(due)
+        sensor, beacon = sender.sensor, sender.beacon
+        noise = self._noise.standard_normal((2, len(sensor.C)))
+        label, name = due.label, sender.name
+        if len(feed.senders) > 1 and self._faults.random() < self.conditions.strangers:
+            label, name = STRANGER, NOBODY
+            if beacon:
+                place = self._grounds.anywhere(self._faults)
+                beacon = beacon._replace(x=place.real, y=place.imag)
+            else:
+                noise[0] = self._faults.uniform(-_STRANGENESS, _STRANGENESS, len(sensor.C))
+        if sensor.calibrate:
+            seconds = (self.stamp - self._last_read[sensor]) / 1e9
+            self.biases[sensor.name] += sensor.calibrate.drift * math.sqrt(seconds) * noise[1]
+            self._last_read[sensor] = self.stamp
+        values = self.gains[sensor.name] * true_values(self.model, sensor, beacon, self.state)
+        values += self.biases[sensor.name] + self._roots[sensor] @ noise[0]
+        for row in _angle_rows(self.model, sensor):
+            values[row] = math.remainder(values[row], math.tau)
+        has_id = feed.input is not None and feed.input.id
+        return Reading(feed.name, self.stamp, values, label if has_id else None, tag=name)
+
+    def _carried_by(self, due: Sender) -> Sender:
+        """Whose reading goes out under this sender's label."""
+        label = self.conditions.swapped.get(due.label)
+        if label is None:
+            return due
+        bearers = [sender for sender in self.model.senders if sender.label == label]
+        return next((each for each in bearers if each.sensor is due.sensor), bearers[0])
+
+
+def simulate_readings(
+    model: Model, steps: int, seed: int, conditions: Conditions | None = None
+) -> Iterator[SimulatedPeriod]:
+    """Steps 1 to `steps` of a `SimulatedRig`."""
+    rig, grid = SimulatedRig(model, seed, conditions), StepGrid(model.period)
+    for stamp in map(grid.stamp, range(1, steps + 1)):
+        readings = rig.advance(stamp)
+        yield SimulatedPeriod(stamp, rig.state, readings)
+
+
+def true_values(model: Model, sensor: Sensor, beacon: Beacon | None, state: Array) -> Array:
+    """What a perfect sensor would read from its mount."""
+    if any(sensor.mount):
+        x, y, yaw, vx, vy, vyaw = state.tolist()
+        arm, twist = complex(*sensor.mount[:2]), sensor.mount[2]
+        place = complex(x, y) + arm * cmath.rect(1, yaw)
+        speed = (complex(vx, vy) + 1j * vyaw * arm) * cmath.rect(1, -twist)
+        state = np.array([place.real, place.imag, yaw + twist, speed.real, speed.imag, vyaw])
+    values: Array = sensor.C @ state
+    if beacon:
+        seen = dict(zip(model.states, state.tolist(), strict=True))
+        way = complex(beacon.x - seen["x"], beacon.y - seen["y"])
+        for row, name in enumerate(sensor.measures):
+            if name == "range" and name not in seen:
+                values[row] = math.hypot(abs(way), beacon.height)
+            elif name not in seen:
+                values[row] = cmath.phase(way * cmath.rect(1, -seen["yaw"]))
+    return values
+
+
+def _angle_rows(model: Model, sensor: Sensor) -> list[int]:
+    angles = {model.states[state] for state in model.angles} | ({"bearing"} - set(model.states))
+    return [row for row, name in enumerate(sensor.measures) if name in angles]
+
+
+def _check(model: Model, seed: int, conditions: Conditions) -> None:
+    if not model.of_readings:
+        raise PermfusionError("this is a rig of estimates, which `simulate` simulates")
+    if seed < 0:
+        raise PermfusionError(f"a seed must not be negative, and {seed} is")
+    if conditions.polling not in POLLINGS:
+        raise PermfusionError(f"polling is {' or '.join(POLLINGS)}, not {conditions.polling!r}")
+    for name, share in (("loss", conditions.loss), ("strangers", conditions.strangers)):
+        if not 0 <= share <= 1:
+            raise PermfusionError(f"{name} is a probability, from 0 to 1, not {share}")
+    for name, rate in conditions.rates.items():
+        if name not in model.names:
+            raise PermfusionError(f"there is no sensor {name!r}, only {', '.join(model.names)}")
+        if not 0 < rate <= MAX_RATE:
+            raise PermfusionError(f"{name}: a rate is above 0 and at most {MAX_RATE:g}, not {rate}")
+    labels = {sender.label for sender in model.senders}
+    if unknown := {*conditions.swapped, *conditions.swapped.values()} - labels:
+        raise PermfusionError(f"there is no sensor or beacon {min(unknown)!r} to swap")
