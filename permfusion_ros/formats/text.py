@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import codecs
 import difflib
+import gzip
 import io
 import re
 import unicodedata
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -24,19 +26,47 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_GZIP = b"\x1f\x8b"
+_STAND_INS = (
+    (
+        (b"version https://git-lfs.", b"version https://hawser."),
+        "is a Git LFS pointer, not the data; fetch that with `git lfs pull`",
+    ),
+    (
+        (b"/annex/objects/", b".git/annex/"),
+        "is a git-annex pointer, not the data; fetch that with `git annex get`",
+    ),
+    ((b"<!doctype html", b"<html"), "is a web page, not the data; download the raw file"),
+    (
+        (b"pk\x03\x04", b"\xd0\xcf\x11\xe0"),
+        "is a zip archive or a spreadsheet's own format; unpack it, or save it as CSV",
+    ),
+)
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.I | re.ASCII)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 @contextmanager
 def open_text(path: Path) -> Iterator[TextIO]:
-    """Open UTF-8, UTF-16 or UTF-32 text, with any line ends, for reading."""
+    """Open UTF-8, UTF-16 or UTF-32 text, with any line ends and perhaps gzipped, for reading."""
     try:
-        raw = open(path, "rb")  # noqa: SIM115
+        with open(path, "rb") as raw:
+            source = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(_GZIP) else raw
+            start = source.peek(256)[:256]
+            if what := stand_in(start):
+                raise PermfusionError(f"{path}: {what}")
+            with io.TextIOWrapper(source, encoding=_encoding(start), errors="replace") as text:
+                yield text
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise PermfusionError(f"{path}: its compression is damaged: {error}") from error
     except OSError as error:
         raise PermfusionError(f"{path}: cannot be read: {error.strerror}") from error
-    with io.TextIOWrapper(raw, encoding=_encoding(raw.peek(256)[:256]), errors="replace") as text:
-        yield text
+
+
+def stand_in(start: bytes) -> str | None:
+    """What a file with these first bytes is, if it is often there in place of the data."""
+    start = start.removeprefix(codecs.BOM_UTF8).lstrip().lower()
+    return next((what for marks, what in _STAND_INS if start.startswith(marks)), None)
 
 
 def _encoding(start: bytes) -> str:

@@ -7,6 +7,7 @@ its own stamp and its place in its file; judging the stamps is left to the centr
 
 from __future__ import annotations
 
+import warnings
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
@@ -16,7 +17,9 @@ from typing import NamedTuple
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.rig.grid import StepGrid
 from permfusion_ros.core.rig.model import Model
-from permfusion_ros.formats.packets_csv import read_packets
+from permfusion_ros.formats.packets_csv import PacketFile
+from permfusion_ros.formats.table.stamps import Warn
+from permfusion_ros.formats.truth_csv import TruthFile
 from permfusion_ros.offline.arrivals import Arrival, Progress, Stream
 
 _LOOKAHEAD = 8  # steps' worth of rows that decide whether a jump is a stray
@@ -30,45 +33,43 @@ class _Row(NamedTuple):
 
 
 def csv_arrivals(
-    model: Model, files: Mapping[Stream, Path], progress: Progress
+    model: Model, files: Mapping[Stream, Path], progress: Progress, warn: Warn = warnings.warn
 ) -> Iterable[Arrival]:
     """The rows of all `files`. Within a step, the streams come in the order of `Stream`."""
     if Stream.REFERENCE in files and model.reference is None:
         raise PermfusionError(f"{files[Stream.REFERENCE]}: the model has no reference to fuse")
-    if len(files) == 1:
-        ((stream, path),) = files.items()
-        return progress(_read(model, stream, path), _line_count(path), "rows")
-    cursors = [_Cursor(model, stream, files[stream]) for stream in Stream if stream in files]
-    return progress(_merge(cursors), sum(cursor.row_count for cursor in cursors), "rows")
+    packets = PacketFile(files[Stream.PACKETS], model, warn, len(model.sensors))
+    opened: dict[Stream, PacketFile | TruthFile] = {Stream.PACKETS: packets}
+    if path := files.get(Stream.REFERENCE):
+        opened[Stream.REFERENCE] = PacketFile(path, model, warn, 1, "reference", packets.span)
+        if not opened[Stream.REFERENCE].count:
+            warn(f"{path}: has a header but no rows, so there is no reference to fuse")
+    if path := files.get(Stream.TRUTH):
+        opened[Stream.TRUTH] = TruthFile(
+            path, model.states, model.period, warn, packets.span, may_loop=True
+        )
+    if len(opened) == 1:
+        return progress(_read(Stream.PACKETS, packets), packets.count, "rows")
+    cursors = [_Cursor(model, stream, opened[stream]) for stream in Stream if stream in opened]
+    return progress(_merge(cursors), sum(file.count for file in opened.values()), "rows")
 
 
-def _read(model: Model, stream: Stream, path: Path) -> Iterator[Arrival]:
-    return (Arrival(stream, stamp, values) for stamp, values in read_packets(path, model))
-
-
-def _line_count(path: Path) -> int | None:
-    if not path.is_file():
-        return None
-    with path.open("rb") as file:
-        return sum(block.count(b"\n") for block in iter(lambda: file.read(1 << 16), b""))
+def _read(stream: Stream, file: PacketFile | TruthFile) -> Iterator[Arrival]:
+    return (Arrival(stream, stamp, values) for stamp, values in file)
 
 
 class _Cursor:
     """A file's next row. A first reading finds where each pass through time ends."""
 
-    def __init__(self, model: Model, stream: Stream, path: Path) -> None:
-        if path.exists() and not path.is_file() and not path.is_dir():
-            raise PermfusionError(f"{path}: merging reads it twice, so it cannot be a pipe")
+    def __init__(self, model: Model, stream: Stream, file: PacketFile | TruthFile) -> None:
         grid = StepGrid(model.period)
         window = _LOOKAHEAD * (len(model.sensors) if stream is Stream.PACKETS else 1)
-        self.row_count = 0
         self.pass_ends = deque([0])  # of this pass and those to come
-        for row in _positioned(_read(model, stream, path), grid, window):
-            self.row_count += 1
+        for row in _positioned(_read(stream, file), grid, window):
             if row.loops:
                 self.pass_ends.append(0)
             self.pass_ends[-1] = row.position
-        self._rows = _positioned(_read(model, stream, path), grid, window)
+        self._rows = _positioned(_read(stream, file), grid, window)
 
     def is_at(self, position: int | None) -> bool:
         return self.row.step == self.row.position == position and not self.row.loops

@@ -8,6 +8,7 @@ from pathlib import Path
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.formats.bag_kind import METADATA, STORAGES, SUFFIXES
 from permfusion_ros.formats.output import check_output
+from permfusion_ros.formats.readings_files import is_readings_folder, is_table
 
 
 def is_csv(output: Path, storage: str | None) -> bool:
@@ -53,6 +54,9 @@ def _harms(output: Path, source: Path) -> bool:
             return True
         if _is_bag_file(output) and output.resolve().parent == source.resolve():
             return True  # it would be taken for a part of the bag
+        inside = output.resolve().is_relative_to(source.resolve())
+        if inside and is_readings_folder(source) and _may_hold_readings(output):
+            return True
     return output.exists() and (
         output.samefile(source) or source.resolve().is_relative_to(output.resolve())
     )
@@ -60,3 +64,11 @@ def _harms(output: Path, source: Path) -> bool:
 
 def _is_bag_file(path: Path) -> bool:
     return path.name.endswith((METADATA, *SUFFIXES)) and not path.is_dir()
+
+
+def _may_hold_readings(path: Path) -> bool:
+    """Any table may, other than the fused steps of an earlier run."""
+    if not (is_table(path) and path.is_file()):
+        return False
+    with path.open("rb") as file:
+        return not file.readline(1 << 20).endswith(b",senders\n")

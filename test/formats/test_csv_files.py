@@ -14,6 +14,7 @@ from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.rig.model import Model, Sensor
 from permfusion_ros.formats.fused_csv import write_fused
 from permfusion_ros.formats.packets_csv import read_packets, write_packets
+from permfusion_ros.formats.table import Column, Table
 
 EYE = np.eye(2)
 MODEL = Model(0.05, ("x", "v"), EYE, EYE, (Sensor("a b", EYE, EYE), Sensor("=1+1", EYE, EYE)))
@@ -94,7 +95,7 @@ def test_damaged_rows_are_handed_on_to_be_counted(read):
         ("stamp,x,v\n0,05,1,5,2\n", "line 2: has 5 cells under a header of 3: its commas may be"),
         ("stamp;x;v\n0,05;1.234;2\n", "line 2: the point in 1.234 could mark decimals or thous"),
         ("stamp\tx\tv\n1\t1,234\t2\n", "line 2: the comma in 1,234 could mark decimals or thous"),
-        ("stamp,x,v\n1700000000050000000,1,2\n", "write them in seconds"),
+        ("stamp,x,v\n1.7e21,1,2\n", "write them in seconds"),
         ("x" * 2_000_000, "line 1: is over 1,000,000 characters long"),
     ],
     ids=lambda value: value[:30],
@@ -123,12 +124,13 @@ def test_what_is_written_is_read_back_exactly(tmp_path_factory, rows):
     with write_packets(path, model) as write:
         for stamp, values in rows:
             write(stamp, np.array(values))
-    assert rows_of(path, model) == rows
+    table = Table(path, [Column(name) for name in model.states])
+    assert [(record.stamp, record.numbers) for record in table.records()] == rows
 
 
 def test_reading_streams(tmp_path):
     path = tmp_path / "long.csv"
-    path.write_text("stamp,x,v\n" + f"1.5,{'1' * 200},2\n" * 5000)
+    path.write_text("stamp,x,v\n" + "".join(f"{k / 20},{'1' * 300},2\n" for k in range(5000)))
     tracemalloc.start()
     count = sum(1 for _ in read_packets(path, MODEL))
     peak = tracemalloc.get_traced_memory()[1]

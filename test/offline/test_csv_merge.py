@@ -1,13 +1,11 @@
 """The reference's rows meet their steps' packets, whatever else is in either file."""
 
-import os
 import random
 from pathlib import Path
 
 import pytest
 from offline_tools import AIRCRAFT, PERIOD, save_csv
 
-from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.offline.arrivals import Stream
 from permfusion_ros.offline.csv_source import csv_arrivals
 
@@ -93,10 +91,3 @@ def test_loss_loops_and_strays_together(seed):
                     kept.add((loop, step))
     found = [step for step in met(merge(*files), reach=8) if 100 < step < FAR]
     assert found == [step for _, step in sorted(sound[0] & sound[1])]
-
-
-def test_a_pipe_cannot_be_merged():
-    os.mkfifo("pipe")
-    files = {Stream.PACKETS: Path("pipe"), Stream.REFERENCE: save_csv(Path("reference.csv"), [])}
-    with pytest.raises(PermfusionError, match="cannot be a pipe"):
-        csv_arrivals(AIRCRAFT, files, lambda items, total, unit: items)

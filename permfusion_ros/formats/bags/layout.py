@@ -15,8 +15,11 @@ from permfusion_ros.formats.bags.mcap_file import McapFile
 from permfusion_ros.formats.bags.ros1_file import Ros1File
 from permfusion_ros.formats.bags.sqlite_file import SqliteFile
 from permfusion_ros.formats.bags.storage import CUT_OFF, DAMAGED, StorageFile, Warn
+from permfusion_ros.formats.text import stand_in
 
 Scratch = Callable[[], Path]  # gives a new temporary file's path
+
+_NOT_A_BAG = "not a bag: it is neither MCAP, rosbag2's sqlite3 nor a ROS 1 bag"
 
 
 def open_files(path: Path, warn: Warn, scratch: Scratch) -> list[StorageFile]:
@@ -103,7 +106,9 @@ def _open(path: Path, warn: Warn, scratch: Scratch) -> StorageFile:
                 return SqliteFile(plain, warn_once, scratch)
         if warned:
             raise PermfusionError("too little of this compressed file is whole to read any of it")
-        raise PermfusionError("not a bag: it is neither MCAP, rosbag2's sqlite3 nor a ROS 1 bag")
+        with plain.open("rb") as file:
+            what = stand_in(file.read(256))
+        raise PermfusionError(what or _NOT_A_BAG)
     except PermfusionError as error:
         raise PermfusionError(f"{path}: {error}") from None
 

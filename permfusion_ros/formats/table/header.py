@@ -1,0 +1,240 @@
+"""Finds a table's header and, in it, the columns: as people name them, and as ROS's tools do."""
+
+from __future__ import annotations
+
+import csv
+import itertools
+import re
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from permfusion_ros.core.errors import PermfusionError
+from permfusion_ros.formats import text
+from permfusion_ros.formats.table.cells import line_error, split
+
+MAX_TITLE_LINES = 1000
+
+# Names the cells of a row in a file that has no header; None if the row is not of that kind.
+Namer = Callable[[list[str]], list[str] | None]
+
+_DELIMITERS = ",;\t| "
+_DATA = re.compile(r'\s*"?[+-]?\.?\d')
+_SI_UNIT = re.compile(r" ?[\[(]((m|rad)(/s(\^?2|²)?| s\^-[12])?|-?)[\])]$")
+_INDEX = re.compile(r"\[(\d+)\]")
+
+# The stamp's column, best first. Those of the second line tell when a row was logged.
+_STAMPS = ("stamp", "header.stamp", "timestamp")
+_LOG_TIMES = ("time", "%time", "__time", "t", "datetime", "")
+_PAIRS = [
+    (prefix + seconds, prefix + nanoseconds)
+    for prefix in ("header.stamp.", "stamp.", "")
+    for seconds, nanoseconds in (("sec", "nanosec"), ("secs", "nsecs"), ("sec", "nsec"))
+]
+_UNITS = {
+    name: per_second
+    for per_second, names in {
+        1: "s sec secs seconds",
+        10**3: "ms msec millis milliseconds",
+        10**6: "us μs usec micros microseconds",
+        10**9: "ns nsec nanos nanoseconds",
+    }.items()
+    for name in names.split()
+}
+_WITH_UNIT = re.compile(rf"(.*?)(?:^|[ _]*[ _\[(])({'|'.join(_UNITS)})[\])]?")
+
+
+class Column(NamedTuple):
+    """A column that a reader wants. `aliases` are paths in a message, for exported topics."""
+
+    name: str
+    aliases: tuple[str, ...] = ()
+    required: bool = True
+    is_text: bool = False
+
+
+class StampColumns(NamedTuple):
+    """Where a row's stamp is."""
+
+    place: int
+    per_second: int | None = None  # of its unit, where the header states that
+    nanoseconds: int | None = None  # the place of a second part
+    logged: int | None = None  # the place of the log's own time, beside a message's stamp
+
+
+class Header(NamedTuple):
+    """How to read the rows after `line`."""
+
+    line: int
+    delimiter: str
+    names: list[str]
+    stamp: StampColumns
+    places: list[int | None]  # of each wanted column
+
+
+def header_cells(line: str, delimiter: str) -> list[str]:
+    """The names in a line, were it a header."""
+    return [text.tidy(cell) for cell in split(line.lstrip("# "), delimiter)]
+
+
+def find_header(
+    path: Path,
+    lines: Iterator[tuple[int, str]],
+    columns: Sequence[Column],
+    topic: str,
+    namer: Namer | None,
+) -> Header:
+    """The last line above the data that names a stamp and the columns; the others are titles."""
+    search = _Search(path, columns, topic)
+    found = unnamed = None
+    for number, line in itertools.islice(lines, MAX_TITLE_LINES):
+        is_data = False
+        for delimiter in _DELIMITERS:
+            try:
+                cells = header_cells(line, delimiter)
+            except csv.Error:
+                continue
+            if found and delimiter == found.delimiter:
+                is_data = sum(map(bool, map(_DATA.match, cells))) > 1 and line[0] != "#"
+            if header := search.try_line(number, delimiter, cells):
+                found, is_data = header, False
+                break
+            if not unnamed and delimiter == "," and namer and (names := namer(cells)):
+                unnamed = _Search(path, columns, topic).try_line(number - 1, delimiter, names)
+        if is_data:
+            break
+    if found or (unnamed and not search.has_a_near_miss):
+        header = found or unnamed
+        assert header is not None
+        return header
+    raise search.failure()
+
+
+class _Search:
+    """Tries lines as the header, and remembers the nearest miss."""
+
+    def __init__(self, path: Path, columns: Sequence[Column], topic: str) -> None:
+        self._path = path
+        self._columns = columns
+        self._topic = topic
+        self._needed = [column.name for column in columns if column.required]
+        self._nearest: tuple[int, int, list[str], list[str]] = (0, 1, [], [])
+
+    @property
+    def has_a_near_miss(self) -> bool:
+        return self._nearest[0] > 0
+
+    def try_line(self, line: int, delimiter: str, cells: list[str]) -> Header | None:
+        if all(_DATA.match(cell) or not cell for cell in cells):
+            return None
+        names = _Names(cells, self._topic, [column.name for column in self._columns])
+        places = [names.find(column) for column in self._columns]
+        stamp, rivals = names.find_stamp({found[0] for found in places if found})
+        missing = [
+            column.name
+            for column, found in zip(self._columns, places, strict=True)
+            if column.required and not found
+        ]
+        if not self._needed and not any(places):
+            missing = [f"any of {text.listed([column.name for column in self._columns])}"]
+        if stamp is None or missing:
+            matched = sum(map(bool, places)) + bool(stamp)
+            if matched > self._nearest[0]:
+                self._nearest = matched, line, cells, ["stamp"] * (stamp is None) + missing
+            return None
+        wanted = ["stamp", *(column.name for column in self._columns)]
+        for name, found in zip(wanted, [rivals, *places], strict=True):
+            if len(found) > 1:
+                which = text.listed([text.quoted(cells[place]) for place in found])
+                problem = f"{len(found)} columns are {name!r} ({which}); keep one"
+                raise line_error(self._path, line, problem)
+        return Header(line, delimiter, cells, stamp, [p[0] if p else None for p in places])
+
+    def failure(self) -> PermfusionError:
+        matched, line, cells, missing = self._nearest
+        optional = text.listed([column.name for column in self._columns])
+        mend = f"it must name {text.listed(['stamp', *(self._needed or [f'any of {optional}'])])}"
+        if not matched:
+            return PermfusionError(f"{self._path}: found no header; {mend}")
+        if any(text.UNDECODED in cell for cell in cells):
+            mend = text.NOT_UNICODE
+        has = text.listed([text.quoted(cell) for cell in cells])
+        problem = f"the header lacks {text.listed(missing)} (it has {has}); {mend}"
+        return line_error(self._path, line, problem)
+
+
+class _Names:
+    """The names in one line."""
+
+    def __init__(self, cells: list[str], topic: str, wanted: list[str]) -> None:
+        self._cells = cells
+        self._wanted = [name.casefold() for name in wanted]
+        self._paths = _paths(cells, topic)
+
+    def find(self, column: Column) -> list[int]:
+        """The cells that are this name, or else that are it in another case or spelling."""
+        spellings = column.name, text.as_text_cell(column.name)
+        if exact := [place for place, cell in enumerate(self._cells) if cell in spellings]:
+            return exact
+        has_twin = self._wanted.count(column.name.casefold()) > 1  # such as v and V
+        names = column.aliases if has_twin else (*spellings, *column.aliases)
+        return next(filter(None, map(self._places, names)), [])
+
+    def find_stamp(self, taken: set[int]) -> tuple[StampColumns | None, list[int]]:
+        """The stamp's columns, and all the cells that have an equal claim to be the stamp."""
+        stamps, logged = self._best(_STAMPS, taken), self._best(_LOG_TIMES, taken)
+        log_time = next(iter(logged), None)
+        for pair in _PAIRS:
+            seconds, nanoseconds = map(self._places, pair)
+            if seconds and nanoseconds and "stamp" not in self._paths:
+                return StampColumns(seconds[0], 1, nanoseconds[0], log_time), seconds
+        if not (rivals := stamps or logged):
+            return None, []
+        place, per_second = next(iter(rivals.items()))
+        if "%time" in self._paths:  # rostopic writes all times so
+            per_second = _UNITS["ns"]
+        of_message = self._paths[place].endswith("header.stamp")
+        return StampColumns(place, per_second, None, log_time if of_message else None), [*rivals]
+
+    def _best(self, names: Sequence[str], taken: set[int]) -> dict[int, int | None]:
+        """The free cells with the first of `names` that is there, and the unit that each states."""
+        for name in names:
+            found: dict[int, int | None] = dict.fromkeys(self._places(name) if name else ())
+            for place, path in enumerate(self._paths if not found else ()):
+                if (match := _WITH_UNIT.fullmatch(path)) and match[1] == name and len(path) > 1:
+                    found[place] = _UNITS[match[2]]
+            if found := {place: unit for place, unit in found.items() if place not in taken}:
+                return found
+        return {}
+
+    def _places(self, name: str) -> list[int]:
+        """A path may be the end of a longer one. Each tool writes an index in its own way."""
+        path = name.casefold().replace("/", ".")
+        spellings = {_INDEX.sub(form, path) for form in (r"[\1]", r"\1", r".\1", r"_\1")}
+        whole = spellings | {spelling.replace(".", "_") for spelling in spellings}
+        ends = tuple(f".{each}" for each in spellings if "." in path or "[" in path)
+        paths = list(enumerate(self._paths))
+        return [place for place, each in paths if each in whole] or [
+            place for place, each in paths if each.endswith(ends)
+        ]
+
+
+def _paths(cells: list[str], topic: str) -> list[str]:
+    """Each name as a path in a message: without an SI unit, or what an exporter puts before it.
+
+    PlotJuggler puts the topic there, and may write several topics in one file.
+    """
+    names = [_SI_UNIT.sub("", cell.casefold()).removeprefix("field.") for cell in cells]
+    ours = f"/{topic.strip('/').casefold()}/"
+    has_ours = any(name.startswith("/") and ours in name for name in names)
+    stamped = [name[: name.index("/header/") + 1] for name in names if "/header/stamp" in name]
+
+    def path(name: str) -> str:
+        if name.startswith("/") and has_ours:
+            name = name.partition(ours)[2]
+        elif name.startswith("/"):
+            prefix = next(filter(name.startswith, stamped), None)
+            name = name.removeprefix(prefix) if prefix else name[1:].partition("/")[2]
+        return name.replace("/", ".")
+
+    return [path(name) for name in names]
