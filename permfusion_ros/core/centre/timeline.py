@@ -8,15 +8,14 @@ from typing import NamedTuple
 from permfusion_ros.core.centre import timeline_rules as rules
 from permfusion_ros.core.centre.packet import Packet
 from permfusion_ros.core.centre.timeline_rules import FAR, Rival, Standing
+from permfusion_ros.core.centre.timeline_watch import Offset, Stuck, faults
 from permfusion_ros.core.counts import Counts
+from permfusion_ros.core.rig.grid import StepGrid
 
 _MOST_RIVALS = 4  # bounds the work that a flood of stray stamps can cause
 _LEAST_PATIENCE = 1.0  # seconds for which a packet is held, however short the timeout
 _PATIENCE = 2  # timeouts; a held packet must outlast the wait for its own step
-_HOME_VOTE = 1.25  # what a packet on the timeline counts against a rival's: a tie changes nothing
 _MOST_LEAD = 3  # complete sets; a rival's past must not outweigh what comes now
-_OFFSET_REPEATS = 4  # steps that must miss by the same amount before that is a clock's offset
-_OFFSET_MEMORY = 20  # steps without such a miss, after which the offset is gone
 
 
 class Verdict(NamedTuple):
@@ -35,7 +34,12 @@ class Timeline:
     `timeline_rules` says when a stream has gone on for long enough.
     """
 
-    def __init__(self, size: int, window: int, timeout: float, counts: Counts) -> None:
+    def __init__(
+        self, size: int, window: int, timeout: float, counts: Counts, grid: StepGrid | None = None
+    ) -> None:
+        self.clock: int | None = None  # the node's time in nanoseconds, if the caller knows it
+        self._grid = grid
+        self._found: dict[str, str] = {}
         self._size = size
         self._window = window
         self._timeout = timeout
@@ -54,7 +58,7 @@ class Timeline:
         self.closed = 0  # steps up to this one take no more packets; the assembler moves it
         self._heard: float | None = None
         self._catching_up = False
-        self._offset = _Offset()
+        self._offset, self._stuck = Offset(), Stuck()
 
     @property
     def clock_offset(self) -> int:
@@ -71,6 +75,17 @@ class Timeline:
                 times.append(rival.heard + wait)
         return min(times, default=None)
 
+    def alerts(self) -> dict[str, str]:
+        """What is wrong with the stamps now."""
+        if self.head is None or self._grid is None:
+            return {}
+        stuck = self._stuck.lasting(self.head)
+        return faults(self._grid, self.head, self.clock_offset, stuck, self.clock)
+
+    def findings(self) -> list[str]:
+        """What was wrong with them at any time."""
+        return list((self._found | self.alerts()).values())
+
     def offer(self, packet: Packet, now: float | None) -> Verdict:
         """Judge a packet that has just arrived."""
         step, head = packet.step, self.head
@@ -85,12 +100,14 @@ class Timeline:
                 return Verdict([])
         if head is not None and step > 0:
             self._offset.note(step, head)
+            self._stuck.note(step, head, now)
+            self._found |= self.alerts()
         rival = self._hold(packet, now)
         return self._adopt(rival, now) if self._wins(rival, now) else Verdict([])
 
     def poll(self, now: float | None) -> Verdict | None:
         """Decide on held packets that nothing has followed. A `now` of None is the end of input."""
-        for rival in sorted(self._rivals, key=lambda rival: -len(rival.held)):
+        for rival in sorted(self._rivals, key=lambda r: (-len(r.held), self._distance(r.step))):
             if self._stands_if_quiet(rival) and is_over(rival.heard, self._timeout, now):
                 return self._adopt(rival, now)
             if is_over(rival.heard, self._patience, now):
@@ -102,7 +119,8 @@ class Timeline:
         if self._rivals:
             for rival in self._rivals:
                 rival.contests += bool(rival.held)
-                rival.lead -= _HOME_VOTE
+                distances = self._distance(head), self._distance(rival.step)
+                rival.lead -= rules.home_vote(self._size, *distances)
                 self._release(rival)
             self._rivals = [rival for rival in self._rivals if rival.lead > 0]
 
@@ -130,7 +148,9 @@ class Timeline:
 
     def _wins(self, rival: Rival, now: float | None) -> bool:
         if self.head is None:
-            return rules.starts(rival, self._size)
+            distance = self._distance(rival.step)
+            nearer = [r for r in self._rivals if rules.is_nearer(self._distance(r.step), distance)]
+            return rules.starts(rival, self._size, nearer)
         silent = is_over(self._heard, self._timeout, now)
         return rules.takes_over(rival, self._standing(self.head), silent, timed=now is not None)
 
@@ -138,6 +158,12 @@ class Timeline:
         if self.head is None:
             return rival.stamped > 0
         return rules.stands_if_quiet(rival, self._standing(self.head))
+
+    def _distance(self, step: int) -> int:
+        """How many steps lie between this one and the clock; 0 for all where that is unknown."""
+        if self.clock is None or self._grid is None:
+            return 0
+        return abs(step - self._grid.step(self.clock))
 
     def _standing(self, head: int) -> Standing:
         return Standing(self._size, head, self.clock_offset)
@@ -148,7 +174,7 @@ class Timeline:
             if other is not rival:
                 self._release(other)
         self._rivals = []
-        self._offset = _Offset()
+        self._offset, self._stuck = Offset(), Stuck()
 
         head = rules.newest_step(rival, self._window)
         jumped = self.head is not None and not 0 < head - self.head <= FAR
@@ -172,32 +198,6 @@ class Timeline:
         for packet in packets:
             late = packet.step <= self.closed
             self._dropped["zero_stamp" if packet.step <= 0 else "late" if late else "future"] += 1
-
-
-class _Offset:
-    """Notices packets that miss the timeline by the same amount, step after step."""
-
-    def __init__(self) -> None:
-        self._steps = 0
-        self._repeats = 0
-        self._head = 0
-
-    def note(self, step: int, head: int) -> None:
-        if head == self._head:
-            return
-        if abs(step - head - self._steps) > rules.OFFSET_JITTER or self._is_stale(head):
-            self._steps, self._repeats = step - head, 0
-        else:
-            # A packet that comes first in its step is measured against the step before.
-            self._steps = min(self._steps, step - head)
-            self._repeats += 1
-        self._head = head
-
-    def lasting(self, head: int) -> int:
-        return self._steps if self._repeats >= _OFFSET_REPEATS and not self._is_stale(head) else 0
-
-    def _is_stale(self, head: int) -> bool:
-        return head - self._head > _OFFSET_MEMORY
 
 
 def is_over(since: float | None, wait: float, now: float | None) -> bool:

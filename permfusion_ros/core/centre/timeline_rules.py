@@ -21,6 +21,8 @@ _LONG_RUN = 8  # steps; longer than a short silence of the others, or a burst fr
 _SHORT_GAP = 20  # steps; heavy loss leaves such gaps before a lone packet
 _CONTESTS = 5  # turns that two streams must take to be two clocks, and not one that jumped
 _MAJORITY_SETS = 2  # complete sets by which a rival must lead, so that loss does not decide
+_HOME_VOTE = 1.25  # for a packet on the timeline, against 1 for a rival's: a tie changes nothing
+_NEARER = 2  # times nearer to the clock; a bag that is played again is far from it for all
 _CATCH_UP = 100  # steps; waiting longer for slow clocks would cost more than a restart
 
 
@@ -49,9 +51,33 @@ class Standing(NamedTuple):
     offset: int  # steps by which some sender is known to differ from it; else 0
 
 
-def starts(rival: Rival, size: int) -> bool:
-    """The first timeline takes two packets, lest one bad stamp begin the output."""
+def starts(rival: Rival, size: int, nearer: list[Rival]) -> bool:
+    """The first timeline takes two packets, lest one bad stamp begin the output.
+
+    It waits for a rival that is `nearer` to the clock, while that one keeps up with it.
+    """
+    fullest = max(rival.sizes.values(), default=0)
+    for other in nearer:
+        if other.stamped >= max(fullest, rival.stamped - fullest):
+            return False
     return rival.stamped >= min(_WITNESSES, size) or _has_full_set(rival, size)
+
+
+def is_nearer(distance: int, other: int) -> bool:
+    """Whether the first of two distances from the clock, in steps, is clearly the smaller."""
+    return _NEARER * distance + OFFSET_JITTER <= other
+
+
+def home_vote(size: int, own_distance: int, rivals_distance: int) -> float:
+    """What a packet on the timeline takes from a rival's lead.
+
+    Between equal numbers of senders, the stamps near the clock win. The margin is half a sender,
+    so that a majority always outweighs it.
+    """
+    margin = 1 / max(size, 2)
+    if is_nearer(rivals_distance, own_distance):
+        return 1 - margin
+    return 1 + margin if is_nearer(own_distance, rivals_distance) else _HOME_VOTE
 
 
 def takes_over(rival: Rival, standing: Standing, silent: bool, timed: bool) -> bool:
