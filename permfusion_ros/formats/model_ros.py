@@ -12,7 +12,7 @@ from permfusion_ros.formats.entries import Entry
 from permfusion_ros.formats.readings import FIELD_PATH, is_local_position
 from permfusion_ros.formats.text import quoted
 
-# Wider than ROS 2 allows: ROS 1 bags and the names of CSV files have more.
+# Wider than ROS 2 allows, as ROS 1 bags have more.
 _TOPIC = re.compile(r"(~?/)?\w[\w.-]*(/\w[\w.-]*)*")
 _FIRST_FIX = "first_fix"
 _LONGEST_DELAY = 10.0  # seconds
@@ -39,14 +39,16 @@ def read_datum(entry: Entry, of_readings: bool) -> Datum | None:
 
 
 def read_input(entry: Entry, readings: int, datum: Datum | None, has_datum: bool) -> Input:
-    """Where a sensor with this many readings gets them. With no type, a field is any column."""
+    """Where a sensor with this many readings gets them. With no type, any file and columns."""
     section = entry.section(
         "topic", "type", "fields", "scale", "offset", "delay", "id", "covariance"
     )
     topic = section.require("topic", "the topic of the readings, such as /odom")
-    _match(topic, _TOPIC, "a topic; use letters, digits, _ and /, as in /wheels/odom")
+    if ".." in topic.name().split("/"):
+        raise topic.error("leads out of the recording's folder; remove the ..")
     message_type = ""
     if kind := section.get("type"):
+        _match(topic, _TOPIC, "a topic; use letters, digits, _ and /, as in /wheels/odom")
         wanted = "a message type; write it as nav_msgs/msg/Odometry"
         message_type = _match(kind, _TYPE, wanted).expand(r"\1/msg/\2")
 
@@ -65,10 +67,8 @@ def read_input(entry: Entry, readings: int, datum: Datum | None, has_datum: bool
     if len(paths) != readings:
         raise fields.error(f"has {len(paths)} field(s); write {readings}, one for each reading")
     scale, offset = (
-        tuple(given.numbers(readings, "field").tolist())
-        if (given := section.get(key))
-        else (plain,)
-        for key, plain in (("scale", 1.0), ("offset", 0.0))
+        tuple(given.numbers(readings, "field").tolist() if (given := section.get(key)) else plain)
+        for key, plain in (("scale", [1.0]), ("offset", [0.0]))
     )
     label, delay, own = (section.get(key) for key in ("id", "delay", "covariance"))
     return Input(

@@ -1,0 +1,144 @@
+"""How the filtered vector moves in any length of time.
+
+Means are stacked as (histories, size), and covariances as (histories, size, size).
+"""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.readings.layout import VX, VY, VYAW, YAW, Layout, X, Y
+from permfusion_ros.core.rig.dynamics import discretise
+from permfusion_ros.core.rig.model import Model
+
+_LONGEST_ARC = 0.25  # seconds over which planar motion is linearised at once
+_MOST_ARCS = 40  # in one prediction; by then it is too vague for the linearisation to matter
+_TERMS = 16  # of a linear plant's series, exact to rounding while |A| t is below _SERIES_REACH
+_SERIES_REACH = 0.4
+
+
+class PlanarMotion:
+    """Constant speeds in the robot's own frame, with white noise on every state.
+
+    With F = I + E the Jacobian of a step of length t and D the root of the noise's density, the
+    step's noise is W W', where W = √t [(I + E / 2) D, E D / √12]. Every entry of F, W and the
+    mean's move is linear in a few features of the state, so one product gives them all.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self._size = size = layout.size
+        parts = np.zeros((8, size, size))  # of F, by feature
+        parts[0] = np.eye(size)
+        parts[1, YAW, VYAW] = 1
+        parts[2, [X, Y], [VX, VY]] = 1
+        parts[3, [X, Y], [VY, VX]] = -1, 1
+        parts[[4, 5, 6, 7], [Y, X, Y, X], [YAW, YAW, VYAW, VYAW]] = 1, -1, 0.5, -0.5
+        roots = np.sqrt(layout.density.diagonal())
+        first = np.concatenate((parts[:1], parts[1:] / 2)) * roots
+        second = np.concatenate((0 * parts[:1], parts[1:] / math.sqrt(12))) * roots
+        noise = np.concatenate((first, second), axis=2)
+        noise = noise[:, :, noise.any(axis=(0, 1))]
+        # Rows of the product: the mean's move, F', and W'.
+        basis = np.zeros((17, 1 + size + noise.shape[2], size))
+        basis[[4, 5, 16], 0, [X, Y, YAW]] = 1
+        basis[:8, 1 : 1 + size] = parts.swapaxes(1, 2)
+        basis[8:16, 1 + size :] = noise.swapaxes(1, 2)
+        self._basis, self._shape = basis.reshape(17, -1), basis.shape[1:]
+
+    def transition(self, x: Array, seconds: float) -> tuple[Array, Array, Array]:
+        """The moved means, and the transposes of F and W, for one short arc."""
+        features = _features(np, x[:, YAW], x[:, VX], x[:, VY], x[:, VYAW], seconds)
+        table = np.empty((len(features), len(x)))
+        for row, feature in zip(table, features, strict=True):
+            row[:] = feature
+        rows = table.T.dot(self._basis).reshape(-1, *self._shape)
+        return x + rows[:, 0], rows[:, 1 : 1 + self._size], rows[:, 1 + self._size :]
+
+    def predict(self, x: Array, P: Array, seconds: float) -> tuple[Array, Array]:
+        """The means and covariances `seconds` later."""
+        if seconds <= _LONGEST_ARC:
+            return self._arc(x, P, seconds)
+        arcs = min(math.ceil(seconds / _LONGEST_ARC), _MOST_ARCS)
+        for _ in range(arcs):
+            x, P = self._arc(x, P, seconds / arcs)
+        return x, P
+
+    def _arc(self, x: Array, P: Array, seconds: float) -> tuple[Array, Array]:
+        if len(x) > 1:
+            x, Ft, Wt = self.transition(x, seconds)
+            return x, Ft.swapaxes(1, 2) @ P @ Ft + Wt.swapaxes(1, 2) @ Wt
+        # One history is the usual case, and plain numbers are several times quicker.
+        yaw, vx, vy, vyaw = x[0, YAW : VYAW + 1].tolist()
+        features = np.array(_features(math, yaw, vx, vy, vyaw, seconds))
+        rows = features.dot(self._basis).reshape(self._shape)
+        Ft, Wt = rows[1 : 1 + self._size], rows[1 + self._size :]
+        moved = Ft.T.dot(P[0]).dot(Ft)
+        moved += Wt.T.dot(Wt)
+        return x + rows[0], moved[None]
+
+
+def _features(xp: Any, yaw: Any, vx: Any, vy: Any, vyaw: Any, t: float) -> list[Any]:
+    """For floats with `xp` as math, or for arrays with NumPy."""
+    turn = vyaw * t
+    heading = yaw + turn / 2
+    chord = t / (1 + turn * turn / 24)  # an arc's chord is shorter than the arc
+    c, s = xp.cos(heading) * chord, xp.sin(heading) * chord
+    dx, dy = c * vx - s * vy, s * vx + c * vy
+    r = math.sqrt(t)
+    rt = r * t
+    of_jacobian = [1.0, t, c, s, dx, dy, dx * t, dy * t]
+    return [*of_jacobian, r, rt, r * c, r * s, r * dx, r * dy, rt * dx, rt * dy, turn]
+
+
+class LinearMotion:
+    """dx/dt = A x + w. F and Q are power series in the time, finite for integrators."""
+
+    def __init__(self, layout: Layout) -> None:
+        assert layout.model.continuous is not None
+        A = np.zeros((layout.size, layout.size))
+        A[: layout.n, : layout.n] = layout.model.continuous.A
+        self._A, self._density = A, layout.density
+        terms = [np.array([np.eye(len(A)), 0 * A]), np.array([A, layout.density])]
+        while terms[-1].any() and len(terms) < _TERMS:
+            F, Q = terms[-1]
+            terms.append(np.array([A @ F, A @ Q + Q @ A.T]) / len(terms))
+        self._reach = _SERIES_REACH / np.abs(A).sum(axis=0).max() if terms[-1].any() else math.inf
+        self._series = np.reshape(terms, (len(terms), -1))
+        self._powers = np.arange(len(terms), dtype=float)
+
+    def transition(self, seconds: float) -> tuple[Array, Array]:
+        """F and Q."""
+        if seconds > self._reach:
+            return discretise(self._A, self._density, seconds)
+        pair = (seconds**self._powers).dot(self._series).reshape(2, *self._A.shape)
+        return pair[0], pair[1]
+
+    def predict(self, x: Array, P: Array, seconds: float) -> tuple[Array, Array]:
+        """The means and covariances `seconds` later."""
+        F, Q = self.transition(seconds)
+        moved = F @ P @ F.T if len(x) > 1 else F.dot(P[0]).dot(F.T)[None]
+        moved += Q
+        return x.dot(F.T), moved
+
+
+def motion_of(layout: Layout) -> PlanarMotion | LinearMotion:
+    """The model's kind of motion."""
+    return PlanarMotion(layout) if layout.model.planar else LinearMotion(layout)
+
+
+def moved(model: Model, state: Array, seconds: float) -> Array:
+    """The model's states `seconds` later, with no noise."""
+    layout, motion = _of_model(model)
+    x = np.concatenate((state, layout.mean[layout.n :]))[None]
+    return motion.predict(x, np.zeros((1, layout.size, layout.size)), seconds)[0][0, : layout.n]
+
+
+@lru_cache(maxsize=8)
+def _of_model(model: Model) -> tuple[Layout, PlanarMotion | LinearMotion]:
+    layout = Layout(model)
+    return layout, motion_of(layout)
