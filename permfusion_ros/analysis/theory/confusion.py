@@ -9,9 +9,9 @@ import numpy as np
 from scipy.linalg import orth
 from scipy.spatial.distance import pdist
 
-from permfusion_ros.analysis.theory.linear_errors import packet_blocks
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.paper.gls import fit
+from permfusion_ros.core.paper.theorems import packet_blocks
 from permfusion_ros.core.rig.model import Model
 
 QUADRATURE_POINTS = 48

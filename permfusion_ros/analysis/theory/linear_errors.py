@@ -1,4 +1,4 @@
-"""Errors that follow from the local filters' joint covariance, and the theorems' upper bound."""
+"""Errors that follow from the local filters' joint covariance."""
 
 from __future__ import annotations
 
@@ -11,17 +11,11 @@ from permfusion_ros.analysis.theory.expected import Expected, mean_of_run
 from permfusion_ros.core.linalg import Array, square_root, symmetric
 from permfusion_ros.core.naming.orders import MAX_ENUMERATED
 from permfusion_ros.core.paper.gls import fit
+from permfusion_ros.core.paper.theorems import packet_blocks
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.sim.channel import Channel
 
 BASELINES = ("direct", "average", "oracle")
-
-
-def packet_blocks(model: Model) -> Array:
-    """Entry (i, j) is the n by n covariance of two estimates' errors, as they arrive."""
-    count, n = len(model.all_sensors), len(model.states)
-    noise = np.tile(model.steady.packet_noise(model.resolution), count)
-    return (model.steady.joint + np.diag(noise)).reshape(count, n, count, n).swapaxes(1, 2)
 
 
 def flatten(blocks: Array) -> Array:
@@ -96,24 +90,6 @@ class _Baselines:
         mean[:count, count:] = blocks[:count, count:].mean(axis=0)
         mean[count:, :count] = blocks[count:, :count].mean(axis=1, keepdims=True)
         return mean
-
-
-def upper_bound(model: Model) -> float:
-    """The theorems' bound on the error without loss: Tr{P₀₀ + Ψ̃'Ψ⁻¹Ψ̃} + 2 ‖W'W‖ Tr Ψ.
-
-    Ψ̃'Ψ⁻¹Ψ̃ is what θ tells of the reference's error, P₀₀ less the oracle's error, so Ψ need
-    not be invertible. With no reference, the packets' mean takes its place: the proof asks only
-    for an estimate that no order of arrival changes.
-    """
-    sensors, n = len(model.sensors), len(model.states)
-    traces = np.trace(packet_blocks(model), axis1=2, axis2=3)
-    oracle = fit(model, np.arange(len(traces)))
-    anchor = np.full(sensors, 1 / sensors) if model.reference is None else np.eye(sensors + 1)[-1]
-    own = anchor @ traces @ anchor
-    psi = (own + np.diag(traces) - 2 * anchor @ traces)[:sensors].sum()
-    weights = oracle.weights[:, : sensors * n]
-    spread = np.linalg.norm(weights @ weights.T)  # the Frobenius norm of W'W too
-    return float(2 * own - np.trace(oracle.covariance) + 2 * spread * psi)
 
 
 def central_error(model: Model) -> Expected:

@@ -12,6 +12,7 @@ from permfusion_ros.analysis.theory.expected import Expected, Matches
 from permfusion_ros.analysis.theory.track_trial import try_track
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.naming.orders import MAX_ENUMERATED
+from permfusion_ros.core.paper.theorems import upper_bound
 from permfusion_ros.core.rig.model import Model
 
 NOTABLE_CHANCE = 1e-4
@@ -60,7 +61,7 @@ def analyze(model: Model, loss: float = 0.0, samples: int | None = None, seed: i
     return Theory(
         errors={**errors, **baselines, "limit": limit},
         local={sensor.name: float(np.trace(P)) for sensor, P in local},
-        bound=linear_errors.upper_bound(model),
+        bound=upper_bound(model),
         matches=matches,
         pairs=_pairs(model, trial.named),
         hidden_renaming={model.names[a]: model.names[b] for a, b in moved},

@@ -1,12 +1,7 @@
 """The error matrices of the paper's two theorems, by seeded Monte Carlo integration.
 
-The oracle's error is independent of θ, so the theorems' expression can be rearranged as
-
-    P = P_oracle + E[Σᵢ α*ᵢ (x̄ᵢ - x̄)(x̄ᵢ - x̄)'],
-
-where x̄ᵢ is the fusion under order i, α*ᵢ its posterior and x̄ the method's estimate. Only the last
-term is sampled, and the sum over the true order is exact, so that few samples go a long way. The
-same holds with loss, and with no reference.
+`core.paper.theorems` has the integrand. Its sum over the true order is exact, so that few samples
+go a long way.
 """
 
 from __future__ import annotations
@@ -18,11 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from permfusion_ros.analysis.theory.expected import Expected, Matches, standard_error
-from permfusion_ros.analysis.theory.linear_errors import flatten, packet_blocks
+from permfusion_ros.analysis.theory.linear_errors import flatten
 from permfusion_ros.core.fuser import DEFAULT_BATCH_SIZE
 from permfusion_ros.core.linalg import Array, cholesky, symmetric
 from permfusion_ros.core.paper.hypotheses import Hypotheses
 from permfusion_ros.core.paper.methods import PAPER_METHODS
+from permfusion_ros.core.paper.theorems import excess_errors, packet_blocks
 from permfusion_ros.core.prior.order_prior import OrderPrior
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.sim.channel import Channel
@@ -95,22 +91,9 @@ def _add_samples(
     sums: dict[str, _Sums], hypotheses: Hypotheses, log_prior: Array, estimates: Array
 ) -> None:
     """Score a chunk of steps. Arrays run over steps, then orders, then states."""
-    offsets = estimates - estimates[:, -1:]
-    log_likelihoods = np.array([hypotheses.log_likelihoods(step) for step in offsets])
-    fusions = np.array([hypotheses.fusions(step) for step in offsets])
-    posterior = log_likelihoods + log_prior
-    posterior = np.exp(posterior - posterior.max(axis=1, keepdims=True))
-    posterior /= posterior.sum(axis=1, keepdims=True)
-
-    fusions -= posterior[:, None] @ fusions  # now about the estimate of bayes
-    spread = (fusions.swapaxes(1, 2) * posterior[:, None]) @ fusions
     steps = np.arange(len(estimates))
-    for method in PAPER_METHODS:
-        choice = (log_likelihoods if method == "greedy" else posterior).argmax(axis=1)
-        excess = spread
-        if method != "bayes":
-            shift = fusions[steps, choice]
-            excess = spread + shift[:, :, None] * shift[:, None]
+    errors = excess_errors(hypotheses, log_prior, estimates)
+    for method, (excess, choice, posterior) in errors.items():
         agreeing = np.zeros(posterior.shape, dtype=np.int8)
         for place in hypotheses.orders.T.astype(np.int8):
             agreeing += place == place[choice, None]

@@ -7,8 +7,9 @@ import pytest
 import rigs
 
 from permfusion_ros.analysis.theory import confusion
-from permfusion_ros.analysis.theory.linear_errors import flatten, packet_blocks
+from permfusion_ros.analysis.theory.linear_errors import flatten
 from permfusion_ros.core.paper.gls import fit
+from permfusion_ros.core.paper.theorems import packet_blocks
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ from permfusion_ros.analysis.theory.rig_theory import analyze
 from permfusion_ros.core.fuser import Fuser
 from permfusion_ros.core.naming.orders import Arrangement
 from permfusion_ros.core.paper.methods import PAPER_METHODS
+from permfusion_ros.core.paper.theorems import upper_bound
 from permfusion_ros.sim.simulation import simulate
 
 LOPSIDED = (Arrangement(("s2", "s0", "s1"), 0.8), Arrangement(("s0", "s2", "s1"), 0.2))
@@ -137,7 +138,7 @@ def test_the_theory_holds_in_simulation(model, loss):
     for method, steps in right.items():
         seen = np.mean([step.all() for step in steps]), np.concatenate(steps).mean()
         assert seen == pytest.approx(integrals[method].matches, abs=0.03), method
-        assert loss or expected[method].mse <= linear_errors.upper_bound(model)
+        assert loss or expected[method].mse <= upper_bound(model)
 
 
 def test_the_standard_error_is_the_spread_between_seeds():
