@@ -8,13 +8,18 @@ import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from importlib.util import find_spec
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
+from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.formats.bag_kind import STORAGES
+
+if TYPE_CHECKING:
+    from permfusion_ros.sim.readings import Conditions
 
 Item = TypeVar("Item")
 Number = TypeVar("Number", int, float)
 Subparsers = Any  # argparse gives the result of add_subparsers() no public type
+CONDITIONS = ("rate", "polling", "strangers")
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,48 @@ def add_force(parser: argparse.ArgumentParser) -> None:
 def add_storage(parser: argparse.ArgumentParser) -> None:
     """The option --storage, for a command that writes a bag."""
     parser.add_argument("--storage", choices=STORAGES, help="of a written bag (default: mcap)")
+
+
+def add_conditions(parser: argparse.ArgumentParser) -> None:
+    """The options in `CONDITIONS`, for a command that simulates."""
+    add = parser.add_argument_group("a rig of readings").add_argument
+    add(
+        "--rate",
+        metavar="SENSOR=HZ",
+        type=_rate,
+        action="append",
+        help="a sensor's readings in a second (default: one each period); may be repeated",
+    )
+    add(
+        "--polling",
+        metavar="HOW",
+        help="several senders on one input are heard in turns (default), at random, or together",
+    )
+    add("--strangers", metavar="P", type=number(float, 0, 1), help="their share of such readings")
+
+
+def conditions(args: argparse.Namespace) -> Conditions:
+    """What `add_conditions` and --loss ask for."""
+    from permfusion_ros.sim.readings import Conditions
+
+    rates = dict(args.rate or ())
+    return Conditions(rates, args.polling or Conditions.polling, args.strangers or 0.0, args.loss)
+
+
+def _rate(text: str) -> tuple[str, float]:
+    name, _, rate = text.rpartition("=")
+    if not name:
+        raise argparse.ArgumentTypeError(
+            f"expected a sensor and its rate, as gyro=50, not {text!r}"
+        )
+    return name, number(float, 1e-6)(rate)
+
+
+def refuse_options(args: argparse.Namespace, options: Iterable[str], home: str, here: str) -> None:
+    """Refuse the first of `options` that was given: it goes with `home`."""
+    for option in options:
+        if getattr(args, option) is not None and getattr(args, option) is not False:
+            raise PermfusionError(f"--{option.replace('_', '-')} goes with {home}, not with {here}")
 
 
 def number(kind: type[Number], lowest: float, highest: float = math.inf) -> Callable[[str], Number]:

@@ -4,9 +4,14 @@ from __future__ import annotations
 
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from permfusion_ros.analysis.wording import counted
 from permfusion_ros.cli.common import Outcome, Subparsers, add_command, add_force, table
 from permfusion_ros.core.errors import PermfusionError
+
+if TYPE_CHECKING:
+    from permfusion_ros.core.rig.sensors import Sensor
 
 
 def add_parser(subparsers: Subparsers) -> None:
@@ -25,12 +30,17 @@ def run(args: argparse.Namespace) -> Outcome:
     shipped = shipped_models()
     if args.name is None and args.out is None:
         models = {name: load_model(path) for name, path in shipped.items()}
-        rows = [[name, ", ".join(m.states), ", ".join(m.names)] for name, m in models.items()]
-        entries = [
-            {"name": name, "path": shipped[name], "states": model.states, "sensors": model.names}
+        rows = [
+            [name, model.packets, ", ".join(model.states), ", ".join(map(_sensor, model.sensors))]
             for name, model in models.items()
         ]
-        return Outcome({"models": entries}, table([["name", "states", "sensors"], *rows], "<<<"))
+        entries = [
+            {"name": name, "path": shipped[name], "states": model.states, "sensors": model.names}
+            | {"packets": model.packets}
+            for name, model in models.items()
+        ]
+        head = ["name", "packets", "states", "sensors"]
+        return Outcome({"models": entries}, table([head, *rows], "<<<<"))
 
     name = (args.name or "").removesuffix(".yaml")
     if name not in shipped:
@@ -44,3 +54,8 @@ def run(args: argparse.Namespace) -> Outcome:
     with atomic_output(args.out, args.force) as temporary:
         temporary.write_text(text, encoding="utf-8")
     return Outcome(data, f"Copied the model {name} to {args.out}.")
+
+
+def _sensor(sensor: Sensor) -> str:
+    beacons = f" ({counted(len(sensor.beacons), 'beacon')})" if sensor.beacons else ""
+    return sensor.name + beacons

@@ -80,8 +80,13 @@ class SimulatedRig:
             self.biases[sensor.name] = bias * errors[1]
         self._roots = {sensor: square_root(sensor.R) for sensor in model.sensors}
         self._last_read = dict.fromkeys(model.sensors, stamp)
-        self._turns = [cycle(feed.senders) for feed in model.feeds]
-        self._due = heapq.merge(*map(self._schedule, range(len(model.feeds))))
+        self._turns = {feed.name: cycle(feed.senders) for feed in model.feeds}
+        # Feeds that read one topic are read together, as a message has all of its fields.
+        topics: dict[object, list[Feed]] = {}
+        for feed in model.feeds:
+            topics.setdefault(feed.input.topic if feed.input else feed.sensors, []).append(feed)
+        self._topics = list(topics.values())
+        self._due = heapq.merge(*map(self._schedule, range(len(topics))))
         self._next = next(self._due)
 
     @property
@@ -98,9 +103,10 @@ class SimulatedRig:
         while self._next[0] <= stamp:
             (due, number), self._next = self._next, next(self._due)
             self._move(due)
-            feed = self.model.feeds[number]
-            taken = [self._read(feed, self.model.senders[each]) for each in self._polled(number)]
-            readings += [each for each in taken if self._faults.random() >= self.conditions.loss]
+            feeds = self._topics[number]
+            for senders in zip(*map(self._polled, feeds), strict=False):
+                message = list(map(self._read, feeds, senders))
+                readings += message if self._faults.random() >= self.conditions.loss else []
         self._move(stamp)
         return readings
 
@@ -110,20 +116,23 @@ class SimulatedRig:
             self.stamp = stamp
 
     def _schedule(self, number: int) -> Iterator[tuple[int, int]]:
-        """A feed's stamps, evenly spaced from a phase of its own, each with the feed's number."""
-        feed, usual = self.model.feeds[number], 1 / self.model.period
-        rates = [self.conditions.rates.get(sensor.name, usual) for sensor in feed.sensors]
-        interval = round(
-            1e9 / (max(rates) if self.conditions.polling == "together" else sum(rates))
-        )
+        """A topic's stamps, evenly spaced from a phase of its own, each with the topic's number."""
+        interval = round(1e9 / self._rate(self._topics[number]))
         first = self.stamp + 1 + int(self._noise.integers(interval))
         return ((stamp, number) for stamp in count(first, interval))
 
-    def _polled(self, number: int) -> list[int]:
+    def _rate(self, feeds: list[Feed]) -> float:
+        """Of a topic's stamps. A sensor with no rate has its neighbours', or else one a period."""
+        rates = self.conditions.rates
+        given = [rates[each.name] for feed in feeds for each in feed.sensors if each.name in rates]
+        sharing = 1 if self.conditions.polling == "together" else len(feeds[0].sensors)
+        return sharing * max(given, default=1 / self.model.period)
+
+    def _polled(self, feed: Feed) -> list[Sender]:
         if self.conditions.polling == "turns":
-            return [next(self._turns[number])]
-        order = self._noise.permutation(self.model.feeds[number].senders).tolist()
-        return list(order if self.conditions.polling == "together" else order[:1])
+            return [self.model.senders[next(self._turns[feed.name])]]
+        order = [self.model.senders[each] for each in self._noise.permutation(feed.senders)]
+        return order if self.conditions.polling == "together" else order[:1]
 
     def _read(self, feed: Feed, due: Sender) -> Reading:
         sender = self._carried_by(due)

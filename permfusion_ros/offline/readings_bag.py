@@ -1,0 +1,56 @@
+"""Simulated readings as a bag of their inputs' own messages."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from rosbags.convert.converter import default_message
+from rosbags.interfaces import Nodetype
+
+from permfusion_ros.core.rig.model import Model
+from permfusion_ros.formats.bags.definitions import known_types
+from permfusion_ros.formats.bags.writer import BagWriter
+from permfusion_ros.formats.filling import MessageFiller
+from permfusion_ros.formats.messages import LOCAL_ESTIMATE, local_fields
+from permfusion_ros.offline.arrivals import Stream, in_namespace
+from permfusion_ros.offline.readings_folder import as_messages, inputs_of
+from permfusion_ros.sim.readings import SimulatedPeriod
+
+
+def write_readings_bag(
+    model: Model, periods: Iterable[SimulatedPeriod], path: Path, storage: str | None, force: bool
+) -> int:
+    """Write each input's topic and `/truth`, and return the number of readings."""
+    inputs = inputs_of(model)
+    types = {in_namespace("", source.topic): source.type for source in inputs.values()}
+    frame = model.odometry.child_frame_id if model.odometry else ""
+    labels = [sender.label for sender in model.senders]
+    fillers = {name: MessageFiller(source, frame, labels) for name, source in inputs.items()}
+    truth_topic, count = in_namespace("", Stream.TRUTH.value), 0
+    with BagWriter(path, storage, force) as bag:
+        for topic, kind in {**types, truth_topic: LOCAL_ESTIMATE}.items():
+            bag.add_topic(topic, kind)
+        for period in periods:
+            for topic, stamp, readings in as_messages(inputs, period.readings):
+                message = blank_message(kind := types[topic])
+                for reading in readings:
+                    fillers[reading.sensor].fill(message, reading)
+                count += len(readings)
+                bag.write_raw(topic, stamp, known_types(kind).serialize_cdr(message, kind))
+            fields = local_fields(model, period.truth)
+            bag.write(truth_topic, period.stamp, period.stamp, model.frame_id, fields)
+    return count
+
+
+def blank_message(type_name: str) -> Any:
+    """A message as rclpy would make it: its floats are floats, and its quaternions turn nothing."""
+    store = known_types(type_name)
+    message: Any = default_message(store, type_name)
+    for name, (node, detail) in store.fielddefs[type_name][1]:
+        if node == Nodetype.NAME:
+            setattr(message, name, blank_message(str(detail)))
+        elif node == Nodetype.BASE and str(detail[0]).startswith("float"):
+            setattr(message, name, float(name == "w" and type_name.endswith("/Quaternion")))
+    return message
