@@ -19,6 +19,8 @@ from permfusion_ros.sim.simulation import simulate
 
 WARM_UP = 50  # steps
 NEGLIGIBLE_DOUBT = 1e-3
+DOUBTFUL_WORK = 1.5e8  # steps times the cube of the joint covariance's side: a few seconds
+FEWEST_DOUBTFUL = 8  # steps, for a standard error that means something
 MAX_GROWTH = 1e6  # of an unstable plant in one run, which is then started again
 
 
@@ -77,7 +79,12 @@ def _affordable(model: Model, loss: float) -> tuple[int, int]:
     steps = min(1.2e10 / (len(model.steady.joint) + 120) ** 3, 4000)
     if model.reference is None:
         steps *= 1 - loss**sensors  # an empty step costs as much, and is not scored
-    return max(int(steps), 4), 8000 // min(sensors, MAX_ENUMERATED) ** 2
+    return max(int(steps), 4), min(8000 // min(sensors, MAX_ENUMERATED) ** 2, _doubtful(model))
+
+
+def _doubtful(model: Model) -> int:
+    """How many steps in doubt the rig's size allows: each factorises the joint covariance often."""
+    return max(int(DOUBTFUL_WORK / len(model.steady.joint) ** 3), FEWEST_DOUBTFUL)
 
 
 def _scored_steps(model: Model, loss: float, seed: int, steps: int) -> Iterator[_Scored]:
@@ -89,15 +96,19 @@ def _scored_steps(model: Model, loss: float, seed: int, steps: int) -> Iterator[
     warm_up = min(WARM_UP, length // 2) if length < WARM_UP + steps else WARM_UP
     number = {name: index for index, name in enumerate(model.names)}
     fuser = Fuser(model, "track", "known")
+    spare = _doubtful(model) // 2  # steps in doubt that the warm-up may take
     for run in count():
         fuser.reset()
         limit = LimitFilter(model)
         for index, step in enumerate(simulate(model, length, seed + (run << 32), loss)):
             result = fuser.step(step.packets, step.reference)
+            in_doubt = result.doubt > NEGLIGIBLE_DOUBT
+            spare -= in_doubt and index < warm_up
+            if spare <= 0:
+                warm_up = min(warm_up, index + 2)
             # Where few steps can be afforded there are many sensors, and the limit settles at once.
             if index >= warm_up - steps // 2:
                 state, covariance = limit.step(step.packets, step.senders, step.reference)
             if index >= warm_up and (len(step.packets) or step.reference is not None):
                 named = [number[name] for name in result.senders]
-                in_doubt = result.doubt > NEGLIGIBLE_DOUBT
                 yield _Scored(covariance, result.state - state, step.senders, named, in_doubt)
