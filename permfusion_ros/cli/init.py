@@ -1,0 +1,117 @@
+"""`permfusion init`: draft a model from a bag's standard messages."""
+
+from __future__ import annotations
+
+import argparse
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from permfusion_ros.cli.common import (
+    Outcome,
+    Subparsers,
+    Warnings,
+    add_command,
+    add_force,
+    printable,
+    progress,
+    table,
+)
+
+if TYPE_CHECKING:
+    from permfusion_ros.offline.drafting.draft import Draft
+
+
+def add_parser(subparsers: Subparsers) -> None:
+    parser = add_command(subparsers, "init", "draft a model of your robot from a bag", run)
+    add = parser.add_argument
+    add("input", metavar="INPUT", type=Path, help="a ROS 2 or ROS 1 bag: a folder or a file")
+    add("--out", metavar="MODEL", type=Path, required=True, help="the model file to write")
+    add(
+        "--include",
+        metavar="TOPIC",
+        action="append",
+        default=[],
+        help="take this topic for a sensor whatever its name, and draft the robot that it is on; "
+        "may be repeated",
+    )
+    add(
+        "--exclude",
+        metavar="TOPIC",
+        action="append",
+        default=[],
+        help="leave this topic out; may be repeated",
+    )
+    add_force(parser)
+
+
+def run(args: argparse.Namespace) -> Outcome:
+    from permfusion_ros.formats.bags.reader import BagReader
+    from permfusion_ros.formats.model_file import load_model
+    from permfusion_ros.formats.output import atomic_output, writing
+    from permfusion_ros.offline.drafting.drafter import draft_rig
+    from permfusion_ros.offline.drafting.writing import model_text
+    from permfusion_ros.offline.paths import check_outputs
+
+    check_outputs([args.out], [args.input], args.force)
+    warnings = Warnings()
+    with BagReader(args.input, warnings.add) as bag:
+        draft = draft_rig(bag, args.include, args.exclude, progress)
+    with atomic_output(args.out, args.force) as temporary:
+        with writing(args.out):
+            temporary.write_text(model_text(draft), encoding="utf-8")
+        load_model(temporary)  # a draft that would not load must not replace anything
+    return Outcome(_data(draft, args.out, warnings), _text(draft, args))
+
+
+def _data(draft: Draft, out: Path, warnings: list[str]) -> dict[str, Any]:
+    sensors = {
+        sensor.name: {
+            "topic": sensor.stream.topic,
+            "type": sensor.stream.type,
+            "rate": sensor.stream.rate,
+            "frame": sensor.stream.frame,
+            "measures": sensor.measures,
+            "fields": [reading.field for reading in sensor.readings],
+            "scale": [reading.scale for reading in sensor.readings],
+            "std": [reading.std for reading in sensor.readings],
+            "mount": sensor.mount,
+            "notes": sensor.notes,
+        }
+        for sensor in draft.sensors
+    }
+    left_out = {topic: f"a {kind} is not drafted" for topic, kind in draft.other_types.items()}
+    left_out |= {each.stream.topic: "its beacons' places are unknown" for each in draft.incomplete}
+    return {
+        "out": out,
+        "period": draft.period,
+        "sensors": sensors,
+        "left_out": dict(sorted((left_out | draft.left_out).items())),
+        "unknown": draft.unknown,
+        "warnings": warnings,
+    }
+
+
+def _text(draft: Draft, args: argparse.Namespace) -> str:
+    from permfusion_ros.offline.drafting.writing import left_out_lines
+
+    rows = [
+        [each.name, each.stream.topic, f"{each.stream.rate:.3g}", ", ".join(each.measures)]
+        for each in draft.sensors
+    ]
+    lists = {
+        "Found": [f"{each.name}: {' '.join(each.notes)}" for each in draft.sensors if each.notes],
+        "Left out": left_out_lines(draft),
+        "What the recording cannot tell": draft.unknown,
+    }
+    model, bag = shlex.quote(str(args.out)), shlex.quote(str(args.input))
+    sections = [
+        table([["sensor", "topic", "Hz", "measures"], *rows], "<<><"),
+        *(
+            "\n".join([f"{title}:", *(f"  {printable(line)}" for line in lines)])
+            for title, lines in lists.items()
+            if lines
+        ),
+        printable(f"Wrote {args.out}. To tune it: permfusion fit {model} {bag} --out tuned.yaml"),
+    ]
+    return "\n\n".join(sections)

@@ -1,0 +1,137 @@
+"""From a bag to a draft, step by step."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+
+from permfusion_ros.core.errors import PermfusionError
+from permfusion_ros.core.linalg import Array
+from permfusion_ros.formats.bags.reader import BagReader
+from permfusion_ros.formats.text import listed
+from permfusion_ros.offline.arrivals import Progress
+from permfusion_ros.offline.drafting.draft import Draft
+from permfusion_ros.offline.drafting.motion import Motion
+from permfusion_ros.offline.drafting.mounts import base_frame
+from permfusion_ros.offline.drafting.names import sensor_names
+from permfusion_ros.offline.drafting.places import draft_places
+from permfusion_ros.offline.drafting.ranges import draft_ranges
+from permfusion_ros.offline.drafting.repeats import drop_repeats
+from permfusion_ros.offline.drafting.robots import one_robot
+from permfusion_ros.offline.drafting.signals import Grid, peak, size, slope
+from permfusion_ros.offline.drafting.speeds import draft_speeds, drop_world_velocities
+from permfusion_ros.offline.drafting.streams import FIX, IMU, Stream
+from permfusion_ros.offline.drafting.survey import locate_fixes, survey
+from permfusion_ros.offline.drafting.topics import sensor_streams, sensor_topics
+from permfusion_ros.offline.drafting.turns import draft_turns
+
+_PERIODS = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0)  # seconds
+_JITTER = 1.1  # a sensor this much slower than a period's rate still counts as keeping it
+# In a second. A calm recording must not make a filter that cannot follow a sudden stop or turn.
+_LEAST_SPEED_NOISE, _LEAST_TURN_NOISE = 0.2, 0.1
+_SLIP = 0.025  # metres, for the root of each metre driven
+_LEAST_SLIP = 0.01  # metres in a second
+_GYRO_YAW_NOISE, _WHEEL_YAW_NOISE = 0.002, 0.01  # radians in a second
+_LATE = 0.8  # seconds; by default, readings are waited for a little longer than this
+
+
+def draft_rig(
+    bag: BagReader, included: Collection[str], excluded: Collection[str], progress: Progress
+) -> Draft:
+    """A planar rig of readings for one robot in the bag, with `included` and without `excluded`."""
+    included, excluded = ({bag.topic(name).name for name in each} for each in (included, excluded))
+    if both := included & excluded:
+        raise PermfusionError(f"{min(both)} is both included and excluded; choose one")
+    draft = Draft(bag.path.resolve().name)
+    found = survey(bag, sensor_topics(bag, included, excluded, draft), draft, progress)
+    streams, frames = sensor_streams(found.streams, included, draft), found.frames
+    datum = locate_fixes(streams)
+    grid = Grid(streams)
+    motions = one_robot([Motion(stream, grid) for stream in streams], included, draft)
+    streams = [motion.stream for motion in motions]
+    draft.base_frame = base_frame(streams, frames)
+    drop_repeats(motions, included, draft)
+    drop_world_velocities(motions, draft)
+    placed = draft_places(motions, included, frames, draft)
+    draft.datum = datum if any(motion.stream.type == FIX for motion in placed) else None
+    speed = draft_speeds(motions, placed, frames, draft)
+    turn = draft_turns(motions, placed, frames, draft) if motions else None
+    draft_ranges(streams, frames, draft)
+    _account_for(streams, draft)
+    if not draft.sensors:
+        raise _nothing_to_fuse(bag, draft)
+    fastest = max(sensor.stream.rate for sensor in draft.sensors)
+    draft.period = next((each for each in _PERIODS if each * fastest * _JITTER >= 1), _PERIODS[-1])
+    _draft_noise(speed, turn, draft)
+    _say_what_is_unknown(draft)
+    return draft
+
+
+def _account_for(streams: list[Stream], draft: Draft) -> None:
+    """Name the sensors, and leave out the streams of which nothing is fused."""
+    for stream in streams:
+        sensor = draft.sensor(stream)
+        if not sensor.readings:
+            reason = " ".join(sensor.notes) or "Its values are zeros, or never change."
+            draft.leave_out(stream, reason[0].lower() + reason[1:-1])
+    sensors = draft.sensors + draft.incomplete
+    names = sensor_names(sensor.stream.topic for sensor in sensors)
+    for sensor, name in zip(sensors, names, strict=True):
+        sensor.name = name
+
+
+def _nothing_to_fuse(bag: BagReader, draft: Draft) -> PermfusionError:
+    reasons = [f"{topic}: {reason}" for topic, reason in draft.left_out.items()]
+    reasons += [
+        f"{each.stream.topic}: its beacons' places are unknown" for each in draft.incomplete
+    ]
+    reasons += [f"{topic} is a {kind}" for topic, kind in draft.other_types.items()]
+    return PermfusionError(
+        f"{bag.path}: nothing to fuse; a draft needs an Odometry, Imu, NavSatFix, pose or twist "
+        f"with readings ({listed(reasons, 6) or 'the bag has no topics'})"
+    )
+
+
+def _draft_noise(speed: Array | None, turn: Array | None, draft: Draft) -> None:
+    """The speeds may change as quickly as they did in the recording."""
+    slip = max(0.0 if speed is None else _SLIP * math.sqrt(size(speed)), _LEAST_SLIP)
+    has_gyro = any(sensor.stream.type == IMU for sensor in draft.sensors)
+    draft.noise = {"x": slip, "y": slip, "yaw": _GYRO_YAW_NOISE if has_gyro else _WHEEL_YAW_NOISE}
+    draft.noise["vx"] = max(0.0 if speed is None else peak(slope(speed)), _LEAST_SPEED_NOISE)
+    if draft.slides:
+        draft.noise["vy"] = draft.noise["vx"]
+    draft.noise["vyaw"] = max(0.0 if turn is None else peak(slope(turn)), _LEAST_TURN_NOISE)
+
+
+def _say_what_is_unknown(draft: Draft) -> None:
+    if not draft.measures("vx", "x", "range"):
+        draft.unknown.append("Nothing measures a speed or a place, so the position stays unknown.")
+    elif not draft.world_frame:
+        draft.unknown.append(
+            "Nothing tells where the robot is, so its pose counts from the start, and drifts."
+        )
+    if not draft.measures("vyaw", "yaw", "x", "range"):
+        draft.unknown.append("Nothing measures a turn, so the heading is soon unknown.")
+    unplaced = [
+        sensor.name
+        for sensor in draft.sensors
+        if {"x", "vx", "range"} & set(sensor.measures)
+        and not any(sensor.mount[:2])
+        and sensor.stream.own_frame != draft.base_frame
+    ]
+    if unplaced:
+        draft.unknown.append(
+            f"No transform moves {listed(unplaced)} from the centre of {draft.base_frame}. Give a "
+            "`mount` to each that is elsewhere."
+        )
+    for stream in (sensor.stream for sensor in draft.sensors):
+        if stream.clock_offset:
+            draft.unknown.append(
+                f"The stamps of {stream.topic} are {stream.clock_offset:+,.1f} s from the other "
+                "topics'. Have its driver stamp with the same clock."
+            )
+        elif stream.lateness > _LATE:
+            draft.unknown.append(
+                f"{stream.topic} arrives {stream.lateness:.1f} s after its stamps. Fuse with a "
+                "`lateness` above that."
+            )

@@ -1,0 +1,207 @@
+"""Drafts the sensors that tell where the robot is: satellite fixes and poses."""
+
+from __future__ import annotations
+
+import cmath
+import math
+from collections.abc import Collection
+
+import numpy as np
+
+from permfusion_ros.core.linalg import Array
+from permfusion_ros.offline.drafting.draft import Draft, DraftSensor, Reading
+from permfusion_ros.offline.drafting.frames import Frames
+from permfusion_ros.offline.drafting.motion import FAINT_TURN, Motion
+from permfusion_ros.offline.drafting.mounts import Axis, placing
+from permfusion_ros.offline.drafting.names import is_drifting_frame, is_fixed_frame
+from permfusion_ros.offline.drafting.robots import distance_in_motion
+from permfusion_ros.offline.drafting.signals import compare, peak, scatter, smooth, typical
+from permfusion_ros.offline.drafting.streams import FIX, Part
+
+_LEAST_STD = 0.002  # metres or radians: no rigid body is known better
+_PLAIN_FIX = 2.0  # metres: the error of a receiver that states none
+_FIX_MEMORY = 1000.0  # seconds in which a fix's error changes by as much as it is large
+_QUICK_SHARE = 0.15  # of a fix's error, at least, is new in each fix
+_FIXES_APART = 30.0  # metres, beyond which two receivers are not on one robot
+_POSES_APART = 0.1  # metres by which two poses in one frame may differ, beside their noise
+_DELAY = 0.3  # seconds by which one pose may lag another
+_LONGEST_ARM = 3.0  # metres from one sensor to another on a robot
+_NO_ERROR = 1e3  # m²; a variance from here on stands for "not measured"
+_VARIED = 2.0  # the ratio of stated variances that shows a sensor to judge each reading
+_STRAIGHT = 0.8  # the mean cosine of twice the angle of slip, in a robot that does not slide
+_LEAST_SKEW = 0.02  # radians; less is within the estimate's own error
+
+
+def draft_places(
+    motions: list[Motion], included: Collection[str], frames: Frames, draft: Draft
+) -> list[Motion]:
+    """Draft the positions that share one frame, and return their motions, the best first."""
+    candidates = _candidates(motions, draft)
+    if not candidates:
+        return []
+    wheels = next((each for each in motions if each.stream.filled("linear")), None)
+
+    def merit(motion: Motion) -> tuple[object, ...]:
+        return (
+            motion.topic in included,
+            motion.stream.type == FIX,
+            sum(_offset(other, motion) is not None for other in candidates),
+            -distance_in_motion(motion, wheels) if wheels and motion.stream.type != FIX else 0,
+            -motion.position_scatter / math.sqrt(motion.stream.rate or 1e-9),
+        )
+
+    first, *others = sorted(candidates, key=merit, reverse=True)
+    draft.world_frame = (first.stream.type != FIX and first.stream.frame) or "map"
+    _draft_place(first, wheels, frames, draft)
+    placed = [first]
+    for motion in others:
+        offset = _offset(motion, first)
+        if offset is None:
+            why = (
+                "nothing in the bag ties a pose's frame to the Earth"
+                if (motion.stream.type == FIX) != (first.stream.type == FIX)
+                else "they are in another frame, or of another body"
+            )
+            draft.sensor(motion.stream).notes.append(
+                f"Its positions cannot be fused with those of {first.topic}: {why}. To fuse it "
+                "instead, --include it."
+            )
+            continue
+        sensor = _draft_place(motion, wheels, frames, draft)
+        if offset and not any(sensor.mount[:2]):
+            x, y, yaw = draft.sensor(first.stream).mount
+            place = complex(x, y) + offset * cmath.exp(1j * yaw)
+            sensor.mount = round(place.real, 3), round(place.imag, 3), sensor.mount[2]
+            sensor.notes.append(f"Its place on the robot is found from {first.topic}.")
+        placed.append(motion)
+    if any(each.stream.type == FIX for each in placed):
+        draft.unknown.append(
+            "A fix's error changes slowly, so no recording shows all of it. Its `bias` is what the "
+            f"messages state, or else {_PLAIN_FIX:g} m."
+        )
+    return placed
+
+
+def _candidates(motions: list[Motion], draft: Draft) -> list[Motion]:
+    """The streams whose position is worth more than their twist, or than nothing."""
+    posed = [each for each in motions if each.stream.filled("position")]
+    twisted = [each for each in motions if each.stream.filled("linear") or each.at_rest]
+    drifting = [each for each in posed if is_drifting_frame(each.stream.frame)]
+    chosen = [each for each in posed if each not in twisted and each not in drifting]
+    chosen = chosen or [each for each in posed if is_fixed_frame(each.stream.frame)][:1]
+    chosen = chosen or ([] if twisted else drifting)
+    for motion in posed:
+        notes = draft.sensor(motion.stream).notes
+        if motion in chosen:
+            if motion.stream.filled("linear") or motion.stream.filled("angular"):
+                notes.append("Its twist is not fused: it has the same source as the pose.")
+            motion.stream.parts.pop("linear", None)
+            motion.stream.parts.pop("angular", None)
+        elif motion in twisted:
+            notes.append("Its pose is not fused: it has the same source as the twist.")
+        else:
+            notes.append(f"Its pose is not fused: one in the frame {motion.stream.frame} drifts.")
+    return chosen
+
+
+def _offset(motion: Motion, first: Motion) -> complex | None:
+    """Its place along the axes of `first`: 0 if that does not show, and None if it strays."""
+    if (motion.stream.type == FIX) != (first.stream.type == FIX):
+        return None
+    apart = smooth(motion.position - first.position) @ np.array([1, 1j])
+    distance = typical(np.abs(apart))
+    if math.isnan(distance):  # they never speak at once
+        return (
+            0j if motion.stream.type == FIX or motion.stream.frame == first.stream.frame else None
+        )
+    speed = peak(np.abs(first.velocity(first.path_span)))
+    errors = [
+        max(each.position_scatter, _stated(each.stream.parts["position"], 0))
+        for each in (motion, first)
+    ]
+    least = _FIXES_APART if motion.stream.type == FIX else _POSES_APART
+    tolerance = least + 3 * math.hypot(*errors) + _DELAY * speed
+    aboard = apart * np.exp(-1j * smooth(first.heading))
+    arm = complex(typical(aboard.real), typical(aboard.imag))
+    # A shift of the frame looks like an arm, until the robot turns.
+    shift = complex(typical(apart.real), typical(apart.imag))
+    turns_with_it = typical(np.abs(aboard - arm)) < typical(np.abs(apart - shift)) / 2
+    if turns_with_it and abs(arm) < _LONGEST_ARM and typical(np.abs(aboard - arm)) < tolerance:
+        return arm
+    return 0j if distance < tolerance else None
+
+
+def _draft_place(
+    motion: Motion, wheels: Motion | None, frames: Frames, draft: Draft
+) -> DraftSensor:
+    stream, sensor = motion.stream, draft.sensor(motion.stream)
+    position = stream.parts["position"]
+    stated = max(_stated(position, 0), _stated(position, 1))
+    std, bias = max(motion.position_scatter, stated, _LEAST_STD), 0.0
+    sensor.own_covariance = bool(stated) and _varies(position)
+    if stream.type == FIX:
+        bias = max(stated or _PLAIN_FIX, motion.position_scatter, _LEAST_STD)
+        if not sensor.own_covariance:
+            std = max(motion.position_scatter, _QUICK_SHARE * bias, _LEAST_STD)
+    drift = bias / math.sqrt(_FIX_MEMORY)
+    sensor.readings += [
+        Reading(state, field, std, scale, bias=bias, drift=drift)
+        for state, field, scale in zip("xy", position.fields, position.scales, strict=False)
+    ]
+    if position.scales[1] < 0:
+        sensor.notes.append("It moves in its x and z, so its y is taken to point up.")
+    seat = placing(stream, frames, draft.base_frame)
+    sensor.mount = seat.mount()
+    heading = stream.parts.get("heading")
+    if heading is None or not np.ptp(heading.values):
+        return sensor
+    span = motion.path_span
+    turning = compare(motion.turn(span), motion.course_turn(span), FAINT_TURN, span)
+    if turning.alike and turning.gain < 0:
+        sensor.notes.append("Its yaw is not fused: it turns the other way than its path does.")
+        motion.heading = np.full(len(motion.heading), np.nan)
+        return sensor
+    std = max(scatter(heading, 0), _stated(heading, 0), _LEAST_STD)
+    sensor.readings.append(Reading("yaw", heading.fields[0], std))
+    skew = _skew(motion, wheels, draft)
+    if seat.known:
+        sensor.mount = seat.mount(Axis(0, 1.0))
+    elif abs(skew) > _LEAST_SKEW:
+        sensor.mount = 0.0, 0.0, round(skew, 3)
+        sensor.notes.append(f"Its x axis is {math.degrees(skew):.0f} degrees off the way it moves.")
+    return sensor
+
+
+def _skew(motion: Motion, wheels: Motion | None, draft: Draft) -> float:
+    """The angle from the robot's x axis to the pose's. Notes in the draft if the robot slides."""
+    span = motion.path_span
+    velocity = motion.velocity(span) * np.exp(-1j * smooth(motion.heading, span))
+    velocity[~(np.abs(velocity) > 2 * motion.faint_speed(span))] = np.nan
+    if not np.isfinite(velocity).any():
+        return 0.0
+    doubled = np.nansum(velocity**2) / np.nansum(np.abs(velocity) ** 2)
+    if abs(doubled) < _STRAIGHT:
+        draft.slides = True
+        return 0.0
+    skew = -cmath.phase(doubled) / 2
+    ahead: Array = (velocity * cmath.exp(1j * skew)).real
+    # It drives forwards when its wheels say so, or else most of the time.
+    signs = np.sign(smooth(wheels.linear[:, 0], span)) if wheels else 1.0
+    return math.remainder(skew + math.pi * (np.nansum(ahead * signs) < 0), math.tau)
+
+
+def _stated(part: Part, column: int) -> float:
+    """The usual deviation that the messages state; 0 where that is a placeholder."""
+    if part.variances is None:
+        return 0.0
+    variances = part.variances[:, column]
+    usual = typical(variances[(variances > 0) & (variances < _NO_ERROR)])
+    identity = usual == 1 and not _varies(part)
+    return 0.0 if math.isnan(usual) or identity else math.sqrt(usual)
+
+
+def _varies(part: Part) -> bool:
+    if part.variances is None:
+        return False
+    variances = part.variances[:, 0][part.variances[:, 0] > 0]
+    return bool(len(variances) and peak(variances) > _VARIED * np.quantile(variances, 0.02))

@@ -1,0 +1,149 @@
+"""Reads from a bag all that a draft is made of."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import islice
+from types import SimpleNamespace
+
+import numpy as np
+
+from permfusion_ros.core.errors import PermfusionError
+from permfusion_ros.core.rig.sensors import Datum
+from permfusion_ros.formats.bags.reader import BagReader
+from permfusion_ros.formats.fixes import LocalFrame
+from permfusion_ros.offline.arrivals import Progress
+from permfusion_ros.offline.drafting.draft import Draft
+from permfusion_ros.offline.drafting.frames import Frames
+from permfusion_ros.offline.drafting.streams import LAYOUTS, Collector, Part, Stream
+
+MOST_MESSAGES = 500_000  # bounds time and memory; it is many minutes of most robots
+MOST_TRANSFORM_MESSAGES = 20_000  # of /tf, in which every mount is soon repeated
+OTHER_CLOCK = 5.0  # seconds; no driver is this much later than the rest
+TRANSFORM_TYPES = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
+_FLAT_SHARE = 0.05  # of the other axes' spread: the path hardly leaves their plane
+_LEAST_SPREAD = 0.2  # metres, in which a plane shows
+
+
+@dataclass
+class Survey:
+    """A bag's streams, on one clock, and its frames."""
+
+    streams: list[Stream]
+    frames: Frames
+
+
+def survey(bag: BagReader, topics: list[str], draft: Draft, progress: Progress) -> Survey:
+    """Read `topics`. Those that give nothing are left out of the draft."""
+    origin = bag.start or 0
+    collectors = {name: Collector(name, bag.topics[name].type, origin) for name in topics}
+    for name in topics:
+        try:
+            for _, time, message in islice(bag.messages([name]), 1):
+                Collector(name, bag.topics[name].type, origin).add(time, message)
+        except (PermfusionError, AttributeError, IndexError, TypeError):
+            draft.left_out[name] = f"its messages are not the standard {bag.topics[name].type}"
+            del collectors[name]
+    total = sum(bag.topics[name].count for name in collectors)
+    time = origin
+    messages = islice(bag.messages(collectors), MOST_MESSAGES)
+    for topic, time, message in progress(messages, min(total, MOST_MESSAGES), "messages"):
+        collectors[topic.name].add(time, message)
+    if total > MOST_MESSAGES:
+        draft.unknown.append(f"Only the first {(time - origin) / 1e9:,.0f} s were read.")
+    streams = [collector.stream() for collector in collectors.values() if collector.count]
+    for name in (name for name, collector in collectors.items() if not collector.count):
+        draft.left_out[name] = "no message of it was read"
+    _share_a_clock(streams)
+    for stream in streams:
+        _flatten(stream)
+    return Survey(streams, _read_frames(bag))
+
+
+def locate_fixes(streams: list[Stream]) -> Datum | None:
+    """Give each stream of fixes a position, from the first fix of the fastest, and return that."""
+    fixes = [stream for stream in streams if "fix" in stream.parts]
+    if not fixes:
+        return None
+    first = max(fixes, key=lambda stream: stream.rate).parts["fix"].values[:5, :3]
+    # A receiver's very first fix may be far off. The middle one of five is not.
+    middle = np.median(first[:, :2], axis=0)
+    latitude, longitude, altitude = first[np.abs(first[:, :2] - middle).max(axis=1).argmin()]
+    if np.abs(first[0, :2] - middle).max() < 1e-3:
+        latitude, longitude, altitude = first[0]
+    datum = Datum(
+        round(float(latitude), 8),
+        round(float(longitude), 8),
+        round(float(altitude), 2) if abs(altitude) < 1e5 else 0.0,
+    )
+    frame = LocalFrame(datum)
+    for stream in fixes:
+        fix, fields = stream.parts["fix"], ("east", "north")
+        plain = (_plain_fix(*row[:3]) for row in fix.values.tolist())
+        places = np.array([[frame.metres(each, axis) for axis in fields] for each in plain])
+        stated = None if fix.variances is None else fix.variances * (fix.values[:, 4:] > 0)
+        stream.parts["position"] = Part(fields, fix.times, places, stated)
+    return datum
+
+
+def _plain_fix(latitude: float, longitude: float, altitude: float) -> SimpleNamespace:
+    return SimpleNamespace(
+        latitude=latitude,
+        longitude=longitude,
+        altitude=altitude if abs(altitude) < 1e5 else np.nan,
+        status=SimpleNamespace(status=0),
+    )
+
+
+def _read_frames(bag: BagReader) -> Frames:
+    frames = Frames()
+    for topic in bag.topics.values():
+        if topic.type in TRANSFORM_TYPES:
+            for _, _, message in islice(bag.messages([topic.name]), MOST_TRANSFORM_MESSAGES):
+                for transform in message.transforms:
+                    frames.add(transform, static=topic.name.endswith("tf_static"))
+    return frames
+
+
+def _share_a_clock(streams: list[Stream]) -> None:
+    """Shift the streams whose stamps count from another origin, so that all can be compared."""
+    if not streams:
+        return
+    latenesses = np.array([stream.lateness for stream in streams])
+    company = (np.abs(latenesses - latenesses[:, None]) < OTHER_CLOCK).sum(axis=1)
+    usual = latenesses[np.lexsort((np.abs(latenesses), -company))[0]]
+    for stream in streams:
+        if abs(stream.lateness - usual) >= OTHER_CLOCK:
+            stream.clock_offset = float(usual - stream.lateness)
+            for part in stream.parts.values():
+                part.times = part.times - stream.clock_offset
+        stream.lateness += stream.clock_offset - usual
+
+
+def _flatten(stream: Stream) -> None:
+    """Keep of a pose what lies in the plane: two coordinates, and a `heading`."""
+    position, orientation = stream.parts.get("position"), stream.parts.get("orientation")
+    if position is not None:
+        if orientation is not None:  # hidden motion capture sends the origin, with no rotation
+            position = position.rows(np.isin(position.times, orientation.times))
+        spread = position.values.std(axis=0) if len(position.times) else np.zeros(2)
+        least = min(spread[[0, -1]])
+        y_up = len(spread) == 3 and least > _LEAST_SPREAD and spread[1] < _FLAT_SHARE * least
+        axes, scales = ([0, 2], (1.0, -1.0)) if y_up else ([0, 1], (1.0, 1.0))
+        stream.parts["position"] = Part(
+            tuple(position.fields[axis] for axis in axes),
+            position.times,
+            position.values[:, axes] * scales,
+            None if position.variances is None else position.variances[:, axes],
+            scales=scales,
+        )
+        if y_up:
+            return
+    if orientation is not None:
+        x, y, z, w = orientation.values.T
+        yaw = np.arctan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z)
+        stated = None if orientation.variances is None else orientation.variances[:, 2:]
+        path = LAYOUTS[stream.type]["orientation"].fields[0].removesuffix("x") + "yaw"
+        stream.parts["heading"] = Part((path,), orientation.times, yaw[:, None], stated)
+    if heading := stream.parts.get("heading"):
+        heading.values = np.unwrap(heading.values, axis=0)

@@ -1,0 +1,87 @@
+"""Chooses the topics that may be sensors, by their types and names."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from pathlib import Path
+
+from permfusion_ros.core.errors import PermfusionError
+from permfusion_ros.formats.bags.reader import BagReader
+from permfusion_ros.formats.entries import Entry
+from permfusion_ros.formats.model_ros import read_input
+from permfusion_ros.formats.yaml_tree import Node
+from permfusion_ros.offline.drafting.draft import Draft
+from permfusion_ros.offline.drafting.names import is_command, is_filtered, is_truth
+from permfusion_ros.offline.drafting.streams import FIX, IMU, LAYOUTS, RANGE, Stream
+from permfusion_ros.offline.drafting.survey import TRANSFORM_TYPES
+
+_LEAST_MESSAGES = 5  # fewer are events, such as a click, and show neither a rate nor a noise
+_OVERRULE = "if it is a sensor, --include it"
+
+
+def sensor_topics(
+    bag: BagReader, included: Collection[str], excluded: Collection[str], draft: Draft
+) -> list[str]:
+    """The topics to read. The draft is told of all the others."""
+    chosen = []
+    for name, topic in bag.topics.items():
+        if topic.type not in LAYOUTS:
+            if name in included:
+                raise PermfusionError(
+                    f"{bag.path}: {name} is a {topic.type}, which cannot be drafted; write its "
+                    "sensor by hand, as the manual's page on the model file shows"
+                )
+            if topic.type not in TRANSFORM_TYPES:
+                draft.other_types[name] = topic.type
+        elif name in excluded:
+            draft.left_out[name] = "it was excluded"
+        elif not topic.count:
+            draft.left_out[name] = "it has no messages"
+        elif not _can_be_named(name):
+            draft.left_out[name] = "its name is none that a model file can hold"
+        elif name in included:
+            chosen.append(name)
+        elif is_command(name) and topic.type not in (IMU, FIX, RANGE):
+            draft.left_out[name] = f"by its name it is a command; {_OVERRULE}"
+        elif is_truth(name):
+            draft.left_out[name] = f"by its name it is a truth, to score against; {_OVERRULE}"
+        elif topic.count < _LEAST_MESSAGES:
+            draft.left_out[name] = f"it has fewer than {_LEAST_MESSAGES} messages"
+        else:
+            chosen.append(name)
+    return chosen
+
+
+def sensor_streams(streams: list[Stream], included: Collection[str], draft: Draft) -> list[Stream]:
+    """Those with readings of one device. A filter's output is kept only for want of its input."""
+    usable = []
+    for stream in streams:
+        if not stream.parts:
+            lack = "fix" if stream.type == FIX else "valid reading"
+            draft.leave_out(stream, f"none of its {stream.count:,} messages has a {lack}")
+        elif stream.mixed_frames and stream.type != RANGE and stream.topic not in included:
+            draft.leave_out(stream, "its messages name several frames, so it has several senders")
+        else:
+            usable.append(stream)
+
+    def family(stream: Stream) -> str:
+        return stream.type if stream.type in (IMU, FIX, RANGE) else "poses and twists"
+
+    raw = {family(stream) for stream in usable if not is_filtered(stream.topic)}
+    raw |= {"poses and twists"} if FIX in raw else set()
+    kept = []
+    for stream in usable:
+        if is_filtered(stream.topic) and family(stream) in raw and stream.topic not in included:
+            reason = f"by its name it is another filter's output, made from the rest; {_OVERRULE}"
+            draft.leave_out(stream, reason)
+        else:
+            kept.append(stream)
+    return kept
+
+
+def _can_be_named(topic: str) -> bool:
+    source = Entry(Path(), "", Node({"topic": Node(topic, 1), "fields": Node("data", 1)}, 1))
+    try:
+        return read_input(source, 1, None, False).topic == topic
+    except PermfusionError:
+        return False

@@ -1,0 +1,159 @@
+"""A draft as a commented model file. Whatever text came from the bag stays text."""
+
+from __future__ import annotations
+
+import re
+import textwrap
+from collections.abc import Iterable, Iterator
+
+import yaml
+
+from permfusion_ros.offline.drafting.draft import Draft, DraftSensor
+
+_WIDTH = 100
+_PLAIN = re.compile(r"[A-Za-z/][\w/.]*", re.ASCII)
+
+
+def model_text(draft: Draft) -> str:
+    """The whole file."""
+    lines = [
+        *_comment(f"Drafted by `permfusion init` from {draft.source}."),
+        "# Its numbers are first guesses: `permfusion fit` tunes them on a recording.",
+        *_listing("What the recording cannot tell", draft.unknown),
+        *_listing("Left out", left_out_lines(draft)),
+        "",
+        f"period: {draft.period:g}  # seconds between outputs; readings come when they like",
+        "packets: readings",
+        "motion:",
+        "  type: planar  # x, y and yaw in the world; vx, vy and vyaw along the robot's own axes",
+        "  # How far each may drift in a second.",
+        f"  noise: {_mapping({state: _rough(each) for state, each in draft.noise.items()})}",
+        *_start(draft),
+    ]
+    if draft.datum:
+        place = {key: repr(value) for key, value in draft.datum._asdict().items()}
+        lines.append("# The recording's first fix. For a robot that goes elsewhere: first_fix")
+        lines.append(f"datum: {_mapping(place)}")
+    lines += [
+        "# Each `std` is the error of one reading. `calibrate` says how far a gain may be from 1,",
+        "# a bias from 0, and how far that bias drifts in a second: the filter estimates them.",
+        "sensors:",
+    ]
+    for sensor in draft.sensors:
+        lines += _sensor(sensor)
+    for sensor in draft.incomplete:
+        lines.append("  # To fuse this one, put each beacon's place for X and Y, and remove the #.")
+        lines += (line if "#" in line[:3] else f"  # {line[2:]}" for line in _sensor(sensor))
+    world = draft.world_frame or "odom"
+    lines += [
+        "odometry:",
+        f"  frame_id: {_text(_frame(world, 'map'))}",
+        f"  child_frame_id: {_text(_frame(draft.base_frame, 'base_link', world))}",
+        "  pose: {x: x, y: y, yaw: yaw}",
+        "  twist: {x: vx, y: vy, yaw: vyaw}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def left_out_lines(draft: Draft) -> list[str]:
+    """A line for each topic that might have been a sensor, and one for all of other types."""
+    lines = [f"{topic}: {reason}." for topic, reason in sorted(draft.left_out.items())]
+    if draft.other_types:
+        lines.append(f"Of types that are not drafted: {', '.join(draft.other_types)}.")
+    return lines
+
+
+def _start(draft: Draft) -> list[str]:
+    known: dict[str, str] = {}
+    if not draft.world_frame:
+        known |= dict.fromkeys(["x", "y"] if draft.measures("yaw") else ["x", "y", "yaw"], "")
+    if not draft.slides:
+        known["vy"] = "  # with no noise in vy, this robot does not slide sideways"
+    lines = [f"  {state}: [0, 0]{remark}" for state, remark in known.items()]
+    return ["start:  # value and deviation; a state left out is unknown", *lines] if lines else []
+
+
+def _sensor(sensor: DraftSensor) -> Iterator[str]:
+    stream, readings = sensor.stream, sensor.readings
+    frame = f", in the frame {stream.frame}" if stream.frame else ""
+    yield from _comment(" ".join([f"{stream.rate:.3g} Hz{frame}.", *sensor.notes]), "  ")
+    yield f"  - name: {_text(sensor.name)}"
+    yield f"    measures: {_list(sensor.measures)}"
+    yield f"    std: {_each([_rough(each.std) for each in readings])}"
+    if any(sensor.mount):
+        yield f"    mount: {_list(f'{each:g}' for each in sensor.mount)}  # x, y and yaw"
+    if sensor.beacons:
+        yield "    beacons:"
+        for name, place in sensor.beacons.items():
+            numbers = [f"{round(each, 4) + 0.0!r}" for each in place] if place else ["X", "Y"]
+            yield f"      {_text(name)}: {_list(numbers)}"
+    calibrate = {
+        key: _each([_rough(getattr(each, key)) for each in readings])
+        for key in ("gain", "bias", "drift")
+        if any(getattr(each, key) for each in readings)
+    }
+    if calibrate:
+        yield f"    calibrate: {_mapping(calibrate)}"
+    yield "    input:"
+    yield f"      topic: {_text(stream.topic)}"
+    yield f"      type: {stream.type}"
+    yield f"      fields: {_list(each.field for each in readings)}"
+    if any(each.scale != 1 for each in readings):
+        yield f"      scale: {_each([_number(each.scale, 4) for each in readings])}"
+    if any(each.offset for each in readings):
+        yield f"      offset: {_each([_number(each.offset, 3) for each in readings])}"
+    if sensor.id_field:
+        yield f"      id: {sensor.id_field}"
+    if sensor.own_covariance:
+        yield "      covariance: true  # its messages state their own error, and that varies"
+
+
+def _frame(name: str, default: str, taken: str = "") -> str:
+    """A frame's name, unless the model file could not hold it."""
+    return name if name != taken and re.fullmatch(r"\w[\w/.-]{0,199}", name) else default
+
+
+def _listing(title: str, items: list[str]) -> list[str]:
+    lines = [line for item in items for line in _comment(item, mark="# - ")]
+    return ["#", f"# {title}:", *lines] if items else []
+
+
+def _comment(text: str, indent: str = "", mark: str = "# ") -> list[str]:
+    """No character of `text` can end the comment."""
+    shown = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+    return textwrap.wrap(
+        shown,
+        _WIDTH,
+        initial_indent=indent + mark,
+        subsequent_indent=indent + "#".ljust(len(mark)),
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
+def _text(text: str) -> str:
+    """A scalar that any YAML reader takes for this text."""
+    if _PLAIN.fullmatch(text) and yaml.safe_load(text) == text:
+        return text
+    return yaml.safe_dump(text, default_style='"', width=float("inf")).rstrip("\n")
+
+
+def _number(value: float, digits: int) -> str:
+    """With no exponent, which some YAML readers take for text."""
+    return f"{float(f'{value:.{digits}g}'):.12f}".rstrip("0").rstrip(".")
+
+
+def _rough(value: float) -> str:
+    return _number(value, 2)
+
+
+def _each(numbers: list[str]) -> str:
+    return numbers[0] if len(set(numbers)) == 1 else _list(numbers)
+
+
+def _list(items: Iterable[str]) -> str:
+    return f"[{', '.join(items)}]"
+
+
+def _mapping(items: dict[str, str]) -> str:
+    return "{" + ", ".join(f"{key}: {value}" for key, value in items.items()) + "}"
