@@ -14,7 +14,7 @@ from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.sensors import Datum, Input, Sensor
 from permfusion_ros.core.sensor.claims import Claims
 from permfusion_ros.core.sensor.stamp_watch import StampWatch
-from permfusion_ros.formats.fixes import FIX, LocalFrame
+from permfusion_ros.formats.fixes import LocalFrame
 from permfusion_ros.formats.readings import ReadingMapper, label_text
 
 
@@ -157,9 +157,10 @@ class _JudgingTap(_Tap):
         widest = [
             max(each) for each in zip(*(s.R.diagonal().tolist() for s in sensors), strict=True)
         ]
-        self._claims = Claims(self.name, widest, may_grow=source.type != FIX)
+        self._claims = Claims(self.name, widest, source)
         self._watch = StampWatch(self.name, patience, "raise `lateness` above that")
         self._delay = round(source.delay * 1e9)
+        self._is_one = len(sensors) == 1 and len(sensors[0].beacons) <= 1  # sender
         self._disowning = False
 
     def reading(
@@ -176,7 +177,7 @@ class _JudgingTap(_Tap):
         if values is not None:
             if believed and stated:  # a variance that is fused as stated disowns nothing
                 stated = [0.0 if a == b else a for a, b in zip(stated, believed, strict=True)]
-            self._disowning = self._claims.disown(stated)
+            self._disowning = self._claims.disown(stated, values if self._is_one else None)
         if values is None or self._disowning:
             values = self._nothing
         return Reading(self.name, stamp, values, label, believed)

@@ -1,67 +1,62 @@
-"""Packets made from a bag's sensor readings, as sensor nodes would have sent them."""
+"""Packets made from recorded readings, as sensor nodes would have sent them."""
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict, deque
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
-from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.rig.model import Model
-from permfusion_ros.core.sensor.local_filter import SensorFilter
-from permfusion_ros.formats.bags.reader import BagReader
-from permfusion_ros.formats.readings import ReadingMapper
-from permfusion_ros.offline.arrivals import Arrival, Progress, Stream, in_namespace
+from permfusion_ros.core.sensor.sensor_filter import SensorFilter
+from permfusion_ros.formats.inputs import require_inputs
+from permfusion_ros.offline.arrivals import Arrival, Progress, Stream
+from permfusion_ros.offline.recording import _Bag, unseen
 from permfusion_ros.sim.channel import Channel
 
 _MOST_HELD_STEPS = 256  # bounds the memory where the recording's time stands still
 
 
 class RecordedSensors:
-    """Runs each sensor's filter on the topic that its `input` names."""
+    """Runs each sensor's filter on its readings. `timeout` is the centre's."""
 
-    def __init__(self, model: Model, bag: BagReader, namespace: str) -> None:
-        self.counts: dict[str, Counter[str]] = {}  # by sensor: what became of its readings
-        self._bag = bag
-        self._readers: dict[str, list[tuple[int | None, ReadingMapper, SensorFilter]]]
-        self._readers = defaultdict(list)
-        for number, sensor in enumerate(model.all_sensors):
-            if sensor.input is None:
-                if sensor is model.reference:
-                    continue
-                raise PermfusionError(
-                    f"--from-sensors needs each sensor's `input` (topic, type and fields) in the "
-                    f"model file, and {sensor.name} has none"
-                )
-            topic = bag.topic(in_namespace(namespace, sensor.input.topic))
-            if topic.type != sensor.input.type:
-                raise PermfusionError(
-                    f"{bag.path}: {topic.name} is {topic.type}, but the `input` of {sensor.name} "
-                    f"says {sensor.input.type}"
-                )
-            local = SensorFilter(model, sensor)
-            sender = None if sensor is model.reference else number
-            self._readers[topic.name].append((sender, ReadingMapper(sensor.input), local))
-            self.counts[sensor.name] = local.counts
+    def __init__(self, model: Model, recording: Any, timeout: Any = None) -> None:
+        if isinstance(timeout, str):  # a bag and a namespace
+            require_inputs(model, "--from-sensors")
+            recording, timeout = _Bag(model, recording, timeout, 1.0), None
+        self._recording = recording
+        self._senders = {name: number for number, name in enumerate(model.names)}
+        self._filters = {
+            sensor.name: SensorFilter(model, sensor, timeout)
+            for sensor in model.all_sensors
+            if sensor.input
+        }
 
-    def arrivals(self, progress: Progress) -> Iterator[Arrival]:
+    @property
+    def counts(self) -> dict[str, Counter[str]]:
+        """By sensor, what became of its readings. They fill as `arrivals` is read."""
+        return {name: local.counts for name, local in self._filters.items()}
+
+    def arrivals(self, progress: Progress = unseen) -> Iterator[Arrival]:
         """Each estimate, at the time at which its reading was recorded."""
-        total = sum(self._bag.topics[name].count for name in self._readers)
-        for topic, time, message in progress(self._bag.messages(self._readers), total, "messages"):
-            for sender, mapper, local in self._readers[topic.name]:
-                reading = mapper.read(message)
-                if reading is None:
-                    local.counts.update(("readings", "not_finite"))
-                elif sent := local.read(mapper.stamp(message) or time, reading):
-                    stream = Stream.REFERENCE if sender is None else Stream.PACKETS
-                    yield Arrival(stream, *sent, time, sender=sender)
+        for reading, time in self._recording.readings(progress):
+            local, sender = self._filters[reading.sensor], self._senders.get(reading.sensor)
+            stated = reading.variances
+            if sent := local.read(reading.stamp, reading.values, variances=stated, arrival=time):
+                stream = Stream.REFERENCE if sender is None else Stream.PACKETS
+                yield Arrival(stream, *sent, time, sender=sender)
+
+    def findings(self) -> list[str]:
+        """What was wrong with the sensors' readings."""
+        return [text for local in self._filters.values() for text in local.findings()]
 
 
 @dataclass
 class _Slot:
     """A moment at which something arrives. Shuffling changes what, but not when."""
 
-    time: int
+    now: int  # its time or, where there is none, its stamp
+    time: int | None
     arrival: Arrival | None
     unshuffled: bool
 
@@ -92,10 +87,12 @@ def shuffled(arrivals: Iterable[Arrival], channel: Channel, timeout: float) -> I
             yield slot.arrival._replace(time=slot.time)
 
     for arrival in arrivals:
-        now = arrival.time or 0
-        while line and (now - line[0].time >= timeout * 1e9 or len(steps) > _MOST_HELD_STEPS):
+        now = arrival.stamp if arrival.time is None else arrival.time
+        while line and (now - line[0].now >= timeout * 1e9 or len(steps) > _MOST_HELD_STEPS):
             yield from release()
-        line.append(slot := _Slot(now, arrival, unshuffled=arrival.sender is not None))
+        line.append(
+            slot := _Slot(now, arrival.time, arrival, unshuffled=arrival.sender is not None)
+        )
         if arrival.sender is not None:
             slot.arrival = arrival._replace(values=channel.rounded(arrival.values))
             if arrival.sender in steps.get(arrival.stamp, ()):  # time has looped

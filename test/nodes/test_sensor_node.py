@@ -15,7 +15,7 @@ from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import Imu, NavSatFix, Range
 from std_msgs.msg import Float64
 
-from permfusion_ros.core.sensor.local_filter import SensorFilter
+from permfusion_ros.core.sensor.sensor_filter import SensorFilter
 from permfusion_ros.formats.model_file import load_model
 from permfusion_ros.msg import LocalEstimate
 from permfusion_ros.nodes.topics import set_stamp

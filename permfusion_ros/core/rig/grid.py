@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from fractions import Fraction
 
+DEFAULT_TIMEOUT = 3  # periods for which a step waits for its packets
 LONGEST_DELAY = 30 * 10**9  # ns; stamps further than this from their arrival are on another clock
 _LONGEST_UPTIME = 10 * 365 * 86400 * 10**9  # ns; as a date it is 1979, before any recording
 

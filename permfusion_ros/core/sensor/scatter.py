@@ -13,6 +13,7 @@ _BLOCK = 40  # readings that are judged together
 _WITNESSES = 2  # blocks that must agree: chance misleads one in some thousands
 _MUCH_MORE = 2.0  # times the stated deviation; beyond it, the stated covariance misleads
 _MUCH_LESS = 0.25  # a cautious `std` is common, and only wastes the sensor
+_SMOOTH = 0.07  # less than this is no noise at all, as of a pose that is summed from small moves
 # The share of a run for which each must hold. Any sensor is quiet while the robot rests.
 _LASTING = {"more": 0.25, "less": 0.75}
 
@@ -22,9 +23,11 @@ class Scatter:
 
     Too much scatter is judged by the median, so that outliers and jumps do not pass for it. Too
     little is judged by the mean, so that quantised readings, most of which are equal, do not.
+    The `std` of a sensor that `drifts` may stand for that drift, which no scatter shows.
     """
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, drifts: bool = False) -> None:
+        self._least = _SMOOTH if drifts else 0.0
         self._name = name
         self._squares: list[float] = []
         self._blocks: Counter[str] = Counter()  # by verdict
@@ -39,7 +42,8 @@ class Scatter:
         by_median = math.sqrt(statistics.median(self._squares) / median_square(freedom))
         by_mean = math.sqrt(sum(self._squares) / (_BLOCK * freedom))
         self._squares.clear()
-        verdict = "more" if by_median > _MUCH_MORE else "less" if by_mean < _MUCH_LESS else ""
+        quiet = self._least <= by_mean < _MUCH_LESS
+        verdict = "more" if by_median > _MUCH_MORE else "less" if quiet else ""
         self._run = self._run + 1 if verdict == self._verdict else 1
         self._verdict, self._ratio = verdict, by_median if verdict == "more" else by_mean
         self._blocks[verdict] += 1

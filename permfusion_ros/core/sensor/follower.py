@@ -1,0 +1,138 @@
+"""A Kalman filter at the readings' own times, which judges each before the local filter gets it."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from permfusion_ros.core.linalg import Array, cholesky, symmetric, whiten
+from permfusion_ros.core.paper.kalman import corrected_covariance, predicted_covariance
+from permfusion_ros.core.rig.angles import reading_turns
+from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.rig.sensors import Sensor
+from permfusion_ros.core.sensor.flow import Flow
+
+_ANYWHERE = 1e8  # times a reading's variance: where a jump may have gone
+_HOPELESS = 100.0  # times the variance that stands for "unknown"
+_AT_REST = 1e-3  # the chance that a plant at rest is taken to be moving
+
+
+class Belief(NamedTuple):
+    """The state and its covariance, `offset` periods after a step's time."""
+
+    step: int
+    offset: float
+    x: Array
+    P: Array
+
+
+class Trial(NamedTuple):
+    """What a reading makes of a belief."""
+
+    belief: Belief
+    white: Array  # the innovation, in its own deviations
+    square: float  # ν' S⁻¹ ν
+    cost: float  # minus twice the log likelihood
+    state: Array  # at the step's time
+    on_step: Array  # what the sensor would have read at the step's time
+    blur: float  # the variance that this guess adds, over the reading's own
+
+
+class Follower:
+    """The arithmetic of that filter. It keeps no belief, so that rival ones can share it."""
+
+    def __init__(self, model: Model, sensor: Sensor, unknown: Array) -> None:
+        self.flow = Flow(model)
+        self._C, self._R, self._unknown = sensor.C, sensor.R, unknown
+        self._precision = np.linalg.inv(sensor.R)
+        self._turns = reading_turns(model, sensor)
+        units = np.sqrt(model.steady.scale)
+        self._inverse = units[:, None] * np.linalg.pinv(sensor.C * units)
+        self._hopeless = _HOPELESS * np.trace(unknown)
+
+    def start(self, step: int, offset: float, reading: Array) -> Trial:
+        """The first reading, with nothing known before."""
+        x = np.linalg.lstsq(self._C, reading, rcond=None)[0]
+        return self._correct(step, offset, x, self._unknown, reading)
+
+    def jump(self, belief: Belief, step: int, offset: float, reading: Array) -> Trial:
+        """A reading of a plant that was put somewhere else, and moves on as it did."""
+        x, P = self._predict(belief, step, offset)
+        reading = self._unwrapped(reading, self._C @ x)
+        x = x + self._inverse @ (reading - self._C @ x)
+        P = P + _ANYWHERE * self._inverse @ self._R @ self._inverse.T
+        return self._correct(step, offset, x, P, reading)
+
+    def follow(self, belief: Belief, step: int, offset: float, reading: Array) -> Trial | None:
+        """A later step's reading. None if the belief is too old to say anything."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            x, P = self._predict(belief, step, min(offset, 0.0))
+        if not P.trace() < self._hopeless:
+            return None
+        if offset <= 0:
+            return self._correct(step, offset, x, P, reading)
+        return self._correct_after(step, offset, x, P, reading)
+
+    def is_moving(self, belief: Belief) -> bool:
+        """Whether the readings should surely change from one step to the next."""
+        A, Q = self.flow.over(1)
+        change = self._C @ A - self._C
+        spread = change @ belief.P @ change.T + self._C @ Q @ self._C.T + self._R / _ANYWHERE
+        move = change @ belief.x
+        return bool(move @ np.linalg.solve(spread, move) > chdtri(len(move), _AT_REST))
+
+    def _predict(self, belief: Belief, step: int, offset: float) -> tuple[Array, Array]:
+        A, Q = self.flow.over(step - belief.step + offset - belief.offset)
+        return A @ belief.x, predicted_covariance(A, Q, belief.P)
+
+    def _correct(self, step: int, offset: float, x: Array, P: Array, reading: Array) -> Trial:
+        """Update x and P of the reading's time, and go on to the step's if that is later."""
+        C = self._C
+        expected = C @ x
+        reading = self._unwrapped(reading, expected)
+        seen = C @ P
+        factor = cholesky(seen @ C.T + self._R)
+        W = whiten(factor, np.eye(len(C)))
+        white = W @ (reading - expected)
+        root = (W @ seen).T  # K = root W
+        belief = Belief(
+            step, offset, x + root @ white, corrected_covariance(C, self._R, root @ W, P)
+        )
+        square = float(white @ white)
+        cost = square + 2 * sum(map(math.log, factor.diagonal().tolist()))
+        if offset >= 0:
+            return Trial(belief, white, square, cost, belief.x, reading, 0.0)
+        A, Q = self.flow.over(-offset)
+        change = C @ A - C
+        blur = self._relative(change @ belief.P @ change.T + C @ Q @ C.T)
+        return Trial(belief, white, square, cost, A @ belief.x, reading + change @ belief.x, blur)
+
+    def _correct_after(self, step: int, offset: float, x: Array, P: Array, reading: Array) -> Trial:
+        """Likewise for x and P of the step's time, and a reading from after it."""
+        C, (A, Q) = self._C, self.flow.over(offset)
+        later = symmetric(predicted_covariance(A, Q, P))
+        trial = self._correct(step, offset, A @ x, later, reading)
+        H, noise = C @ A, C @ Q @ C.T
+        W = whiten(cholesky(C @ later @ C.T + self._R), np.eye(len(C)))
+        # Both the step's state and the change since then are smoothed by the innovation.
+        change = H - C
+        shared = P @ H.T @ W.T
+        explained = change @ shared + noise @ W.T
+        return trial._replace(
+            state=x + shared @ trial.white,
+            on_step=trial.on_step - change @ x - explained @ trial.white,
+            blur=self._relative(change @ P @ change.T + noise - explained @ explained.T),
+        )
+
+    def _relative(self, covariance: Array) -> float:
+        return float(np.vdot(self._precision, covariance)) / len(covariance)
+
+    def _unwrapped(self, reading: Array, expected: Array) -> Array:
+        if self._turns:
+            reading = reading.copy()
+            for row, turn in self._turns.items():
+                reading[row] += turn * round((expected[row] - reading[row]) / turn)
+        return reading

@@ -1,0 +1,43 @@
+"""Tells a driver that repeats its last reading from a sensor that has nothing new to say."""
+
+from __future__ import annotations
+
+import math
+
+_CHANCE = 1e-6  # that a live sensor repeats itself so often, before it is taken to be frozen
+_SELDOM = 0.1  # a chance of a repeat below which one that the filter refutes is proof enough
+
+
+class Freeze:
+    """Quantised and noiseless sensors repeat themselves, and so do wheels at rest.
+
+    So repeats count only where they are rare for this sensor, and the caller finds them
+    `unexpected`. The sensor is then `frozen` until its reading changes.
+    """
+
+    def __init__(self, at_rest: list[float]) -> None:
+        self.repeats = 0  # of the latest reading
+        self.frozen = False
+        self.unexpected: bool | None = None  # None until the caller has judged this run
+        self._at_rest = at_rest  # the reading of a message of zeros
+        self._last: list[float] = []
+        self._readings = 0
+        self._equal = [0] * len(at_rest)  # how often each value was the one before it
+
+    def note(self, values: list[float]) -> None:
+        """Take every valid reading."""
+        if values == self._last:
+            self.repeats += 1
+            return
+        harmless = 0 if self.frozen else self.repeats
+        self._readings += 1 + harmless
+        for field, (value, last) in enumerate(zip(values, self._last, strict=False)):
+            self._equal[field] += harmless + (value == last)
+        self._last, self.repeats, self.frozen, self.unexpected = values, 0, False, None
+
+    def judge(self, refuted: bool) -> bool:
+        """Whether the latest reading, a repeat, is frozen."""
+        if self.unexpected and not self.frozen and self._last != self._at_rest:
+            chance = math.prod((equal + 1) / (self._readings + 2) for equal in self._equal)
+            self.frozen = chance**self.repeats < _CHANCE or (refuted and chance < _SELDOM)
+        return self.frozen

@@ -1,0 +1,40 @@
+"""How far from its filter's prediction a sensor's reading may be."""
+
+from __future__ import annotations
+
+import statistics
+from collections import deque
+
+from scipy.special import chdtri
+
+from permfusion_ros.core.sensor.scatter import median_square
+
+_CHANCE = 1e-7  # of refuting a reading that is as the model says: once in 11 days at 10 Hz
+_MEMORY = 15  # readings; the median of these ignores a burst of seven outliers
+_WARM_UP = 8  # readings before their median says anything
+_BENEFIT = 10.0**2  # until then, a `std` may be ten times too small
+_AFTERSHOCK = 5.0  # times the square of a recent reading that passed
+_FADING = 0.9  # of that, at each reading
+
+
+class Gate:
+    """A bound on ν' S⁻¹ ν that widens where real readings scatter more than the model says.
+
+    Real surprises come in runs, as in a swerve or over a bump, while outliers come unannounced.
+    """
+
+    def __init__(self, freedom: int) -> None:
+        self._plain = float(chdtri(freedom, _CHANCE))
+        self._median = median_square(freedom)
+        self._recent: deque[float] = deque(maxlen=_MEMORY)
+        self._shock = 0.0
+        self.level = 1.0  # the recent squares, over what the model expects
+        self.bound = _BENEFIT * self._plain
+
+    def note(self, square: float, passed: bool) -> None:
+        """Take a reading's square, whatever became of the reading."""
+        self._recent.append(square)
+        self.level = statistics.median_low(self._recent) / self._median
+        self._shock = max(_FADING * self._shock, square * passed)
+        benefit = _BENEFIT if len(self._recent) < _WARM_UP else 1.0
+        self.bound = max(self._plain * max(benefit, self.level), _AFTERSHOCK * self._shock)
