@@ -20,12 +20,9 @@ from rosbags.typesys import (
 from rosbags.typesys.store import Typestore
 
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.formats.bags.definitions import full_type_name, known_types
+from permfusion_ros.formats.bags.definitions import RELEASES, full_type_name, known_types
 from permfusion_ros.formats.bags.storage import Connection
 
-# A bag with no definitions does not say which release recorded it, and types change between them:
-# sensor_msgs/Range gained a field after Humble.
-_RELEASES = (Stores.ROS2_JAZZY, Stores.ROS2_HUMBLE, Stores.ROS2_FOXY)
 _LITTLE_ENDIAN_CDR = b"\0\1"
 _IDL_FILE = re.compile(r"^={80}\nIDL: .*\n", re.MULTILINE)
 
@@ -84,7 +81,7 @@ class Decoder:
             yield embedded or known_types(self._type, Stores.ROS1_NOETIC)
             return
         yield embedded or known_types(self._type)
-        for release in _RELEASES:
+        for release in RELEASES:
             with suppress(PermfusionError):
                 yield known_types(self._type, release)
 

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from rosbags.interfaces import Nodetype
 from rosbags.typesys import Stores, TypesysError, get_types_from_msg, get_typestore
@@ -12,6 +15,10 @@ from rosbags.typesys.store import Typestore
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.resources import data_folder
+
+# A bag with no definitions does not say which release recorded it, and types change between them:
+# sensor_msgs/Range gained a field after Humble.
+RELEASES = (Stores.ROS2_JAZZY, Stores.ROS2_HUMBLE, Stores.ROS2_FOXY)
 
 
 def full_type_name(name: str) -> str:
@@ -29,6 +36,24 @@ def known_types(type_name: str, release: Stores = Stores.ROS2_JAZZY) -> Typestor
     store = _store(release)
     _register(store, type_name)
     return store
+
+
+def flat_fields(type_name: str) -> Iterator[list[str]]:
+    """By each release that has the type, the paths of its values; `name[]` is of any length."""
+
+    def paths(store: Typestore, name: str, kind: Any) -> Iterator[str]:
+        if kind[0] == Nodetype.NAME:
+            for field, inner in store.fielddefs[kind[1]][1]:
+                yield from paths(store, f"{name}.{field}".lstrip("."), inner)
+        elif kind[0] == Nodetype.ARRAY:
+            for index in range(kind[1][1]):
+                yield from paths(store, f"{name}[{index}]", kind[1][0])
+        else:
+            yield f"{name}[]" if kind[0] == Nodetype.SEQUENCE else name
+
+    for release in RELEASES:
+        with suppress(PermfusionError):
+            yield list(paths(known_types(type_name, release), "", (Nodetype.NAME, type_name)))
 
 
 def _register(store: Typestore, type_name: str) -> None:
