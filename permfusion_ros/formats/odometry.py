@@ -7,8 +7,28 @@ from typing import Any
 
 import numpy as np
 
+from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.linalg import Array, symmetric
-from permfusion_ros.core.rig.model import OdometryMapping
+from permfusion_ros.core.rig.model import Model, OdometryMapping
+
+_UNKNOWN_VARIANCE = 1e9  # what was never measured has more, and no estimate that is of use
+
+
+def require_pose(model: Model) -> OdometryMapping:
+    """The mapping of a model whose pose is to be broadcast."""
+    if model.odometry is None:
+        raise PermfusionError("publish_tf needs an `odometry` section in the model file")
+    if all(state is None for state in model.odometry.pose):
+        raise PermfusionError(
+            "publish_tf needs a pose, and the model's `odometry` maps only a twist; add `pose` to "
+            "it, or unset publish_tf"
+        )
+    return model.odometry
+
+
+def is_unknown(variance: float) -> bool:
+    """Whether nothing has told of a state yet."""
+    return bool(variance > _UNKNOWN_VARIANCE)
 
 
 class OdometryFiller:
@@ -36,14 +56,15 @@ class OdometryFiller:
         message.child_frame_id = self._mapping.child_frame_id
         place, turn = message.pose.pose.position, message.pose.pose.orientation
         place.x, place.y, place.z = pose[:3]
-        turn.x, turn.y, turn.z, turn.w = _quaternion(*pose[3:])
+        turn.x, turn.y, turn.z, turn.w = quaternion(*pose[3:])
         linear, angular = message.twist.twist.linear, message.twist.twist.angular
         linear.x, linear.y, linear.z, angular.x, angular.y, angular.z = twist
         message.pose.covariance = spread[:6, :6].ravel()
         message.twist.covariance = spread[6:, 6:].ravel()
 
 
-def _quaternion(roll: float, pitch: float, yaw: float) -> tuple[float, float, float, float]:
+def quaternion(roll: float, pitch: float, yaw: float) -> tuple[float, float, float, float]:
+    """x, y, z and w, from angles about the fixed axes."""
     sr, sp, sy = math.sin(roll / 2), math.sin(pitch / 2), math.sin(yaw / 2)
     cr, cp, cy = math.cos(roll / 2), math.cos(pitch / 2), math.cos(yaw / 2)
     return (

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from lifecycle_msgs.srv import ChangeState
 from rclpy.lifecycle import LifecycleNode, LifecycleState, TransitionCallbackReturn
+from rclpy.subscription import Subscription
 from std_srvs.srv import Trigger
 
 from permfusion_ros.core.centre.centre import Centre
@@ -22,6 +23,7 @@ from permfusion_ros.nodes.fusion_health import FusionHealth
 from permfusion_ros.nodes.intake import Intake
 from permfusion_ros.nodes.outputs import Outputs
 from permfusion_ros.nodes.parameters import Parameters, declare_model, model_of
+from permfusion_ros.nodes.polling import unpolled
 
 SUCCESS = TransitionCallbackReturn.SUCCESS
 
@@ -62,6 +64,11 @@ class FusionNode(LifecycleNode):
                 if self._failure:
                     raise self._failure
 
+    @property
+    def subscriptions(self) -> Iterator[Subscription]:
+        """Those that the executor is to watch."""
+        return unpolled(super().subscriptions)
+
     def _declare_parameters(self) -> None:
         declare = self._settings.declare
         declare_model(self._settings)
@@ -76,7 +83,14 @@ class FusionNode(LifecycleNode):
             "Seconds to wait for a step's missing packets; 0 is three periods.",
             limits=(0.0, 3600.0),
         )
-        declare("publish_tf", False, "Broadcast the odometry's pose on /tf.")
+        declare("publish_tf", False, "Broadcast the pose on /tf; for a rig in map, as map to odom.")
+        declare("odom_frame", "", "The frame of the robot's own odometry; empty is odom.")
+        declare(
+            "transform_tolerance",
+            0.0,
+            "Seconds by which map to odom is stamped ahead; 0 is two periods and 0.1 s.",
+            limits=(0.0, 60.0),
+        )
         declare("republish", False, "Publish each packet on senders/NAME, by its inferred sender.")
         declare("autostart", True, "Configure and activate at once, with no lifecycle manager.")
 
@@ -130,9 +144,7 @@ class FusionNode(LifecycleNode):
         if settings["prior_file"]:
             self._load_prior(fuser)
         centre = Centre(fuser, settings["timeout"] or None)
-        outputs = Outputs(
-            self, fuser, publish_tf=settings["publish_tf"], republish=settings["republish"]
-        )
+        outputs = Outputs(self, fuser, settings)
         self._rig = _Rig(fuser, centre, outputs, FusionHealth(self, fuser, centre))
         self.get_logger().info(
             f"{len(model.states)} states, {len(model.sensors)} anonymous sensors, "
@@ -160,7 +172,10 @@ class FusionNode(LifecycleNode):
 
     def _examine(self) -> Status:
         if self._rig and self._intake:
-            return self._rig.health.status(self._intake)
+            status = self._rig.health.status(self._intake)
+            if self._rig.outputs.tf:
+                self._rig.outputs.tf.examine(status)
+            return status
         state = "inactive" if self._rig else "not configured"
         reason = f": {self._failure}" if self._failure else "; waiting for a lifecycle transition"
         return Status(state, warnings={"lifecycle": state + reason})

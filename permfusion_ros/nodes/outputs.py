@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from importlib.util import find_spec
 from typing import Any
 
 from rclpy.node import Node
@@ -16,7 +15,9 @@ from permfusion_ros.core.step import FusedStep
 from permfusion_ros.formats.messages import Fields, PosteriorFields, fused_fields, local_fields
 from permfusion_ros.formats.odometry import OdometryFiller
 from permfusion_ros.msg import Arrangement, ArrangementPosterior, FusedEstimate, LocalEstimate
+from permfusion_ros.nodes.broadcast import Broadcaster, make_broadcaster
 from permfusion_ros.nodes.cdr import restamped
+from permfusion_ros.nodes.parameters import Parameters
 from permfusion_ros.nodes.topics import DEFAULT_DEPTH, advertise, message_type, set_stamp
 
 _DEPTH = 1000  # a backlog's steps come out at once, and a reliable subscriber should get them all
@@ -26,7 +27,7 @@ _KEPT_POSTERIORS = 24
 class Outputs:
     """The fusion node's publishers. Messages are made once, and filled again for every step."""
 
-    def __init__(self, node: Node, fuser: Fuser, *, publish_tf: bool, republish: bool) -> None:
+    def __init__(self, node: Node, fuser: Fuser, settings: Parameters) -> None:
         self._node = node
         self._model = model = fuser.model
         self._publishers: list[Publisher] = []
@@ -38,12 +39,7 @@ class Outputs:
         self._standing: Fields = {}
         self._posteriors: dict[Naming, bytes] = {}  # under the prior in `_standing`
         self._packet = LocalEstimate(header=self._header)
-        if publish_tf and model.odometry is None:
-            raise PermfusionError("publish_tf needs an `odometry` section in the model file")
-        if publish_tf and find_spec("tf2_msgs") is None:
-            raise PermfusionError(
-                "publish_tf needs the ROS package tf2_msgs; install and source it"
-            )
+        self.tf: Broadcaster | None = None
         depth = _DEPTH if len(model.sensors) <= 32 else DEFAULT_DEPTH  # a posterior grows as N²
         try:
             self._fused = self._advertise(FusedEstimate, "fused")
@@ -51,23 +47,24 @@ class Outputs:
             self._senders = {
                 name: self._advertise(LocalEstimate, f"senders/{token}")
                 for name, token in zip(model.names, model.topic_names, strict=True)
-                if republish
+                if settings["republish"]
             }
-            self._odometry = self._tf = None
+            self._odometry = None
             if model.odometry:
                 self._filler = OdometryFiller(model.odometry, len(model.states))
                 self._pose = message_type("nav_msgs/msg/Odometry")()
                 self._pose.header.stamp = self._header.stamp
                 self._odometry = self._advertise(type(self._pose), "odometry/filtered")
-            if publish_tf:
-                transform = message_type("geometry_msgs/msg/TransformStamped")()
-                self._transforms = message_type("tf2_msgs/msg/TFMessage")(transforms=[transform])
-                self._tf = self._advertise(type(self._transforms), "/tf")
+            if settings["publish_tf"]:
+                options = settings["odom_frame"], settings["transform_tolerance"]
+                self.tf = make_broadcaster(node, model, self._advertise, *options)
         except PermfusionError:
             self.close()
             raise
 
     def close(self) -> None:
+        if self.tf:
+            self.tf.close()
         while self._publishers:
             self._node.destroy_publisher(self._publishers.pop())
 
@@ -77,8 +74,8 @@ class Outputs:
         if self._odometry:
             self._filler.fill(self._pose, step.result.state, step.result.covariance)
             self._odometry.publish(self._pose)
-        if self._tf:
-            self._tf.publish(self._transforms_of_pose())
+        if self.tf:
+            self.tf.publish(step)
         # For a swarm this message is large, and its likeliest orders are costly to find.
         if self._arrangements.get_subscription_count():
             self._arrangements.publish(restamped(self._serialised_posterior(step), step.stamp))
@@ -101,14 +98,6 @@ class Outputs:
             _filled(self._posterior, self._posterior_fields.of_step(step))
             self._posteriors[naming] = serialize_message(self._posterior)
         return self._posteriors[naming]
-
-    def _transforms_of_pose(self) -> Any:
-        stamped, pose = self._transforms.transforms[0], self._pose.pose.pose
-        stamped.header, stamped.child_frame_id = self._pose.header, self._pose.child_frame_id
-        shift = stamped.transform.translation
-        shift.x, shift.y, shift.z = pose.position.x, pose.position.y, pose.position.z
-        stamped.transform.rotation = pose.orientation
-        return self._transforms
 
 
 def _filled(message: Any, fields: Fields) -> Any:

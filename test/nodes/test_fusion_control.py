@@ -143,6 +143,7 @@ def test_repeated_signals_end_it_cleanly_in_mid_stream(number, prelude, bench):
         ({"timeout": "soon"}, "timeout must be a number"),
         ({"use_sim_time": 1}, "expecting type 'BOOL'"),
         ({"publish_tf": True}, "needs an `odometry` section"),
+        ({"publish_tf": True, "model": "rover"}, "maps only a twist"),
         ({"prior_file": "/no/such/folder/prior.yaml"}, "there is no folder"),
     ],
 )
