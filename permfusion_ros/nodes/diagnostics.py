@@ -46,6 +46,11 @@ class Diagnostics:
 
     def _report(self) -> None:
         status = self._examine()
+        if self._publisher.get_subscription_count():
+            self._publish(status)
+        self._log(status)
+
+    def _publish(self, status: Status) -> None:
         level = DiagnosticStatus.WARN if status.warnings else DiagnosticStatus.OK
         report = DiagnosticStatus(
             level=DiagnosticStatus.ERROR if status.errors else level,
@@ -58,7 +63,6 @@ class Diagnostics:
         message = DiagnosticArray(status=[report])
         message.header.stamp = self._node.get_clock().now().to_msg()
         self._publisher.publish(message)
-        self._log(status)
 
     def _log(self, status: Status) -> None:
         now = time.monotonic()

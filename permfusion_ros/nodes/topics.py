@@ -10,7 +10,7 @@ from typing import Any
 from rclpy.exceptions import InvalidTopicNameException, ParameterException
 from rclpy.node import Node
 from rclpy.publisher import Publisher
-from rclpy.qos import QoSPolicyKind, QoSProfile, ReliabilityPolicy
+from rclpy.qos import DurabilityPolicy, QoSPolicyKind, QoSProfile, ReliabilityPolicy
 from rclpy.qos_overriding_options import QoSOverridingOptions
 from rclpy.subscription import Subscription
 
@@ -52,16 +52,24 @@ def subscribe(
     depth: int = DEFAULT_DEPTH,
     *,
     reliable: bool = False,
+    latched: bool = False,
     raw: bool = False,
 ) -> Subscription:
-    """A subscription. Unless `reliable`, it accepts reliable and best-effort publishers alike."""
-    reliability = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
+    """A subscription. Unless `reliable`, it accepts reliable and best-effort publishers alike.
+
+    A `latched` one is reliable, and also gets what was published before it, as /tf_static needs.
+    """
+    qos = QoSProfile(depth=depth)
+    if latched:
+        qos.durability = DurabilityPolicy.TRANSIENT_LOCAL
+    elif not reliable:
+        qos.reliability = ReliabilityPolicy.BEST_EFFORT
     with _explained(topic):
         return node.create_subscription(
             kind,
             topic,
             callback,
-            QoSProfile(depth=depth, reliability=reliability),
+            qos,
             qos_overriding_options=_OVERRIDES,
             event_callbacks=qos_events().SubscriptionEventCallbacks(use_default_callbacks=False),
             raw=raw,
