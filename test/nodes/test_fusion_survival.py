@@ -3,16 +3,19 @@
 import re
 import time
 from itertools import islice
+from pathlib import Path
 from signal import SIGCONT, SIGKILL, SIGSTOP, SIGUSR1
 
 import numpy as np
 import psutil
 import pytest
 from rclpy.serialization import serialize_message
+from ros_kill import kill_between_messages
 from ros_nodes import SENSOR, STOCK_EXECUTOR, Fusion, packet, stamps
 from rosgraph_msgs.msg import Clock
 
 from permfusion_ros.msg import LocalEstimate
+from permfusion_ros.nodes.compat import PROFILE_VARIABLE
 from permfusion_ros.nodes.domain import QUICK_DISCOVERY
 from permfusion_ros.sim.plant import Plant
 from permfusion_ros.sim.simulation import simulate
@@ -155,15 +158,15 @@ def test_says_that_a_sensors_clock_is_offset(offset, bench):
     assert (np.diff(stamps(fusion.fused)) == PERIOD).all()
 
 
-# The inputs are best effort, so DDS may lose packets to a process that stands still. The node
-# cannot see those, and the run then shows nothing either way.
-@pytest.mark.flaky(reruns=2, only_rerun="waited in vain for packets received")
 @pytest.mark.parametrize(
     ("stop", "count", "prelude"),
     [(SIGSTOP, 40, ""), (SIGUSR1, 150, BUSY), (SIGUSR1, 150, f"{STOCK_EXECUTOR}\n{BUSY}")],
     ids=["process", "executor", "stock executor"],
 )
-def test_a_stall_in_mid_step_makes_no_packet_late_and_keeps_the_order(stop, count, prelude, bench):
+def test_a_stall_in_mid_step_makes_no_packet_late_and_keeps_the_order(
+    stop, count, prelude, bench, monkeypatch
+):
+    monkeypatch.setenv(PROFILE_VARIABLE, str(Path(__file__).with_name("patient_senders.xml")))
     pitch = bench.listen(LocalEstimate, "senders/pitch")
     fusion = Fusion(bench, timeout=1, prelude=prelude, republish=True).connected()
     steps = [*simulate(fusion.model, count, seed=1)]
@@ -218,9 +221,27 @@ def test_a_flood_leaves_memory_bounded_and_the_node_recovers(bench):
     assert_accounted_for(fusion)
 
 
-# Now and then, Fast DDS's shared memory delivers nothing to a process that takes a killed one's
-# place: https://github.com/eProsima/Fast-DDS/issues/5053
-@pytest.mark.flaky(reruns=2, only_rerun="waited in vain")
+def test_a_node_hears_after_a_kill_that_its_senders_never_notice(bench):
+    fusion = Fusion(bench, timeout=0)
+    steps = iter(simulate(fusion.model, 10**6, seed=1))
+
+    def fuses():
+        fusion.fused.clear()
+        first = next(steps).stamp
+
+        def heard():
+            fusion.send_step(next(steps))
+            bench.spin(0.02)
+            return max(stamps(fusion.fused), default=0) > first
+
+        bench.wait(heard, "a fused step")
+
+    fuses()
+    kill_between_messages(fusion.process)
+    fusion.start()
+    fuses()
+
+
 def test_sensors_and_centre_start_late_are_killed_and_come_back(bench, monkeypatch):
     for variable, value in QUICK_DISCOVERY.items():
         monkeypatch.setenv(variable, value)
