@@ -9,8 +9,8 @@ import rigs
 
 from permfusion_ros.core.rig.grid import StepGrid
 from permfusion_ros.core.rig.model import Model
-from permfusion_ros.formats.bags.reader import BagReader
 from permfusion_ros.formats.model_file import load_model
+from permfusion_ros.offline.recording import open_recording
 from permfusion_ros.offline.sensor_source import RecordedSensors
 from permfusion_ros.sim.channel import Channel
 from permfusion_ros.sim.simulation import simulate
@@ -51,8 +51,8 @@ def simulated_cases(seed):
 def recorded_cases(folder, seed):
     for name, path in (("rover", "rover/rover.bag"), ("turtlebots", "turtlebots")):
         model = load_model(name)
-        with BagReader(folder / path) as bag:
-            arrivals = RecordedSensors(model, bag, "").arrivals(lambda items, *_: items)
+        with open_recording(model, folder / path, print) as recording:
+            arrivals = RecordedSensors(model, recording).arrivals()
             sent = [(arrival.stamp, arrival.sender, arrival.values) for arrival in arrivals]
         yield Case(name, model, shuffled_steps(model, sent, seed), 400)
     model = load_model("quadrotor")

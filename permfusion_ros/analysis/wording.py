@@ -1,5 +1,18 @@
 """Words and numbers as tables and pages show them."""
 
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+
+from permfusion_ros.core.counts import DROP_CAUSES
+from permfusion_ros.core.naming.orders import Arrangement
+from permfusion_ros.core.readings.reading import READING_CAUSES
+from permfusion_ros.core.rig.model import Model
+
+SHOWN_ORDERS = 6
+_EVEN = 0.05  # of the largest: probabilities that differ by less are about the same
+
 MEANINGS = {
     "track": "identity and state from the packets' history",
     "bayes": "every order, weighted by its posterior",
@@ -11,6 +24,25 @@ MEANINGS = {
     "oracle": "senders known, one step's packets",
     "limit": "senders known, all packets so far",
 }
+_READING_MEANINGS = {
+    "track": "rival histories of who sent what",
+    "greedy": "the likeliest sender of each reading",
+}
+
+
+def meanings(model: Model) -> Mapping[str, str]:
+    """What each method is, in that kind of rig."""
+    return _READING_MEANINGS if model.of_readings else MEANINGS
+
+
+def drop_causes(model: Model) -> Mapping[str, str]:
+    """What each cause of a drop is, in that kind of rig."""
+    return READING_CAUSES if model.of_readings else DROP_CAUSES
+
+
+def sent_noun(model: Model) -> str:
+    """What that kind of rig's sensors send."""
+    return "reading" if model.of_readings else "packet"
 
 
 def digits(value: float, count: int = 4) -> str:
@@ -21,3 +53,31 @@ def digits(value: float, count: int = 4) -> str:
 def counted(count: int, noun: str) -> str:
     """For example, "1 step" or "2,000 steps"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def share(value: float) -> str:
+    """A percentage, which is 100% only if nothing is short of it."""
+    return "100%" if value == 1 else f"{min(value, 0.9999):.2%}"
+
+
+def even_prior(model: Model, orders: Sequence[Arrangement]) -> str | None:
+    """One sentence for a prior that favours no order; None for any other."""
+    chances = [probability for _, probability in orders]
+    if not chances or max(chances) - min(chances) > _EVEN * max(chances):
+        return None
+    if model.of_readings:
+        return "The prior is uniform: any sender is as likely to come next as any other."
+    count = math.factorial(len(model.sensors))
+    if abs(max(chances) * count - 1) > _EVEN:  # a few orders, and none of the rest
+        return None
+    return f"The prior is uniform: each order of arrival has a probability of about 1/{count:,}."
+
+
+def prior_lines(model: Model, orders: Sequence[Arrangement]) -> list[str]:
+    """A prior's likeliest orders, for a terminal or a log."""
+    if sentence := even_prior(model, orders):
+        return [sentence]
+    what = "pairs of a sender and the next" if model.of_readings else "orders"
+    return [f"Likeliest {what} in the learned prior:"] + [
+        f"  {probability:.3f}  {', '.join(order)}" for order, probability in orders[:SHOWN_ORDERS]
+    ]

@@ -6,6 +6,7 @@ import os
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.rig.model import Model
@@ -23,13 +24,13 @@ def write_fused(
     [(column, count)] = Counter(columns).most_common(1)
     if count > 1:
         raise PermfusionError(f"{path}: {count} columns would be {column!r}; rename a state")
-    words = {name: one_word(name) for name in model.names}
+    word = cache(one_word)
 
     with write_table(path, [*columns, "senders"], force) as write_row:
 
         def write(step: FusedStep) -> None:
             result = step.result
-            senders = " ".join(words[name] for name in result.senders)
+            senders = " ".join(map(word, result.senders))
             numbers = result.state.tolist() + result.covariance.ravel().tolist()
             write_row(step.stamp, [*numbers, senders])
 

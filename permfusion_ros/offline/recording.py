@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -12,10 +11,11 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.readings.reading import Reading
 from permfusion_ros.core.rig.model import Model
-from permfusion_ros.core.rig.sensors import Datum, Input
+from permfusion_ros.core.rig.sensors import Datum
 from permfusion_ros.formats.bag_kind import is_bag
 from permfusion_ros.formats.inputs import Inputs, require_inputs
-from permfusion_ros.formats.readings_csv import ReadingsFolder, is_readings_folder
+from permfusion_ros.formats.readings_files import is_readings_folder
+from permfusion_ros.formats.readings_folder import ReadingsFolder
 from permfusion_ros.offline.arrivals import Item, Progress, in_namespace
 
 if TYPE_CHECKING:
@@ -80,34 +80,23 @@ def open_recording(
 class _Folder:
     """A row arrives at its stamp."""
 
-    bag = datum = None
+    bag = None
 
     def __init__(self, model: Model, path: Path, warn: Warn, namespace: str) -> None:
-        labels: dict[Input, list[str]] = defaultdict(list)
-        self._readers: dict[Input, list[str]] = defaultdict(list)
-        for feed in model.feeds:
-            for sensor in feed.sensors[:1] if model.of_readings else feed.sensors:
-                if sensor.input:
-                    self._readers[sensor.input].append(sensor.name)
-                    senders = feed.senders if model.of_readings else ()
-                    labels[sensor.input] += [model.senders[each].label for each in senders]
-        names = {source: labels[source] or sensors for source, sensors in self._readers.items()}
-        self._folder = ReadingsFolder(path, names, model.period, warn, namespace)
-        self._takes_delay = model.of_readings
+        self._folder = ReadingsFolder(path, model, warn, namespace)
         self.span = self._folder.span
         self.unreadable: Counter[str] = Counter()
 
+    @property
+    def datum(self) -> Datum | None:
+        return self._folder.inputs.datum
+
     def readings(self, progress: Progress = unseen) -> Iterator[Recorded]:
-        rows = progress(self._folder, self._folder.count, "rows")
-        for source, stamp, values, label, covariance in rows:
-            taken = stamp - round(source.delay * 1e9) * self._takes_delay
-            read = [math.nan] * len(source.fields) if values is None else values.tolist()
-            variances = None if covariance is None else covariance.diagonal().tolist()
-            for sensor in self._readers[source]:
-                yield Recorded(Reading(sensor, taken, read, label, variances), None)
+        readings = progress(self._folder, self._folder.count, "readings")
+        return (Recorded(reading, None) for reading in readings)
 
     def findings(self) -> list[str]:
-        return []
+        return self._folder.inputs.findings()
 
 
 class _Bag:

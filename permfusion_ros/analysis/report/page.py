@@ -17,7 +17,8 @@ table { border-collapse: collapse; margin: 1em 0; font-variant-numeric: tabular-
 th, td { padding: .15em 1.4em .15em 0; text-align: left; vertical-align: top }
 th { border-bottom: 1px solid #ccc; font-weight: 600 }
 .number { text-align: right; white-space: nowrap }
-dl { display: grid; grid-template-columns: max-content auto; gap: .1em 1.4em }
+dl { display: grid; grid-template-columns: fit-content(40%) auto; gap: .1em 1.4em }
+.warnings { background: #fdf3e3; border-left: 4px solid #e69f00; padding: .6em 1em .6em 2em }
 dt, figcaption { color: #555 }
 dd { margin: 0 }
 figure { margin: 1.2em 0; break-inside: avoid; overflow-x: auto }
@@ -29,6 +30,12 @@ img { width: 100%; min-width: 720px }
 def paragraph(text: str) -> str:
     """A paragraph."""
     return f"<p>{escape(text)}</p>"
+
+
+def warning_list(warnings: Iterable[str]) -> str:
+    """Sentences that the reader must not miss; nothing if there are none."""
+    items = "".join(f"<li>{escape(text)}</li>" for text in warnings)
+    return f'<ul class="warnings">{items}</ul>' if items else ""
 
 
 def fact_list(facts: Iterable[tuple[str, object]]) -> str:

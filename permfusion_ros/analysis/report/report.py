@@ -3,16 +3,25 @@
 from __future__ import annotations
 
 import importlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
 from permfusion_ros.analysis.report import page
 from permfusion_ros.analysis.report.run_log import RunLog
 from permfusion_ros.analysis.scoring.scoreboard import Scoreboard
-from permfusion_ros.analysis.wording import MEANINGS, counted, digits
-from permfusion_ros.core.counts import DROP_CAUSES
+from permfusion_ros.analysis.wording import (
+    counted,
+    digits,
+    drop_causes,
+    even_prior,
+    meanings,
+    sent_noun,
+    share,
+)
 from permfusion_ros.core.errors import PermfusionError
+from permfusion_ros.core.naming.orders import Arrangement
+from permfusion_ros.core.rig.model import Model
 
 if TYPE_CHECKING:
     from permfusion_ros.analysis.report.plotting import Picture
@@ -50,21 +59,36 @@ def write_report(
     scoreboard: Scoreboard | None = None,
     counts: Counts | None = None,
     facts: Mapping[str, object] | None = None,
+    warnings: Sequence[str] = (),
+    tables: Mapping[str, Sequence[Sequence[str]]] | None = None,
 ) -> None:
-    """Write a run's page. `facts` are further lines for its head, such as the input's name."""
+    """Write a run's page.
+
+    `facts` are further lines for its head, such as the input's name, and `tables` are of the
+    sensors, by title: a column of names, and then columns of numbers.
+    """
     require_plots()
-    from permfusion_ros.analysis.report import plotting, run_plots, sender_plots
+    from permfusion_ros.analysis.report import path_plots, plotting, run_plots, sender_plots
     from permfusion_ros.analysis.report.time_axis import TimeAxis
 
-    head = page.fact_list({**(facts or {}), **dict(_run_facts(log, scoreboard, counts))}.items())
+    lines = {**(facts or {}), **dict(_run_facts(log, scoreboard, counts))}
+    if scoreboard and scoreboard.identified is not None and not tables:  # which come with their own
+        lines[f"{sent_noun(log.model).capitalize()}s named rightly"] = share(scoreboard.identified)
+    head = page.warning_list(warnings) + page.fact_list(lines.items())
     if log.steps:
         time = TimeAxis(log)
+        has_rivals = scoreboard is not None and len(scoreboard.mse) > 1
         with plotting.style():
             sections = {
+                "From above": figures(path_plots.from_above(log.path)),
                 "States": figures(run_plots.states(time)),
-                "Errors by method": [*_scores(scoreboard), *figures(run_plots.errors(time))],
-                "Who sent what": figures(sender_plots.senders(time)),
-                "The prior": [*figures(sender_plots.prior(time)), *_prior(log)],
+                "Errors by method" if has_rivals else "Errors": [
+                    *_scores(scoreboard),
+                    *figures(run_plots.errors(time)),
+                ],
+                "Sensors": list(_tables(tables or {})),
+                "Who sent what": [*figures(sender_plots.senders(time)), *_mistakes(scoreboard)],
+                "The prior": list(_prior(log, sender_plots.prior(time))),
                 "Drops, gaps and restarts": [
                     *figures(run_plots.losses(time)),
                     *_drops(log, counts),
@@ -88,19 +112,23 @@ def _seconds(stamp: int) -> str:
     return f"{stamp / 1e9:.6f}".rstrip("0").rstrip(".") + " s"
 
 
+def _rig(model: Model) -> str:
+    states = counted(len(model.states), "state")
+    if model.of_readings:
+        beacons = {beacon for sensor in model.sensors for beacon in sensor.beacons}
+        among = f" and {counted(len(beacons), 'beacon')}" if beacons else ""
+        return f"{states}, and readings of {counted(len(model.sensors), 'sensor')}{among}"
+    reference = "no reference" if model.reference is None else "a reference"
+    return f"{states}, {counted(len(model.sensors), 'anonymous sensor')} and {reference}"
+
+
 def _run_facts(
     log: RunLog, scoreboard: Scoreboard | None, counts: Counts | None
 ) -> Iterator[tuple[str, str]]:
     model = log.model
-    sensors = counted(len(model.sensors), "anonymous sensor")
-    reference = "no reference" if model.reference is None else "a reference"
-    yield (
-        "Rig",
-        (
-            f"{counted(len(model.states), 'state')}, {sensors} and {reference};"
-            f" a step every {model.period:g} s"
-        ),
-    )
+    yield "Rig", f"{_rig(model)}; a step every {model.period:g} s"
+    more = f" and {len(model.names) - LISTED:,} more" if model.names[LISTED:] else ""
+    yield "Sensors", ", ".join(model.names[:LISTED]) + more
     if log.steps:
         stamps = f"first stamp {_seconds(log.first_stamp)}, last {_seconds(log.last_stamp)}"
         yield "Method", ", then ".join(log.methods)
@@ -108,31 +136,50 @@ def _run_facts(
     if counts is not None:
         dropped = sum(counts.dropped.values())
         yield (
-            "Packets",
+            f"{sent_noun(model).capitalize()}s",
             f"{counts.received:,} received, {counts.fused:,} fused, {dropped:,} dropped",
         )
     if scoreboard is not None and scoreboard.steps:
         yield "Mean squared error", digits(next(iter(scoreboard.mse.values())))
-        honest = len(model.states)
-        yield "Normalised error squared", f"{scoreboard.nees:.2f} (an honest covariance: {honest})"
-        if scoreboard.identified is not None:
-            yield "Packets named rightly", f"{scoreboard.identified:.3%}"
+        yield from scoreboard.facts().items()
+
+
+def _tables(tables: Mapping[str, Sequence[Sequence[str]]]) -> Iterator[str]:
+    for title, rows in tables.items():
+        yield page.paragraph(f"{title}:")
+        yield page.table(rows, "<" + ">" * (len(rows[0]) - 1))
+
+
+def _mistakes(scoreboard: Scoreboard | None) -> Iterator[str]:
+    mistakes = scoreboard.naming.mistakes()[:LISTED] if scoreboard else []
+    if rows := [[true, named, share(part)] for true, named, part in mistakes]:
+        yield page.table([["True sender", "Mistaken for", "Share of its own"], *rows], "<<>")
 
 
 def _scores(scoreboard: Scoreboard | None) -> Iterator[str]:
-    if scoreboard is None or not scoreboard.steps:
+    if scoreboard is None or len(scoreboard.mse) < 2:
         return
-    mse = scoreboard.mse
+    mse, meaning = scoreboard.mse, meanings(scoreboard.model)
     base = "limit" if "limit" in mse else next(iter(mse))
     rows = [
-        [name, digits(error), f"{error / mse[base]:.3f}" if mse[base] else "", MEANINGS[name]]
+        [name, digits(error), f"{error / mse[base]:.3f}" if mse[base] else "", meaning[name]]
         for name, error in sorted(mse.items(), key=lambda item: item[1])
     ]
     yield page.table([["Method", "Mean squared error", f"Over {base}", ""], *rows], "<>><")
 
 
-def _prior(log: RunLog) -> Iterator[str]:
-    if not log.priors or not log.priors[-1].orders:
+def _prior(log: RunLog, pictures: Iterable[Picture]) -> Iterator[str]:
+    if not log.priors or (log.model.of_readings and not log.inferred):
+        return
+    even = [
+        even_prior(log.model, [Arrangement(*each) for each in point.orders.items()])
+        for point in log.priors
+    ]
+    if all(even):
+        yield page.paragraph(even[-1] or "")
+        return
+    yield from figures(pictures)
+    if not log.priors[-1].orders:
         return
     first, last = log.priors[0].orders, list(log.priors[-1].orders.items())[:LISTED]
     rows = [
@@ -140,18 +187,20 @@ def _prior(log: RunLog) -> Iterator[str]:
         for order, probability in last
     ]
     rest = 1 - sum(probability for _, probability in last)
-    if rest > 1e-9:
+    what = "A sender, and the next" if log.model.of_readings else "Order of arrival"
+    if rest > 1e-9 and not log.model.of_readings:
         rows.append(["all the others", "", f"{rest:#.3g}"])
-    yield page.table([["Order of arrival", "At the start", "At the end"], *rows], "<>>")
+    yield page.table([[what, "At the start", "At the end"], *rows], "<>>")
 
 
 def _drops(log: RunLog, counts: Counts | None) -> Iterator[str]:
     dropped = log.dropped if counts is None else counts.dropped
-    rows = [[cause, f"{n:,}", DROP_CAUSES.get(cause, "")] for cause, n in dropped.items() if n]
+    causes, noun = drop_causes(log.model), sent_noun(log.model)
+    rows = [[cause, f"{n:,}", causes.get(cause, "")] for cause, n in dropped.items() if n]
     if rows:
-        yield page.table([["Dropped as", "Packets", ""], *rows], "<><")
+        yield page.table([["Dropped as", f"{noun.capitalize()}s", ""], *rows], "<><")
     elif counts is not None:
-        yield page.paragraph("No packet was dropped.")
+        yield page.paragraph(f"No {noun} was dropped.")
 
 
 def _interruptions(log: RunLog) -> Iterator[str]:

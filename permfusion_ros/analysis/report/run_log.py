@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from permfusion_ros.analysis.report.path_log import PathLog
+from permfusion_ros.analysis.scoring.naming_score import UNTOLD, sender_names
+from permfusion_ros.analysis.scoring.pose import UNKNOWN_VARIANCE
 from permfusion_ros.analysis.scoring.scoreboard import Estimate, Step
 from permfusion_ros.analysis.scoring.step_bins import StepBins
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.naming.orders import Arrangement
+from permfusion_ros.core.rig.angles import wrapped
 from permfusion_ros.core.rig.model import Model
 
 RECENT_STEPS = 80
+RECENT_READINGS = 120
 KEPT_RESTARTS = 10
 KEPT_PRIORS = 200
 KEPT_ORDERS = 24
@@ -51,7 +57,7 @@ class Prior(Protocol):
 
 
 class RecentStep(NamedTuple):
-    """One of the last steps, in full. Senders are sensor numbers, in order of arrival."""
+    """One of the last steps, in full. Senders are by number, in order of arrival."""
 
     position: int
     state: Array
@@ -81,6 +87,8 @@ class RunLog:
     """A run's history, for `write_report`.
 
     A position counts steps from the first, those of gaps too, and runs on through a restart.
+    Angles are logged unwrapped, so that their means make sense, and a state that has not been found
+    is NaN.
     """
 
     def __init__(self, model: Model) -> None:
@@ -98,7 +106,15 @@ class RunLog:
         self.priors: list[PriorPoint] = []
         self.places: Array | None = None
         self._prior_version: int | None = None
-        self._numbers = {name: number for number, name in enumerate(model.names)}
+        self.path = PathLog(model)
+        self.names = sender_names(model)
+        # Who can be heard: the senders, and then the sensors that are not themselves among them.
+        self.voices = tuple(dict.fromkeys([*self.names, *(s.name for s in model.all_sensors)]))
+        # The last readings whose sender was inferred: its number, and the true one or `UNTOLD`.
+        self.inferred: deque[tuple[int, int]] = deque(maxlen=RECENT_READINGS)
+        self._numbers = {name: number for number, name in enumerate(self.voices)}
+        self._last_heard: Mapping[str, int] = {}
+        self._state = np.zeros(len(model.states))
 
     def add(
         self,
@@ -109,35 +125,45 @@ class RunLog:
         senders: Sequence[int] | Array | None = None,
         prior: Prior | None = None,
         dropped: Mapping[str, int] | None = None,
+        last_heard: Mapping[str, int] | None = None,
     ) -> None:
         """Log a step.
 
-        `errors` are the step's squared errors by method, `senders` the true sensor numbers of its
-        packets, and `dropped` the packets dropped so far, by cause.
+        `errors` are the step's squared errors by method, `senders` the true numbers of its
+        packets' senders, `dropped` the packets dropped so far, by cause, and `last_heard` the
+        centre's own.
         """
         position = self._advance(step)
-        result = step.result
+        result, angles = step.result, self.model.angles
+        self.path.add(result.state, result.covariance, truth, result.degraded, step.restarted)
         state = np.array(result.state)
-        variance = np.diagonal(result.covariance).copy()
+        for angle in angles:
+            state[angle] -= math.tau * round((state[angle] - self._state[angle]) / math.tau)
+        self._state = state
+        found = np.diagonal(result.covariance) < UNKNOWN_VARIANCE
+        state, variance = np.where(found, [state, np.diagonal(result.covariance)], np.nan)
         named = np.array([self._numbers[name] for name in result.senders], dtype=int)
-        heard = np.zeros(len(self.model.all_sensors))
-        heard[named] = 1
-        heard[len(self.model.sensors) :] = step.reference is not None
         values: dict[object, object] = {
             "state": state,
             "variance": variance,
-            "heard": heard,
+            "heard": self._heard(step, named, last_heard),
             "restarted": step.restarted and position > 0,
-            "doubt": result.doubt,
-            "misfit": result.misfit,
             "degraded": result.degraded,
         }
+        # A step of readings may have had none to fit, or none to name.
+        if result.misfit or not self.model.of_readings:
+            values["misfit"] = result.misfit
+        if has_names := len(named) or not self.model.of_readings:
+            values["doubt"] = result.doubt
         if truth is not None:
-            values["truth"] = truth = np.array(truth)
-            values["miss"] = np.square(truth - state)
+            miss = wrapped(truth - result.state, angles)
+            values["truth"] = truth = self._state + miss if angles else np.array(truth)
+            values["miss"] = np.where(found, np.square(miss), np.nan)
+        true = np.full(len(named), UNTOLD) if senders is None else np.asarray(senders, dtype=int)
+        self.inferred.extend(zip(named.tolist(), true.tolist(), strict=True))
         misnamed = None
-        if senders is not None:
-            misnamed = named != senders
+        if senders is not None and has_names:
+            misnamed = (named != true) & (true != UNTOLD)
             values["misnamed"] = misnamed.any()
         for method, error in (errors or {}).items():
             self.scored[method] = None
@@ -152,6 +178,20 @@ class RunLog:
         self.recent.append(RecentStep(position, state, variance, truth, named, misnamed))
         if prior is not None and prior.version != self._prior_version:
             self._add_prior(position, prior)
+
+    def _heard(
+        self, step: StampedStep, named: Array, last_heard: Mapping[str, int] | None
+    ) -> Array:
+        """For each of `voices`, whether this step had anything of its."""
+        heard = np.zeros(len(self.voices))
+        heard[named] = 1
+        if step.reference is not None:
+            heard[-1] = 1
+        if self.model.of_readings and last_heard:  # a step lists no reading of known sender
+            for name, stamp in last_heard.items():
+                heard[self._numbers[name]] += stamp != self._last_heard.get(name)
+            self._last_heard = last_heard
+        return np.minimum(heard, 1)
 
     def _advance(self, step: StampedStep) -> int:
         """The step's position; notes a gap or a restart before it."""

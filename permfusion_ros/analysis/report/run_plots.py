@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,10 +21,11 @@ from permfusion_ros.analysis.report.plotting import (
     panels,
 )
 from permfusion_ros.analysis.report.time_axis import TimeAxis
-from permfusion_ros.analysis.wording import counted
+from permfusion_ros.analysis.wording import counted, sent_noun
 from permfusion_ros.core.linalg import Array
 
 BAND = {"color": BLUE, "alpha": 0.25, "linewidth": 0}
+_HEADROOM = 4  # times a deviation's usual size, beyond which it runs off its axis
 
 
 def states(time: TimeAxis) -> Iterator[Picture]:
@@ -63,15 +65,15 @@ def states(time: TimeAxis) -> Iterator[Picture]:
 
 def _whole_run(axes: Any, time: TimeAxis, index: int) -> None:
     reach = 2 * np.sqrt(time.bins("variance")[:, index])
-    low, high = (time.bins("state", end)[:, index] for end in ("low", "high"))
-    mean = time.bins("state")[:, index]
+    shift = _whole_turns(time, index, time.bins("state")[:, index])
+    low, high, mean = (time.bins("state", end)[:, index] - shift for end in ("low", "high", "mean"))
     if time.log.binned.width > 1:
         axes.fill_between(time.middles, low, high, color="#d4d4d4", linewidth=0, label="range")
-    axes.fill_between(time.middles, mean - reach, mean + reach, **BAND)
     _line(axes, time.middles, mean, color=BLUE, label="estimate")
-    if time.has("truth"):
-        truth = time.bins("truth")[:, index]
+    if _has_truth(time, index):
+        truth = time.bins("truth")[:, index] - shift
         axes.plot(time.middles, truth, color=INK, linewidth=0.5, label="truth")
+    _band(axes, time.middles, mean, reach)
 
 
 def _close_up(axes: Any, time: TimeAxis, index: int) -> None:
@@ -82,11 +84,11 @@ def _close_up(axes: Any, time: TimeAxis, index: int) -> None:
         state[at], reach[at] = step.state[index], 2 * np.sqrt(step.variance[index])
         if step.truth is not None:
             truth[at] = step.truth[index]
-    steps = span - span[-1]
-    axes.fill_between(steps, state - reach, state + reach, label="±2σ", **BAND)
-    _line(axes, steps, state, color=BLUE)
-    if time.has("truth"):
-        axes.plot(steps, truth, ".", color=INK, markersize=2.5, label="truth")
+    steps, shift = span - span[-1], _whole_turns(time, index, state[-1:])
+    _line(axes, steps, state - shift, color=BLUE)
+    if _has_truth(time, index):
+        axes.plot(steps, truth - shift, ".", color=INK, markersize=2.5, label="truth")
+    _band(axes, steps, state - shift, reach, label="±2σ")
     axes.set_xlim(steps[0] - 0.5, 0.5)
     axes.xaxis.set_major_locator(plotting.whole_numbers())
 
@@ -94,10 +96,36 @@ def _close_up(axes: Any, time: TimeAxis, index: int) -> None:
 def _uncertainty(axes: Any, time: TimeAxis, index: int) -> None:
     deviation = np.sqrt(time.pooled_mean("variance")[:, index])
     time.draw_pooled(axes, deviation, color=BLUE, label="stated σ", zorder=3)
-    if time.has("miss"):
+    top = _usual_top(deviation)
+    if _has_truth(time, index):
         miss = np.sqrt(time.pooled_mean("miss")[:, index])
         time.draw_pooled(axes, miss, color=ORANGE, label="actual error (RMS)")
-    axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
+        top = max(top, np.nanmax(miss, initial=0))
+    axes.set_ylim(0, 1.15 * top or 1)
+
+
+def _has_truth(time: TimeAxis, index: int) -> bool:
+    return time.has("truth") and bool(np.isfinite(time.bins("truth")[:, index]).any())
+
+
+def _whole_turns(time: TimeAxis, index: int, values: Array) -> Array:
+    """What to take off a state's unwrapped values, to bring an angle within half a turn."""
+    return math.tau * np.round(values / math.tau) * (index in time.log.model.angles)
+
+
+def _usual_top(deviations: Array) -> float:
+    """The largest that is worth the room: a vague start would flatten all the rest."""
+    finite = deviations[np.isfinite(deviations)]
+    return float(min(finite.max(), _HEADROOM * np.percentile(finite, 90))) if len(finite) else 0.0
+
+
+def _band(axes: Any, x: Array, middle: Array, reach: Array, **options: Any) -> None:
+    """Drawn last, as it fixes the axis."""
+    shown = np.minimum(reach, _usual_top(reach))
+    axes.update_datalim(np.column_stack([[*x, *x], [*(middle - shown), *(middle + shown)]]))
+    axes.autoscale_view()
+    axes.set_ylim(axes.get_ylim())
+    axes.fill_between(x, middle - reach, middle + reach, **BAND, **options)
 
 
 def _line(axes: Any, x: Array, y: Array, **options: Any) -> None:
@@ -124,17 +152,20 @@ def errors(time: TimeAxis) -> Iterator[Picture]:
         plotting.log_scale(axes)
         plotting.legend_beside(axes)
         time.finish(axes)
-    caption = "Every method is given the same packets. The scale is logarithmic."
-    if "track" in time.log.methods:
+    caption = "The scale is logarithmic."
+    if len(time.log.scored) > 1:
+        caption = f"Every method is given the same packets. {caption}"
+    if "track" in time.log.methods and not time.log.model.of_readings:
         caption += " The means include the first steps, in which track has no history yet."
     yield Picture(figure, caption)
 
 
 def fit(time: TimeAxis) -> Iterator[Picture]:
-    """Whether the packets behave as the model says."""
+    """Whether the sensors behave as the model says."""
     figure, [[misfit, degraded]] = panels(1, 2, 2.3)
     misfit.axhline(1, color=GREY, linestyle=":")
-    time.draw_pooled(misfit, time.pooled_mean("misfit"), color=BLUE)
+    if time.has("misfit"):
+        time.draw_pooled(misfit, time.pooled_mean("misfit"), color=BLUE)
     misfit.set_title("Misfit: disagreement over what the model expects")
     misfit.set_ylim(0, max(2, 1.1 * misfit.get_ylim()[1]))
     time.draw_pooled(degraded, time.pooled_mean("degraded"), color=RED)
@@ -143,41 +174,57 @@ def fit(time: TimeAxis) -> Iterator[Picture]:
     degraded.yaxis.set_major_formatter(PercentFormatter(1))
     for axes in (misfit, degraded):
         time.finish(axes)
+    meaning = (
+        "the filter was lost, or had not yet found itself"
+        if time.log.model.of_readings
+        else "packets did not move as their senders' filters should, and track gave their history"
+        " less weight"
+    )
     yield Picture(
         figure,
         "Misfit is about 1 where the model is right; well above, its noises are too small. In a"
-        " degraded step, packets did not move as their senders' filters should, and track gave"
-        " their history less weight.",
+        f" degraded step, {meaning}.",
     )
 
 
 def losses(time: TimeAxis) -> Iterator[Picture]:
-    """Steps with no output, packets that never came, and packets that were dropped."""
-    log = time.log
-    causes = [cause for cause in log.dropped if time.has(("dropped", cause))]
-    rows = 2 if causes else 1
-    figure, grid = panels(rows, 1, 0.5 + 1.8 * rows, sharex=True)
-    missing = grid[0, 0]
-    fused = time.pool(time.bins("heard", "count")[:, 0])
-    absent = 1 - time.pooled_mean("heard").mean(axis=1)
-    time.draw_pooled(missing, absent, color=BLUE, label="estimates missing\nfrom a step")
-    time.draw_pooled(
-        missing, 1 - fused / time.pool(time.steps), color=RED, label="steps with no output"
-    )
-    missing.set_title("Short steps and gaps")
-    top = max(0.05, 1.1 * missing.dataLim.ymax)
-    missing.set_ylim(-0.03 * top, min(top, 1.03))
-    missing.yaxis.set_major_formatter(PercentFormatter(1))
-    if causes:
-        drops, below = grid[1, 0], np.zeros(len(fused))
-        drops.set_prop_cycle(color=[*plotting.PALETTE, GREY, INK])
-        for cause in causes:
-            above = below + time.pool(time.bins(("dropped", cause), "total")[:, 0])
-            drops.stairs(above, time.pool_edges, baseline=below, fill=True, label=label(cause))
-            below = above
-        drops.set_title("Packets dropped, by cause")
-        drops.yaxis.set_major_locator(plotting.whole_numbers())
-    for axes in grid[:, 0]:
+    """Steps with no output, packets that never came, and what was dropped."""
+    # A rig of readings gives every step, and no step of it is short.
+    parts = [] if time.log.model.of_readings else [_short_steps]
+    parts += [_drops] if _causes(time) else []
+    if not parts:
+        return
+    figure, grid = panels(len(parts), 1, 0.5 + 1.8 * len(parts), sharex=True)
+    for draw, axes in zip(parts, grid[:, 0], strict=True):
+        draw(axes, time)
         plotting.legend_beside(axes)
         time.finish(axes, labelled=axes is grid[-1, 0])
     yield Picture(figure, f"Each level is for {counted(time.pool_steps, 'step')}.")
+
+
+def _short_steps(axes: Any, time: TimeAxis) -> None:
+    fused = time.pool(time.bins("heard", "count")[:, 0])
+    absent = 1 - time.pooled_mean("heard").mean(axis=1)
+    time.draw_pooled(axes, absent, color=BLUE, label="estimates missing\nfrom a step")
+    time.draw_pooled(
+        axes, 1 - fused / time.pool(time.steps), color=RED, label="steps with no output"
+    )
+    axes.set_title("Short steps and gaps")
+    top = max(0.05, 1.1 * axes.dataLim.ymax)
+    axes.set_ylim(-0.03 * top, min(top, 1.03))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+
+
+def _causes(time: TimeAxis) -> list[str]:
+    return [cause for cause in time.log.dropped if time.has(("dropped", cause))]
+
+
+def _drops(axes: Any, time: TimeAxis) -> None:
+    below = np.zeros(len(time.pool_edges) - 1)
+    axes.set_prop_cycle(color=[*plotting.PALETTE, GREY, INK])
+    for cause in _causes(time):
+        above = below + time.pool(time.bins(("dropped", cause), "total")[:, 0])
+        axes.stairs(above, time.pool_edges, baseline=below, fill=True, label=label(cause))
+        below = above
+    axes.set_title(f"{sent_noun(time.log.model).capitalize()}s dropped, by cause")
+    axes.yaxis.set_major_locator(plotting.whole_numbers())

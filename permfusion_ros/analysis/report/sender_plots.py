@@ -16,22 +16,50 @@ from permfusion_ros.analysis.report.plotting import (
     INK,
     ORANGE,
     PALETTE,
+    RED,
     Picture,
     label,
     panels,
 )
 from permfusion_ros.analysis.report.time_axis import TimeAxis
+from permfusion_ros.analysis.scoring.naming_score import UNTOLD
+from permfusion_ros.analysis.wording import SHOWN_ORDERS, counted, sent_noun
 from permfusion_ros.core.linalg import Array
 
-SHOWN_ORDERS = 6
 NO_OUTPUT = "#f3d9c8"
 
 
 def senders(time: TimeAxis) -> Iterator[Picture]:
     """The last steps packet by packet, then the whole run in summary."""
-    yield _last_steps(time)
-    yield _heard(time)
-    yield _doubt(time)
+    if not time.log.model.of_readings:
+        yield _last_steps(time)
+    elif time.log.inferred:
+        yield _last_readings(time)
+    if time.bins("heard", "total").any():
+        yield _heard(time)
+    if time.has("doubt"):
+        yield _doubt(time)
+
+
+def _last_readings(time: TimeAxis) -> Picture:
+    named, true = np.array(time.log.inferred).T
+    wrong, places = (named != true) & (true != UNTOLD), np.arange(1 - len(named), 1)
+    shown = np.union1d(named, true[wrong])
+    figure, [[axes]] = panels(1, 1, plotting.rows_height(len(shown)))
+    axes.plot(places, shown.searchsorted(named), "o", color=BLUE, markersize=4)
+    caption = "A dot is a reading, on the row of the sender that it was given to."
+    if wrong.any():
+        axes.plot(places[wrong], shown.searchsorted(true[wrong]), "x", color=RED, markersize=7)
+        caption += " Where that was wrong, a cross marks the true sender."
+    elif (true != UNTOLD).all():
+        caption += " All of these were given to their true sender."
+    plotting.label_rows(axes, [time.log.names[number] for number in shown])
+    axes.grid(axis="y")
+    axes.set(xlim=(places[0] - 1, 1), ylim=(len(shown) - 0.5, -0.5))
+    axes.set_title(f"The last {counted(len(named), 'reading')} whose sender was inferred")
+    axes.set_xlabel("readings before the last")
+    axes.xaxis.set_major_locator(plotting.whole_numbers())
+    return Picture(figure, caption)
 
 
 def _last_steps(time: TimeAxis) -> Picture:
@@ -76,22 +104,26 @@ def _last_steps(time: TimeAxis) -> Picture:
 
 
 def _heard(time: TimeAxis) -> Picture:
-    names = [sensor.name for sensor in time.log.model.all_sensors]
+    log, model = time.log, time.log.model
+    shares = time.bins("heard", "total").sum(axis=0) / log.steps
+    sensors = {sensor.name for sensor in model.all_sensors}
+    # A beacon that its readings name is heard only as a part of its sensor.
+    shown = [row for row, name in enumerate(log.voices) if shares[row] or name in sensors]
+    names, shares = [log.voices[row] for row in shown], shares[shown]
     figure, [[axes]] = panels(1, 1, plotting.rows_height(len(names)))
     axes.set_facecolor(NO_OUTPUT)
-    image = _bin_image(axes, time, time.bins("heard").T)
+    image = _bin_image(axes, time, time.bins("heard").T[shown])
     plotting.label_rows(axes, names)
     _colour_bar(image, "heard", format=PercentFormatter(1))
     axes.set_title("Who was heard, over the whole run")
     time.finish(axes)
-    shares = time.bins("heard", "total").sum(axis=0) / time.log.steps
     rows = [row for row in shares.argsort(kind="stable")[:3] if shares[row] < 1]
     least = ", ".join(f"{names[row]} ({shares[row]:.1%})" for row in rows)
     return Picture(
         figure,
-        "The share of steps in which a packet was given to each sensor. White is a silent sensor;"
-        " a pale orange column is a gap with no output at all."
-        + (f" Heard least: {least}." if least else ""),
+        f"The share of steps in which a {sent_noun(model)} was given to each. White is silence."
+        + (" A pale orange column is a gap with no output at all." if log.longest_gap else "")
+        + (f" Heard least: {least}." if least and not model.of_readings else ""),
     )
 
 
@@ -122,7 +154,8 @@ def _colour_bar(image: Any, title: str, **options: Any) -> None:
 def _doubt(time: TimeAxis) -> Picture:
     figure, [[axes]] = panels(1, 1, 2.2)
     time.draw_pooled(axes, time.pooled_mean("doubt"), color=BLUE, label="stated doubt", zorder=3)
-    caption = "Doubt is the stated probability that a step has a packet under the wrong name."
+    noun = sent_noun(time.log.model)
+    caption = f"Doubt is the stated probability that a step has a {noun} under the wrong name."
     if time.has("misnamed"):
         time.draw_pooled(axes, time.pooled_mean("misnamed"), color=ORANGE, label="actual")
         caption += " If it is honest, it follows the actual share of such steps."
@@ -160,7 +193,8 @@ def _orders(time: TimeAxis) -> Picture:
         if order in stated:
             axes.axhline(stated[order], color=INK, linestyle=":", linewidth=0.8)
     axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
-    axes.set_title("Probability of the likeliest orders of arrival")
+    what = "pairs of a sender and the next" if time.log.model.of_readings else "orders of arrival"
+    axes.set_title(f"Probability of the likeliest {what}")
     plotting.legend_beside(axes)
     time.finish(axes)
     caption = (

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
+import math
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, Protocol
 
@@ -10,11 +11,14 @@ import numpy as np
 
 from permfusion_ros.analysis.scoring import baselines
 from permfusion_ros.analysis.scoring.limit import LimitFilter
-from permfusion_ros.analysis.wording import MEANINGS, counted, digits
+from permfusion_ros.analysis.scoring.naming_score import NamingScore
+from permfusion_ros.analysis.scoring.pose import UNKNOWN_VARIANCE, plane_states
+from permfusion_ros.analysis.wording import counted, digits, meanings, sent_noun, share
 from permfusion_ros.core.fuser import DEFAULT_BATCH_SIZE, Fuser
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.naming.orders import MAX_ENUMERATED
 from permfusion_ros.core.paper.methods import PAPER_METHODS
+from permfusion_ros.core.rig.angles import wrapped
 from permfusion_ros.core.rig.model import Model
 
 
@@ -49,8 +53,9 @@ class Step(Protocol):
 class Scoreboard:
     """Scores steps against the truth, in constant memory.
 
-    The paper's methods run beside the scored one, with the given prior and learning settings,
-    unless the rig is too large for them.
+    A truth has NaN for each state that it lacks. In a rig of estimates the `rivals`, which are the
+    paper's methods and yardsticks, run beside the scored method with the given prior and learning
+    settings, as far as the rig's size allows.
     """
 
     def __init__(
@@ -60,96 +65,163 @@ class Scoreboard:
         *,
         batch_size: int = DEFAULT_BATCH_SIZE,
         forgetting: float = 0.0,
+        rivals: bool = True,
     ) -> None:
         self.model = model
-        self.steps = 0
+        self.steps = 0  # scored
+        self.unknown_steps = 0  # that had a truth, but only of states not yet found
+        self.naming = NamingScore(model)
+        self._has_rivals = rivals and not model.of_readings
+        enumerable = self._has_rivals and len(model.sensors) <= MAX_ENUMERATED
         self._rivals = {
             method: Fuser(model, method, prior, batch_size=batch_size, forgetting=forgetting)
-            for method in (PAPER_METHODS if len(model.sensors) <= MAX_ENUMERATED else ())
+            for method in (PAPER_METHODS if enumerable else ())
         }
         self._limit: LimitFilter | None = None
-        self._totals: defaultdict[str, float] = defaultdict(float)
-        self._scored: Counter[str] = Counter()
+        # By method, each state's sum of squared errors, and then the number of its terms.
+        self._totals: defaultdict[str, Array] = defaultdict(
+            lambda: np.zeros((2, len(model.states)))
+        )
         self._nees = 0.0
-        self._packets = 0
-        self._named_rightly = 0
+        self._degrees = 0
 
     def add(
-        self, step: Step, truth: Array, senders: Sequence[int] | Array | None = None
+        self,
+        step: Step,
+        truth: Array | None,
+        senders: Sequence[int] | Array | None = None,
+        probabilities: Array | None = None,
     ) -> dict[str, float]:
         """Score one step, and return each method's squared error in it.
 
-        `senders` are the true sensor numbers of the step's packets, where they are known.
+        `senders` are the true numbers of its packets' senders, where they are known, and
+        `probabilities` those that the step stated.
         """
-        result, reference = step.result, step.reference
-        packets = np.reshape(step.packets, (-1, len(truth)))
+        result = step.result
+        self.naming.add(result.senders, senders, probabilities)
         states = {step.method: result.state}
-        for method, rival in self._rivals.items():
-            if method != step.method:
-                states[method] = rival.step(packets, reference, elapsed=step.elapsed).state
-        states["direct"] = baselines.direct(self.model, packets, reference)
-        states["average"] = baselines.average(packets, reference)
+        if self._has_rivals:
+            states |= self._rival_states(step, senders, scored=truth is not None)
+        if truth is None:
+            return {}
+        held = np.isfinite(truth) & (np.diagonal(result.covariance) < UNKNOWN_VARIANCE)
+        if not held.any():
+            self.unknown_steps += 1
+            return {}
+        misses = np.where(held, truth - np.array(list(states.values())), 0.0)
+        squares = np.square(misses := wrapped(misses, self.model.angles))
+        for method, row in zip(states, squares, strict=True):
+            self._totals[method] += row, held
+        self._add_nees(misses[0], result.covariance, held)
+        self.steps += 1
+        return dict(zip(states, squares.sum(axis=1).tolist(), strict=True))
+
+    def _add_nees(self, miss: Array, covariance: Array, held: Array) -> None:
+        """A state that is held fixed, such as the slide of a robot that has none, has no part."""
+        free = np.flatnonzero(held & (np.diagonal(covariance) > 0))
+        miss, covariance = miss[free], covariance[free[:, None], free]
+        try:
+            self._nees += float(miss @ np.linalg.solve(covariance, miss))
+        except np.linalg.LinAlgError:
+            self._nees += float(miss @ np.linalg.pinv(covariance) @ miss)
+        self._degrees += len(free)
+
+    def _rival_states(
+        self, step: Step, senders: Sequence[int] | Array | None, scored: bool
+    ) -> dict[str, Array]:
+        model, reference = self.model, step.reference
+        packets = np.reshape(step.packets, (-1, len(model.states)))
+        states = {}
+        if scored:
+            for method, rival in self._rivals.items():
+                if method != step.method:
+                    states[method] = rival.step(packets, reference, elapsed=step.elapsed).state
+            states["direct"] = baselines.direct(model, packets, reference)
+            states["average"] = baselines.average(packets, reference)
         if senders is None:
             self._limit = None  # It has missed these packets, so its history is broken.
-        else:
-            states.update(self._with_senders(step, packets, np.asarray(senders, dtype=int)))
-
-        misses = truth - np.array(list(states.values()))
-        errors = dict(zip(states, np.square(misses).sum(axis=1).tolist(), strict=True))
-        for method, error in errors.items():
-            self._totals[method] += error
-            self._scored[method] += 1
-        self._nees += float(misses[0] @ np.linalg.solve(result.covariance, misses[0]))
-        self.steps += 1
-        return errors
-
-    def _with_senders(self, step: Step, packets: Array, senders: Array) -> dict[str, Array]:
-        """Count the right names, and give the estimates that need the true ones."""
-        names = self.model.names
-        self._packets += len(senders)
-        self._named_rightly += sum(
-            names[sender] == name for sender, name in zip(senders, step.result.senders, strict=True)
-        )
+            return states
         if self._limit is None or step.restarted:
-            self._limit = LimitFilter(self.model)
-        return {
-            "oracle": baselines.oracle(self.model, packets, senders, step.reference),
-            "limit": self._limit.step(packets, senders, step.reference, step.elapsed)[0],
-        }
+            self._limit = LimitFilter(model)
+        numbers = np.asarray(senders, dtype=int)
+        states["oracle"] = baselines.oracle(model, packets, numbers, reference)
+        states["limit"] = self._limit.step(packets, numbers, reference, step.elapsed)[0]
+        return states
 
     @property
     def mse(self) -> dict[str, float]:
-        """Mean squared error, summed over the states; the scored method comes first."""
-        return {method: total / self._scored[method] for method, total in self._totals.items()}
+        """Mean squared error, summed over the scored states; the scored method comes first."""
+        return {
+            method: float((sums / np.maximum(counts, 1)).sum())
+            for method, (sums, counts) in self._totals.items()
+        }
+
+    @property
+    def rms(self) -> dict[str, float]:
+        """The scored method's root mean squared error in each state that was scored."""
+        sums, counts = next(iter(self._totals.values()), np.zeros((2, len(self.model.states))))
+        states = zip(self.model.states, sums, counts, strict=True)
+        return {name: math.sqrt(total / count) for name, total, count in states if count}
+
+    @property
+    def position_rms(self) -> float | None:
+        """The root mean squared distance from the true place in the plane, if that was scored."""
+        rms = [self.rms.get(self.model.states[state]) for state in plane_states(self.model)]
+        return None if not rms or rms[0] is None or rms[1] is None else math.hypot(rms[0], rms[1])
 
     @property
     def nees(self) -> float | None:
-        """Mean normalised error squared: the number of states, if the covariance is honest."""
+        """Mean normalised error squared: `honest_nees`, if the covariance is honest."""
         return self._nees / self.steps if self.steps else None
+
+    @property
+    def honest_nees(self) -> float:
+        """The mean number of states that `nees` is taken over."""
+        return self._degrees / max(1, self.steps)
 
     @property
     def identified(self) -> float | None:
         """The share of packets given to their true sender, where that is known."""
-        return self._named_rightly / self._packets if self._packets else None
+        return self.naming.identified
+
+    def errors(self) -> dict[str, Any]:
+        """The scores against the truth, as `replay` gives them in JSON."""
+        return {
+            "scored_steps": self.steps,
+            "mse": self.mse,
+            "rms": self.rms,
+            "position_rms": self.position_rms,
+            "nees": self.nees,
+            "honest_nees": self.honest_nees,
+        }
 
     def summary(self) -> dict[str, Any]:
         """The scores, ready for JSON."""
+        errors = self.errors() if self.steps else {"mse": {}, "nees": None}
+        return {"steps": self.steps, **errors, "identified": self.identified}
+
+    def facts(self) -> dict[str, str]:
+        """The scored method's errors, by their labels."""
+        errors = ", ".join(f"{name} {digits(rms, 3)}" for name, rms in self.rms.items())
+        if (distance := self.position_rms) is not None:
+            errors = f"{digits(distance, 3)} in the plane ({errors})"
         return {
-            "steps": self.steps,
-            "mse": self.mse,
-            "nees": self.nees,
-            "identified": self.identified,
+            "Root mean squared error": errors,
+            "Normalised error squared": f"{self.nees:.2f} (honest: {self.honest_nees:.3g})",
         }
 
-    def table(self) -> str:
-        """The scores, for a terminal or a log."""
+    def table(self, names: bool = True) -> str:
+        """The scores, for a terminal or a log; with `names`, the share named rightly too."""
         if not self.steps:
             return "No step has been scored."
-        lines = [
-            f"Mean squared error over {counted(self.steps, 'step')}:",
-            *(f"  {name:<8}{digits(mse):>10}  {MEANINGS[name]}" for name, mse in self.mse.items()),
-            f"Normalised error squared: {self.nees:.2f} (honest: {len(self.model.states)})",
-        ]
-        if self.identified is not None:
-            lines.append(f"Packets named rightly: {self.identified:.2%}")
+        steps, meaning = counted(self.steps, "step"), meanings(self.model)
+        lines = [f"Against the truth, over {steps}:"]
+        if len(self.mse) > 1:
+            lines = [f"Mean squared error over {steps}:"] + [
+                f"  {name:<8}{digits(mse):>10}  {meaning[name]}" for name, mse in self.mse.items()
+            ]
+        lines += [f"{label}: {text}" for label, text in self.facts().items()]
+        if names and self.identified is not None:
+            noun = sent_noun(self.model).capitalize()
+            lines.append(f"{noun}s named rightly: {share(self.identified)}")
         return "\n".join(lines)

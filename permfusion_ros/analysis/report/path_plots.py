@@ -1,0 +1,98 @@
+"""The view from above: path, truth, beacons and uncertainty."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.patches import Ellipse
+
+from permfusion_ros.analysis.report.path_log import PathLog, Point
+from permfusion_ros.analysis.report.plotting import (
+    BLUE,
+    GREEN,
+    INK,
+    ORANGE,
+    RED,
+    Picture,
+    label,
+    panels,
+)
+from permfusion_ros.analysis.wording import counted
+from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.rig.model import Model
+
+_REACH = math.sqrt(-2 * math.log(0.05))  # deviations, within which a plane's Gaussian has 95%
+_ELLIPSES = 40, 10  # on the whole path, and on its end
+_NAMED_BEACONS = 40
+
+
+def from_above(log: PathLog) -> Iterator[Picture]:
+    """The whole path, and its end close up, where the uncertainty is large enough to see."""
+    if not any(math.isfinite(point.x) for point in log.points):
+        return
+    figure, [[whole, end]] = panels(1, 2, 6.2, gridspec_kw={"width_ratios": [3, 2]})
+    draw_path(whole, log.model, [*log.points, log.recent[-1]], _ELLIPSES[0])
+    whole.set_title("The whole run")
+    _path(end, log.model, log.recent, _ELLIPSES[1], marker=".", markersize=3)
+    end.set_title(f"The last {counted(len(log.recent), 'step')}")
+    for axes in (whole, end):
+        axes.set_xlabel(label(log.model.states[log.states[0]]))
+        axes.set_ylabel(label(log.model.states[log.states[1]]))
+    handles, labels = whole.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="lower center", ncol=len(labels))
+    figure.suptitle(" ", size=1)
+    figure.supxlabel(" ", size=16)  # leaves room for the legend
+    caption = "An ellipse should hold the true place 95 times in 100."
+    if any(math.isfinite(point.true_x) for point in log.recent):
+        caption += " On the right, a short line joins its middle to the truth of that moment."
+    if log.stride > 1:
+        caption += f" The whole path is drawn through one step in {log.stride:,}."
+    yield Picture(figure, caption)
+
+
+def draw_path(axes: Any, model: Model, points: Sequence[Point], ellipses: int) -> None:
+    """A path among its beacons, each part with a label for a legend."""
+    _path(axes, model, points, ellipses)
+    first = next(point for point in points if math.isfinite(point.x))
+    axes.plot(first.x, first.y, "o", color=GREEN, markeredgecolor="white", label="start", zorder=5)
+    beacons = list(dict.fromkeys(beacon for sensor in model.sensors for beacon in sensor.beacons))
+    if beacons:
+        places = np.array([(beacon.x, beacon.y) for beacon in beacons]).T
+        axes.plot(*places, "^", color=ORANGE, markeredgecolor=INK, markersize=8, label="beacons")
+    for name, x, y, _ in beacons if len(beacons) <= _NAMED_BEACONS else ():
+        axes.annotate(label(name, 14), (x, y), (0, 7), textcoords="offset points", ha="center")
+
+
+def _path(axes: Any, model: Model, points: Sequence[Point], ellipses: int, **look: Any) -> None:
+    table = np.array(points, dtype=float)
+    # A restart breaks the lines.
+    broken = np.insert(table, np.flatnonzero(np.diff(table[:, -1])) + 1, np.nan, axis=0)
+    x, y, true_x, true_y, *_, degraded, _ = broken.T
+    if (told := np.isfinite(true_x + true_y)).any():
+        # A truth that is slower than the steps has no two in a row to join.
+        dots = {} if (told[1:] & told[:-1]).any() else {"marker": ".", "markersize": 3}
+        axes.plot(true_x, true_y, color=INK, linewidth=0.7, label="truth", zorder=4, **dots)
+    axes.plot(x, y, color=BLUE, label="estimate", zorder=3, **look)
+    if (lost := (degraded == 1) & np.isfinite(x)).any():
+        words = "lost" if model.of_readings else "degraded"
+        axes.plot(x[lost], y[lost], ".", color=RED, markersize=4, label=words, zorder=4)
+    found = [point for point in points if math.isfinite(point.x)]
+    for number, point in enumerate(found[:: -max(1, len(found) // ellipses)]):
+        # Unlike a patch, an artist does not move the axes, as a vague start's ellipse would.
+        add = axes.add_patch if look and not number else axes.add_artist
+        add(_ellipse(point, "" if number else "uncertainty (95%)"))
+        if look:
+            axes.plot([point.x, point.true_x], [point.y, point.true_y], color=INK, linewidth=0.5)
+    axes.margins(0.06)
+    axes.set_aspect("equal", adjustable="datalim")
+
+
+def _ellipse(point: Point, name: str) -> Ellipse:
+    variances, directions = np.linalg.eigh([[point.xx, point.xy], [point.xy, point.yy]])
+    sides: Array = 2 * _REACH * np.sqrt(np.maximum(variances, 0))
+    angle = math.degrees(math.atan2(directions[1, 0], directions[0, 0]))
+    look: dict[str, Any] = {"facecolor": f"{BLUE}18", "edgecolor": f"{BLUE}99", "linewidth": 0.6}
+    return Ellipse((point.x, point.y), sides[0], sides[1], angle=angle, label=name, **look)
