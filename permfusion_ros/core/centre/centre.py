@@ -15,10 +15,8 @@ from permfusion_ros.core.centre.timeline import Timeline, Verdict
 from permfusion_ros.core.counts import Counts
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.fuser import LARGEST_VALUE, Fuser
-from permfusion_ros.core.rig.grid import StepGrid
+from permfusion_ros.core.rig.grid import DEFAULT_TIMEOUT, StepGrid
 from permfusion_ros.core.step import FusedStep
-
-_DEFAULT_TIMEOUT = 3  # periods
 
 
 class Centre:
@@ -33,7 +31,7 @@ class Centre:
 
     def __init__(self, fuser: Fuser, timeout: float | None = None) -> None:
         model = fuser.model
-        self.timeout = _DEFAULT_TIMEOUT * model.period if timeout is None else timeout
+        self.timeout = DEFAULT_TIMEOUT * model.period if timeout is None else timeout
         if not 0 < self.timeout < math.inf:
             raise PermfusionError(
                 f"the timeout must be a positive number of seconds, not {timeout}"
@@ -47,7 +45,9 @@ class Centre:
         # The window is shorter than the timeout, or a sender that runs ahead would close each
         # step before the others' packets came.
         window = max(1, self._assembler.depth - 1)
-        self._timeline = Timeline(len(model.all_sensors), window, self.timeout, self.counts)
+        self._timeline = Timeline(
+            len(model.all_sensors), window, self.timeout, self.counts, self._grid
+        )
         self._steps = StepFuser(fuser, self._grid, self.counts)
         self._fused: list[FusedStep] = []  # since the last call returned
 
@@ -69,11 +69,11 @@ class Centre:
 
     def alerts(self) -> dict[str, str]:
         """What is wrong now, as sentences, each under a key that stays the same while it lasts."""
-        return dict(self.health.alerts(self.clock_offset))
+        return self._timeline.alerts() | dict(self.health.alerts())
 
     def findings(self) -> list[str]:
         """What has gone wrong in the whole run, as sentences."""
-        return list(self.health.findings())
+        return [*self._timeline.findings(), *self.health.findings()]
 
     def receive(
         self,
@@ -84,8 +84,12 @@ class Centre:
         model_id: int = 0,
         now: float | None = None,
         tag: object = None,
+        clock: int | None = None,
     ) -> list[FusedStep]:
-        """Take a packet, and return the steps that closed. `tag` comes back with the step."""
+        """Take a packet, and return the steps that closed. `tag` comes back with the step.
+
+        `clock` is the time, in nanoseconds, that stamps should be near. It settles ties.
+        """
         counts, model = self.counts, self.fuser.model
         counts.received += 1
         if model_id and model_id != model.model_id:
@@ -105,6 +109,8 @@ class Centre:
             step = self._grid.step(int(stamp))
             if step == self._steps.last_step:
                 self._steps.screen.remember_latecomer()
+            if clock is not None:
+                self._timeline.clock = clock
             if now is not None:
                 self._expire(now)
             self._follow(self._timeline.offer(Packet(step, row, reference, tag), now), now)
@@ -169,7 +175,7 @@ class Centre:
     def _fuse(self, closed: list[OpenStep]) -> None:
         for gathered in closed:
             if (step := self._steps.fuse(gathered)) is not None:
-                self.health.note(step, self.clock_offset)
+                self.health.note(step)
                 self._fused.append(step)
 
     def _take(self) -> list[FusedStep]:

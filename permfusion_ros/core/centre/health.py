@@ -30,7 +30,6 @@ class Health:
         self._quiet = 1e9 * max(1.0, _QUIET_STEPS * model.period)
         self._steps = self._reference_steps = 0
         self._misfit_sum = 0.0
-        self._clock_offset = 0  # the last that was not 0
         # Since a restart: of the first step, the last one, and the last that had every packet.
         self._first_stamp = self._stamp = self._full_stamp = 0
 
@@ -39,7 +38,7 @@ class Health:
         """Over the whole run."""
         return self._misfit_sum / max(1, self._steps)
 
-    def note(self, step: FusedStep, clock_offset: int) -> None:
+    def note(self, step: FusedStep) -> None:
         """A step has been fused."""
         result = step.result
         if step.restarted or not self._steps:
@@ -54,7 +53,6 @@ class Health:
         self._misfit_sum += result.misfit
         self.degraded = result.degraded
         self.degraded_steps += result.degraded
-        self._clock_offset = clock_offset or self._clock_offset
         self.last_heard.update(dict.fromkeys(result.senders, step.stamp))
         if step.reference is not None:
             self._reference_steps += 1
@@ -65,15 +63,8 @@ class Health:
         self.last_heard.clear()
         self._first_stamp = self._full_stamp = self._stamp
 
-    def alerts(self, clock_offset: int) -> Iterator[tuple[str, str]]:
+    def alerts(self) -> Iterator[tuple[str, str]]:
         """What is wrong now, each with its key."""
-        if clock_offset:
-            seconds = clock_offset * self._model.period
-            yield (
-                "offset",
-                f"a sensor's clock is offset by {clock_offset} steps ({seconds:+.3g} s); "
-                "synchronise the hosts' clocks",
-            )
         yield from self._silence()
         if self._steps >= _QUIET_STEPS:
             yield from self._fit()
@@ -91,8 +82,6 @@ class Health:
                 f"the model has a reference, but only {self._reference_steps:,} of "
                 f"{steps:,} steps had its estimate (see --reference and --reference-topic)"
             )
-        if self._clock_offset:
-            yield f"some sender's stamps are {self._clock_offset:+} steps off: check its clock"
         if counts.dropped["late"] > _NOTABLE_SHARE * steps:
             yield (
                 f"{counts.dropped['late']:,} packets came after their step had been fused; a "

@@ -65,6 +65,7 @@ class StepFuser:
         result = self._fuser.step(packets, reference, elapsed=elapsed)
         self.screen.remember(selection, packets, result.state)
         self.turns.follow(result.state)
+        result = self.turns.published(result)
 
         counts = self._counts
         counts.fused += len(packets) + (reference is not None)
@@ -80,6 +81,7 @@ class StepFuser:
         """The next step has nothing to do with the last."""
         self._fuser.reset()
         self.screen.reset()
+        self.turns.reset()
         self.last_step, self._restarted = None, True
 
     def _select(self, gathered: OpenStep) -> Selection:
