@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -128,11 +128,13 @@ class Entry:
 
     def matrix(self, columns: int, each: str) -> Array:
         """A list of rows. A flat list is one row."""
+        self._refuse_matlab(columns, flat=True)
         rows = self.items() if self._is_nested() else [self]
         return np.array([row._row(columns, each) for row in rows])
 
     def square(self, size: int, each: str) -> Array:
         """A square matrix."""
+        self._refuse_matlab(size, flat=False)
         matrix = self.matrix(size, each)
         if len(matrix) != size:
             raise self.error(f"has {len(matrix)} row(s); write {size}, one for each {each}")
@@ -140,6 +142,7 @@ class Entry:
 
     def covariance(self, size: int, each: str, *, definite: bool) -> Array:
         """A matrix, its diagonal, or one variance for the whole diagonal."""
+        self._refuse_matlab(size, flat=not self._is_nested(), valid=_may_be_covariance)
         matrix = self.square(size, each) if self._is_nested() else np.diag(self.numbers(size, each))
         kind = "positive definite" if definite else "positive semidefinite"
         variances = np.diag(matrix)
@@ -163,6 +166,30 @@ class Entry:
     def _is_nested(self) -> bool:
         nodes = self.node.value
         return isinstance(nodes, list) and any(isinstance(node.value, list) for node in nodes)
+
+    def _refuse_matlab(
+        self, columns: int, *, flat: bool, valid: Callable[[Array], bool] = lambda _: True
+    ) -> None:
+        """[1,0;0,1] is a matrix in MATLAB, but 1.0 and 0.1 to those who write decimal commas.
+
+        `flat` says that a flat list would do here, and `valid` whether a matrix would.
+        """
+        cells = self.items()[0].items() if len(self.items()) == 1 else self.items()
+        if not all(isinstance(cell.node.value, str) for cell in cells):
+            return
+        written = ",".join(str(cell.node.value) for cell in cells)
+        rows = [row.replace(",", " ").split() for row in written.strip("; ").split(";")]
+        values = [[_value(cell) for cell in row] for row in rows]
+        if len(rows) < 2 or any(len(row) != columns or None in row for row in values):
+            return
+        nested = ", ".join(f"[{', '.join(row)}]" for row in rows)
+        mend = f"write the matrix as [{nested if len(nested) < 200 else '[...], [...]'}]"
+        numbers = [text.plain_number(part) for part in written.split(";")]
+        if not (flat and len(numbers) == columns and all(numbers)):
+            raise self.error(f"has rows separated by semicolons, as in MATLAB; {mend}")
+        if valid(np.array(values, dtype=float)):
+            listed = ", ".join(map(str, numbers))
+            raise self.error(f"is ambiguous; {mend} or, if those are decimal commas, [{listed}]")
 
     def _row(self, count: int, each: str, least: float = -MAX_MAGNITUDE) -> Array:
         cells = self.items()
@@ -212,6 +239,12 @@ class Section:
         if len(given) > 1:
             raise self.entries[given[1]].error(f"says the same as {given[0]}; keep one of them")
         return given[0], self.require(given[0], what)
+
+
+def _may_be_covariance(matrix: Array) -> bool:
+    if not np.isfinite(matrix).all() or not np.allclose(matrix, matrix.T, rtol=1e-6, atol=0):
+        return False
+    return bool(np.linalg.eigvalsh(matrix)[0] >= -1e-6 * np.abs(matrix).max())
 
 
 def _value(written: str) -> float | None:
