@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from rosbags.interfaces import Nodetype
 from rosbags.typesys import Stores, TypesysError, get_types_from_msg, get_typestore
@@ -19,6 +21,8 @@ from permfusion_ros.resources import data_folder
 # A bag with no definitions does not say which release recorded it, and types change between them:
 # sensor_msgs/Range gained a field after Humble.
 RELEASES = (Stores.ROS2_JAZZY, Stores.ROS2_HUMBLE, Stores.ROS2_FOXY)
+
+_FILES: WeakKeyDictionary[Typestore, dict[str, Path]] = WeakKeyDictionary()
 
 
 def full_type_name(name: str) -> str:
@@ -36,6 +40,34 @@ def known_types(type_name: str, release: Stores = Stores.ROS2_JAZZY) -> Typestor
     store = _store(release)
     _register(store, type_name)
     return store
+
+
+def installed_types(type_name: str) -> Typestore | None:
+    """A store with the type as the sourced ROS defines it, which is how its nodes will read it."""
+    store = get_typestore(Stores.EMPTY)
+    try:
+        _register(store, type_name)
+    except PermfusionError:
+        return None
+    return store
+
+
+def workspace_file(store: Typestore, type_name: str) -> Path | None:
+    """The workspace's file from which a store has the type, if it is not a standard one or ours."""
+    return None if type_name.startswith("permfusion_ros/") else _FILES.get(store, {}).get(type_name)
+
+
+def layout(store: Typestore, type_name: str) -> list[Any]:
+    """Equal for two definitions whose messages are the same bytes, with the same names."""
+
+    def expand(kind: Any) -> Any:
+        if kind[0] == Nodetype.NAME:
+            return layout(store, kind[1])
+        if kind[0] == Nodetype.BASE:
+            return "uint8" if kind[1][0] in ("byte", "char", "octet") else kind[1][0]
+        return expand(kind[1][0]), kind[1][1] if kind[0] == Nodetype.ARRAY else None
+
+    return [(name, expand(kind)) for name, kind in store.fielddefs[type_name][1]]
 
 
 def flat_fields(type_name: str) -> Iterator[list[str]]:
@@ -61,7 +93,9 @@ def _register(store: Typestore, type_name: str) -> None:
         return
     path = _find(type_name)
     try:
-        types = get_types_from_msg(path.read_text(encoding="utf-8"), type_name)
+        types = get_types_from_msg(
+            path.read_text(encoding="utf-8-sig", errors="replace"), type_name
+        )
     except TypesysError:
         raise PermfusionError(f"{path}: cannot be read as a message definition") from None
     for _, field in types[type_name][1]:
@@ -69,13 +103,15 @@ def _register(store: Typestore, type_name: str) -> None:
         if isinstance(element, tuple) and element[0] == Nodetype.NAME:
             _register(store, str(element[1]))
     store.register(types)
+    _FILES.setdefault(store, {})[type_name] = path
 
 
 def _find(type_name: str) -> Path:
     parts = type_name.split("/")
     if len(parts) == 3 and all(part.isidentifier() for part in parts):
         package, _, name = parts
-        prefixes = filter(None, os.environ.get("AMENT_PREFIX_PATH", "").split(os.pathsep))
+        sourced = os.environ.get("AMENT_PREFIX_PATH", "").split(os.pathsep)
+        prefixes = filter(None, (*sourced, sys.prefix))  # ROS's wheels are never sourced
         folders = [Path(prefix, "share", package, "msg") for prefix in prefixes]
         for folder in [data_folder() / "msg"] if package == "permfusion_ros" else folders:
             if (path := folder / f"{name}.msg").is_file():

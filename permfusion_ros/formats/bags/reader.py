@@ -92,13 +92,22 @@ class BagReader:
     def cdr(self, names: Iterable[str] | None = None) -> Iterator[tuple[Topic, int, bytes]]:
         """The topic, recording time and bytes of each message on `names`, or on every topic.
 
-        ROS 1's messages are converted to ROS 2's.
+        Messages of ROS 1, or of another release's definition, are converted to the installed one.
         """
+        undefined: set[Connection] = set()  # these are passed on as they are
+        misfits: set[Connection] = set()
 
         def convert(connection: Connection, data: bytes) -> bytes | None:
-            if connection.serialization == "cdr":
-                return data
-            return self._decoder(connection).to_cdr(data)
+            if connection.serialization != "cdr":
+                return self._decoder(connection).to_cdr(data)
+            if connection not in undefined and connection not in misfits:
+                try:
+                    return self._decoder(connection).to_cdr(data)
+                except PermfusionError as error:
+                    if connection in self._decoders:
+                        self._warn(f"{self.path}: {absolute(connection.name)}: {error}")
+                    (misfits if connection in self._decoders else undefined).add(connection)
+            return data if connection in undefined else None
 
         return self._read(names, convert)
 
@@ -143,7 +152,10 @@ class BagReader:
 
     def _decoder(self, connection: Connection) -> Decoder:
         if connection not in self._decoders:
-            self._decoders[connection] = Decoder(connection)
+            place = f"{self.path}: {absolute(connection.name)}"
+            self._decoders[connection] = Decoder(
+                connection, lambda problem: self._warn(f"{place}: {problem}")
+            )
         return self._decoders[connection]
 
     def _list(self) -> tuple[Topic, ...]:
