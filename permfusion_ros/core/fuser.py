@@ -25,6 +25,16 @@ LARGEST_VALUE = 1e100  # squares and their sums must not overflow
 _LONGEST_PREDICTION = 1000  # steps
 
 
+def check_learning(prior: str, batch_size: int, forgetting: float) -> None:
+    """Refuse settings of the prior that are out of range."""
+    if prior not in PRIORS:
+        raise PermfusionError(f"there is no prior {prior!r}; use {' or '.join(PRIORS)}")
+    if not isinstance(batch_size, Integral) or batch_size < 1:
+        raise PermfusionError(f"the batch size must be a whole number from 1, not {batch_size}")
+    if not 0 <= forgetting <= 1:
+        raise PermfusionError(f"the forgetting factor must be from 0 to 1, not {forgetting}")
+
+
 class Fuser:
     """Fuses the anonymous packets of a rig, step by step.
 
@@ -41,12 +51,12 @@ class Fuser:
         batch_size: int = DEFAULT_BATCH_SIZE,
         forgetting: float = 0.0,
     ) -> None:
-        if prior not in PRIORS:
-            raise PermfusionError(f"there is no prior {prior!r}; use {' or '.join(PRIORS)}")
-        if not isinstance(batch_size, Integral) or batch_size < 1:
-            raise PermfusionError(f"the batch size must be a whole number from 1, not {batch_size}")
-        if not 0 <= forgetting <= 1:
-            raise PermfusionError(f"the forgetting factor must be from 0 to 1, not {forgetting}")
+        if model.of_readings:
+            raise PermfusionError(
+                "this is a rig of readings; use make_centre, or ReadingFuser and ReadingCentre"
+            )
+        check_learning(prior, batch_size, forgetting)
+        self.names = model.names
         self.model: Model = model
         self._check_method(method)
         self._method: str = method
