@@ -19,7 +19,7 @@ _LARGEST = 2**63 - 1  # of a ROS parameter
 
 
 def add_parser(subparsers: Subparsers) -> None:
-    parser = add_command(subparsers, "demo", "run the simulated aircraft on live ROS 2 nodes", run)
+    parser = add_command(subparsers, "demo", "run a simulated rig on live ROS 2 nodes", run)
     add = parser.add_argument
     add(
         "--steps",
@@ -28,11 +28,11 @@ def add_parser(subparsers: Subparsers) -> None:
         metavar="K",
         help=f"0 runs until Ctrl-C (default: {DEFAULT_STEPS})",
     )
-    add("--model", help="another rig: a model file, or a name from `permfusion models`")
+    add("--model", help="a model file, or a name from `permfusion models` (default: aircraft)")
     add("--method", help="track (the default), bayes, greedy or map")
     add("--prior", help="learn (the default) or known")
     add("--channel", action="store_true", help="shuffle the packets by the model's arrangements")
-    add("--loss", type=number(float, 0, 1), metavar="P", help="the channel's loss (default: 0)")
+    add("--loss", type=number(float, 0, 1), metavar="P", help="the share that is lost (default: 0)")
     add("--seed", type=number(int, 0, _LARGEST), metavar="S", help="default: 0")
     add("--rate", type=number(float, 0.001, 1000), metavar="X", help="times real time (default: 1)")
     add("--record", metavar="BAG", help="record the run in a bag")
@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> Outcome:
 
     require_ros()
     given = {each.name: getattr(args, each.name, None) for each in fields(Simulation)}
-    nodes = Simulation(**{k: value for k, value in given.items() if value is not None}).processes()
+    nodes = Simulation(**{k: value for k, value in given.items() if value is not None}).nodes()
     importlib.import_module("permfusion_ros.msg")  # the first time, this builds the bindings
     interrupt = None
     with tempfile.TemporaryDirectory(prefix="permfusion-") as folder, private_domain() as domain:
@@ -61,7 +61,7 @@ def run(args: argparse.Namespace) -> Outcome:
         )
         logging = {"ROS_LOG_DIR": folder, "RCUTILS_CONSOLE_OUTPUT_FORMAT": "[{name}] {message}"}
         try:
-            supervise(nodes, domain | logging)
+            supervise(nodes, domain | logging, ("--log-level", "warn"))
         except KeyboardInterrupt as stop:
             interrupt = stop
         scores = json.loads(summary.read_text()) if summary.exists() else {}

@@ -17,6 +17,7 @@ from permfusion_ros.nodes.topics import advertise
 
 _REPEAT_AFTER = 30.0  # seconds between two log lines on one subject
 _DISCOVERY = 5.0  # seconds after the start in which silence is not worth a log line
+_STARTED = time.monotonic()
 
 
 @dataclass
@@ -35,10 +36,12 @@ class Diagnostics:
     def __init__(self, node: Node, parameters: Parameters, examine: Callable[[], Status]) -> None:
         self._node = node
         self._examine = examine
-        self._started = time.monotonic()
         self._logged: dict[str, float] = {}
         period = parameters.declare(
             "diagnostics_period", 1.0, "Seconds between two diagnostics.", limits=(0.01, 3600.0)
+        )
+        self._logs_silence = parameters.declare(
+            "log_silence", True, "Also log why the node is silent; diagnostics always say so."
         )
         self._publisher = advertise(node, DiagnosticArray, "/diagnostics", depth=10)
         # On the steady clock, or a missing /clock could not be reported.
@@ -66,7 +69,7 @@ class Diagnostics:
 
     def _log(self, status: Status) -> None:
         now = time.monotonic()
-        errors = status.errors if now - self._started > _DISCOVERY else {}
+        errors = status.errors if self._logs_silence and now - _STARTED > _DISCOVERY else {}
         for subject, text in (errors | status.warnings).items():
             if now - self._logged.get(subject, -_REPEAT_AFTER) >= _REPEAT_AFTER:
                 self._logged[subject] = now
@@ -93,9 +96,11 @@ def unmatched(node: Node, subscription: Subscription) -> str | None:
 def missing_clock(node: Node) -> str | None:
     """Says so if the node is on simulated time and has never been told the time."""
     clock = node.get_clock()
-    if clock.ros_time_is_active and clock.now().nanoseconds == 0:
-        return "no /clock, though use_sim_time is set: play the bag with --clock, or unset it"
-    return None
+    if not clock.ros_time_is_active or clock.now().nanoseconds:
+        return None
+    if node.count_publishers("/clock") or time.monotonic() - _STARTED < _DISCOVERY:
+        return "no /clock yet: waiting for the player or simulator to begin"
+    return "no /clock, though use_sim_time is set: play the bag with --clock, or unset it"
 
 
 def _text(value: object) -> str:

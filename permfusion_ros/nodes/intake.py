@@ -128,7 +128,8 @@ class _ListeningTime:
     """The seconds that timeouts run on: steady, or ROS time under `use_sim_time`.
 
     Time in which the node stood still or was behind is left out, since a step's missing packets
-    may then be on their way through this very process.
+    may then be on their way through this very process. So is a jump back: a looping bag's first
+    packets come before it, and must still be waiting when the rest of their lap does.
     """
 
     def __init__(self, node: Node) -> None:
@@ -138,8 +139,8 @@ class _ListeningTime:
 
     def now(self, *, stood_still: bool) -> float:
         reading = self._read()
-        if stood_still:
-            self._left_out += max(0.0, reading - self._last)
+        if stood_still or reading < self._last:
+            self._left_out += reading - self._last
         self._last = reading
         return reading - self._left_out
 

@@ -1,4 +1,4 @@
-"""Records a rig's packets, its results and the simulation's truth in a bag."""
+"""Records a rig's packets or readings, its results and the simulation's truth in a bag."""
 
 from __future__ import annotations
 
@@ -8,15 +8,15 @@ from functools import partial
 from rclpy.node import Node
 
 from permfusion_ros.core.errors import PermfusionError
+from permfusion_ros.core.rig.model import Model
 from permfusion_ros.formats.bags.writer import BagWriter
 from permfusion_ros.formats.messages import ARRANGEMENT_POSTERIOR, FUSED_ESTIMATE, LOCAL_ESTIMATE
-from permfusion_ros.nodes.parameters import Parameters
+from permfusion_ros.nodes.parameters import Parameters, declare_model, model_of
 from permfusion_ros.nodes.simulation.wiring import DEPTH, TRUTH
 from permfusion_ros.nodes.topics import message_type, subscribe
 
-_TOPICS = {
-    "estimates": LOCAL_ESTIMATE,
-    "reference": LOCAL_ESTIMATE,
+_PACKETS = {"estimates": LOCAL_ESTIMATE, "reference": LOCAL_ESTIMATE}
+_RESULTS = {
     TRUTH: LOCAL_ESTIMATE,
     "fused": FUSED_ESTIMATE,
     "arrangements": ARRANGEMENT_POSTERIOR,
@@ -31,18 +31,22 @@ class RecorderNode(Node):
         settings = Parameters(self)
         path = settings.declare("bag", "", "The bag to write: a folder, or a .mcap or .db3 file.")
         force = settings.declare("force", False, "Overwrite it if it exists.")
+        declare_model(settings)
         if not path:
             raise PermfusionError("the parameter bag is not set; add --ros-args -p bag:=PATH")
+        model = model_of(settings) if settings["model"] else None
         settings.log()
 
         self._time = 0
         with ExitStack() as cleanup:
             self._bag = cleanup.enter_context(BagWriter(path, force=force))
-            for topic, kind in _TOPICS.items():
+            inputs = _inputs(model) if model and model.of_readings else {}
+            for topic, kind in {**(inputs or _PACKETS), **_RESULTS}.items():
                 name = self.resolve_topic_name(topic)
                 self._bag.add_topic(name, kind)
                 write = partial(self._write, name)
-                subscribe(self, message_type(kind), topic, write, DEPTH, reliable=True, raw=True)
+                ours = topic not in inputs  # a driver's publisher may be best effort
+                subscribe(self, message_type(kind), topic, write, DEPTH, reliable=ours, raw=True)
             self._cleanup = cleanup.pop_all()
 
     def close(self) -> None:
@@ -54,3 +58,11 @@ class RecorderNode(Node):
         # Players sort by this time, so it must rise to keep the order of arrival.
         self._time = max(self._time + 1, self.get_clock().now().nanoseconds)
         self._bag.write_raw(name, self._time, data)
+
+
+def _inputs(model: Model) -> dict[str, str]:
+    """The type of each topic that the rig reads."""
+    types = {sensor.input.topic: sensor.input.type for sensor in model.sensors if sensor.input}
+    if untyped := [topic for topic, kind in types.items() if not kind]:
+        raise PermfusionError(f"to record {untyped[0]}, give its input a `type` in the model file")
+    return types

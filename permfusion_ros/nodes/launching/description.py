@@ -6,10 +6,11 @@ A description is a dataclass: its fields are the launch arguments, and `processe
 from __future__ import annotations
 
 import os
+import re
 import shutil
-import signal
 from collections.abc import Sequence
 from dataclasses import MISSING, dataclass, field, replace
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -17,45 +18,24 @@ from typing import Any
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.fuser import DEFAULT_METHOD, METHODS, PRIORS, Fuser
 from permfusion_ros.core.rig.model import Model, Sensor
-from permfusion_ros.formats.bag_kind import kind_of
 from permfusion_ros.formats.messages import LOCAL_ESTIMATE
 from permfusion_ros.formats.model_file import load_model, model_path
+from permfusion_ros.formats.odometry import require_pose
 from permfusion_ros.nodes.compat import PROFILE_VARIABLES
 from permfusion_ros.nodes.domain import QUICK_DISCOVERY
+from permfusion_ros.nodes.launching.playback import Recording, has_rosbag2
+from permfusion_ros.nodes.launching.processes import Command, NodeProcess
 from permfusion_ros.nodes.simulation import wiring
 from permfusion_ros.offline.paths import check_outputs
+from permfusion_ros.resources import data_folder
 
 MOST_SIMULATED_SENSORS = 24  # each is a process, and DDS finds about 30 of those on loopback
 _QUICK_GRACE = 1.0  # seconds: four of the quick profile's announcements
-_ROSBAG2_DELAY = 8.0  # seconds for the nodes to start: `ros2 bag play` cannot wait for them
-
-
-@dataclass(frozen=True)
-class NodeProcess:
-    """One of this package's nodes. When one that `leads` ends, or any fails, all are ended."""
-
-    executable: str
-    name: str
-    parameters: dict[str, Any]
-    remappings: dict[str, str] = field(default_factory=dict)
-    environment: dict[str, str] = field(default_factory=dict)
-    leads: bool = False
-
-
-@dataclass(frozen=True)
-class Command:
-    """Another package's program. It leads."""
-
-    words: list[str]
-
-
-def failure(name: str, status: int) -> PermfusionError | None:
-    """The error, if a process's exit status means that it failed, and was not stopped by hand."""
-    if status > 0:
-        return PermfusionError(f"{name} failed; see its message above")
-    if status < 0 and -status not in (signal.SIGINT, signal.SIGTERM, signal.SIGKILL):
-        return PermfusionError(f"{name} crashed: {signal.strsignal(-status)}")
-    return None
+_ROS_2_TOPIC = re.compile(r"(/[A-Za-z_][A-Za-z0-9_]*)+")
+_TICKS = 2  # of /clock in a period, for a timeout of a few periods
+_TICKS_FOR_READINGS = 4  # whose steps fall due a quarter of a period late
+# A simulation's nodes are silent before its start and after its end, and any failure ends it.
+_NO_SILENCE_LOGGED = {"log_silence": False}
 
 
 def argument(default: Any, description: str, choices: tuple[str, ...] | None = None) -> Any:
@@ -72,6 +52,8 @@ class Rig:
     prior: str = argument("learn", "Keep the model's prior, or learn from it on.", PRIORS)
     namespace: str = argument("", "The namespace of the nodes and their topics.")
     params_file: str = argument("", "A ROS parameter file, which overrides these arguments.")
+    autostart: bool = argument(True, "Activate the fusion node, with no lifecycle manager.")
+    lateness: float = argument(1.0, "For a rig of readings: seconds by which one may be late.")
 
     def processes(self) -> Sequence[NodeProcess | Command]:
         """What to start. A mistake is refused here, once, and not by every node."""
@@ -79,13 +61,14 @@ class Rig:
 
     def _checked_model(self) -> Model:
         model = load_model(self.model)
-        Fuser(model, self.method, self.prior)
+        if not model.of_readings:
+            Fuser(model, self.method, self.prior)
         if self.params_file and not os.path.isfile(self.params_file):
             raise PermfusionError(f"{self.params_file}: no such parameter file")
         return model
 
     def _fusion(self, parameters: dict[str, Any], **options: Any) -> NodeProcess:
-        settings = {"model": self.model, "method": self.method, "prior": self.prior, **parameters}
+        settings = self._fields("model", "method", "prior", "autostart", "lateness") | parameters
         return NodeProcess("fusion_node", "fusion_node", settings, **options)
 
     def _sensor(
@@ -94,12 +77,8 @@ class Rig:
         settings = {"model": self.model, "sensor": sensor.name, **parameters}
         return NodeProcess("sensor_node", name, settings, **options)
 
-    def _real_sensors(self, model: Model, use_sim_time: bool) -> list[NodeProcess]:
-        return [
-            self._sensor(name, sensor, {"use_sim_time": use_sim_time})
-            for name, sensor in zip(wiring.sensor_nodes(model), model.all_sensors, strict=True)
-            if sensor.input
-        ]
+    def _fields(self, *names: str) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in names}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,18 +87,27 @@ class Robot(Rig):
 
     sensors: bool = argument(True, "Also start a sensor_node for each sensor that has an input.")
     use_sim_time: bool = argument(False, "Take the time from /clock.")
-    publish_tf: bool = argument(False, "Broadcast the odometry's pose on /tf.")
+    publish_tf: bool = argument(False, "Broadcast the pose on /tf; in a map, as map to odom.")
+    odom_frame: str = argument("", "The frame of the robot's own odometry; empty is odom.")
+    transform_tolerance: float = argument(0.0, "Seconds by which map to odom is dated ahead.")
+    use_respawn: bool = argument(False, "Start a node again whenever it ends.")
 
     def processes(self) -> list[NodeProcess]:
         model = self._checked_model()
-        sensors = self._real_sensors(model, self.use_sim_time) if self.sensors else []
-        settings = {"use_sim_time": self.use_sim_time, "publish_tf": self.publish_tf}
-        return [self._fusion(settings, leads=True), *sensors]
+        if self.publish_tf:
+            require_pose(model)
+        # Left unsaid, it is whatever a parent launch file has set for all of its nodes.
+        time = {"use_sim_time": True} if self.use_sim_time else {}
+        frames = self._fields("publish_tf", "odom_frame", "transform_tolerance")
+        nodes = [self._fusion(time | frames, leads=True)]
+        if self.sensors:
+            nodes += [self._sensor(*each, time, spare=True) for each in _real_sensors(model)]
+        return [replace(node, respawn=self.use_respawn) for node in nodes]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Simulation(Rig):
-    """A plant, its sensors, perhaps a channel, the fusion node and a monitor."""
+    """A simulated rig of either kind, the fusion node, and a monitor that scores it."""
 
     model: str = argument("aircraft", "A model file, or the name of a shipped model.")
     channel: bool = argument(False, "Shuffle the packets by the model's arrangements.")
@@ -131,19 +119,39 @@ class Simulation(Rig):
     report: str = argument("", "An HTML page to write at the end.")
     force: bool = argument(False, "Overwrite the bag and the page if they exist.")
 
-    def processes(self) -> list[NodeProcess]:
+    def processes(self) -> Sequence[NodeProcess | Command]:
+        return self.nodes()
+
+    def nodes(self) -> list[NodeProcess]:
+        """The processes that are this package's, which are all that `permfusion demo` starts."""
         model = self._checked_model()
         self._check(model)
-        common = {"model": self.model}
-        scoring = {**common, "prior": self.prior, "report": self.report, "force": self.force}
+        # A robot's readings count at their stamps, so its speed must be the clock's.
+        own_clock = model.of_readings and self.rate != 1
+        time = {"use_sim_time": True} if own_clock else {}
+        fusing = {"republish": True, "diagnostics_period": 0.5, **_NO_SILENCE_LOGGED, **time}
+        source = self._fields("model", "seed", "steps", "rate")
+        if model.of_readings:
+            fusing["publish_tf"] = model.planar and find_spec("tf2_msgs") is not None
+            source |= {"loss": self.loss, "clock": own_clock}
+        scoring = self._fields("model", "prior", "report", "force")
         nodes = [
-            self._fusion({"republish": True, "diagnostics_period": 0.5}),
+            self._fusion(fusing),
             NodeProcess("monitor_node", "monitor_node", scoring, leads=True),
+            *(() if model.of_readings else self._senders(model)),
         ]
-        links = []
+        if self.record:
+            settings = {"bag": self.record, **self._fields("model", "force"), **time}
+            nodes.append(NodeProcess("recorder_node", "recorder_node", settings))
+        name = "robot_node" if model.of_readings else "plant_node"
+        return _fed_by(NodeProcess(name, name, source), nodes)
+
+    def _senders(self, model: Model) -> list[NodeProcess]:
+        """The sensors that turn the plant's readings into estimates, and perhaps the channel."""
+        nodes, links = [], []
         if self.channel or self.loss or model.resolution:
             links = wiring.link_topics(model)
-            settings = {**common, "seed": self.seed, "loss": self.loss}
+            settings = self._fields("model", "seed", "loss")
             nodes.append(NodeProcess("channel_node", "channel_node", settings))
         names, topics = wiring.sensor_nodes(model), wiring.reading_topics(model)
         for number, sensor in enumerate(model.all_sensors):
@@ -151,17 +159,14 @@ class Simulation(Rig):
                 "input_topic": topics[number],
                 "input_type": LOCAL_ESTIMATE,
                 "input_fields": ",".join(f"state[{row}]" for row in range(len(sensor.C))),
+                **_NO_SILENCE_LOGGED,
             }
             remappings = dict.fromkeys(("estimates", "reference"), links[number]) if links else {}
             nodes.append(self._sensor(names[number], sensor, settings, remappings=remappings))
-        if self.record:
-            settings = {"bag": self.record, "force": self.force}
-            nodes.append(NodeProcess("recorder_node", "recorder_node", settings))
-        settings = {**common, "seed": self.seed, "steps": self.steps, "rate": self.rate}
-        return _fed_by(NodeProcess("plant_node", "plant_node", settings), nodes)
+        return nodes
 
     def _check(self, model: Model) -> None:
-        if len(model.sensors) > MOST_SIMULATED_SENSORS:
+        if not model.of_readings and len(model.sensors) > MOST_SIMULATED_SENSORS:
             raise PermfusionError(
                 f"a live simulation takes up to {MOST_SIMULATED_SENSORS} sensors, a process for "
                 f"each, and this rig has {len(model.sensors)}; use `permfusion simulate`"
@@ -169,6 +174,26 @@ class Simulation(Rig):
         outputs = [Path(path) for path in (self.record, self.report) if path]
         bag = Path(self.record) if self.record else None
         check_outputs(outputs, [model_path(self.model)], self.force, bag=bag)
+        if bag:
+            import_module("permfusion_ros.formats.bags")  # which says what to install
+
+
+@dataclass(frozen=True, kw_only=True)
+class SimulatedRobot(Simulation):
+    """A robot that drives among anonymous beacons, perhaps shown in RViz."""
+
+    model: str = argument("robot", "A model file, or the name of a shipped model.")
+    rviz: bool = argument(False, "Also start RViz, showing the robot and its beacons.")
+
+    def processes(self) -> Sequence[NodeProcess | Command]:
+        if not self.rviz:
+            return self.nodes()
+        if not shutil.which("rviz2"):
+            raise PermfusionError("rviz:=true needs the ROS package rviz2; install and source it")
+        words = ["rviz2", "-d", str(data_folder() / "config/robot.rviz"), "--ros-args"]
+        words += ["-r", f"__ns:={_absolute(self.namespace)}"]
+        words += ["-p", f"use_sim_time:={str(self.rate != 1).lower()}"]
+        return [*self.nodes(), Command(words, leads=False, spare=True)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -187,72 +212,88 @@ class Replay(Rig):
     loop: bool = argument(False, "Start again at the end.")
     player: str = argument(
         "auto",
-        "auto takes `ros2 bag play` where it is installed, unless the bag is from ROS 1.",
+        "auto takes `ros2 bag play` where it is installed, and the bag is a whole, plain folder.",
         ("auto", "rosbag2", "player_node"),
     )
 
     def processes(self) -> Sequence[NodeProcess | Command]:
         model = self._checked_model()
-        if not os.path.exists(self.bag):
-            raise PermfusionError(f"{self.bag}: no such bag")
-        rosbag2 = self.player == "rosbag2" or (self.player == "auto" and self._suits_rosbag2())
-        recorded = self._recorded_topics(required=not rosbag2)
+        recording = Recording(self.bag)
+        recorded = recording.types()
+        inputs = [sensor.input.topic for sensor in model.all_sensors if sensor.input]
         packets = {"estimates": self.estimates_topic, "reference": self.reference_topic}
-        packets = {name: _absolute(topic) for name, topic in packets.items()}
-        inputs = [_absolute(sensor.input.topic) for sensor in model.all_sensors if sensor.input]
-        if self._from_sensors(inputs, packets["estimates"], recorded):
-            nodes = [self._fusion({"use_sim_time": True}), *self._real_sensors(model, True)]
-            topics = needed = list(dict.fromkeys(inputs))
+        packets = {name: self._in_bag(topic, recorded) for name, topic in packets.items()}
+        if self._from_sensors(model, inputs, packets["estimates"], recorded):
+            played = {topic: self._in_bag(topic, recorded) for topic in inputs}
+            nodes = self._listeners(model, played, recorded or {})
+            topics = needed = list(dict.fromkeys(played.values()))
         else:
             nodes = [self._fusion({"use_sim_time": True}, remappings=packets)]
             needed = [packets["estimates"]]
             topics = [topic for topic in packets.values() if recorded is None or topic in recorded]
-        if recorded is not None and (absent := [each for each in needed if each not in recorded]):
-            there = ", ".join(recorded) or "no topics"
-            raise PermfusionError(f"{self.bag}: no topic {absent[0]}; the bag has {there}")
+        self._check_playable(needed, recorded)
 
-        clock_period = model.period / 2
-        if rosbag2:
-            return [*nodes, self._rosbag2(topics, self.rate / clock_period)]
+        clock_period = model.period / (_TICKS_FOR_READINGS if model.of_readings else _TICKS)
+        if self.player == "rosbag2" or (
+            self.player == "auto" and has_rosbag2() and recording.suits_rosbag2(topics)
+        ):
+            words = recording.rosbag2_command(topics, self.rate, clock_period, self.loop)
+            return [*nodes, Command(words)]
+        if recording.unreadable:
+            raise recording.unreadable
         settings = {
-            "bag": self.bag,
+            **self._fields("bag", "rate", "loop"),
             "topics": ",".join(topics),
-            "rate": self.rate,
-            "loop": self.loop,
             "clock_period": min(max(clock_period, 1e-3), 1.0),
         }
         return _fed_by(NodeProcess("player_node", "player_node", settings, leads=True), nodes)
 
-    def _suits_rosbag2(self) -> bool:
-        is_ros1 = os.path.isfile(self.bag) and kind_of(Path(self.bag)) == "ros1"
-        return not is_ros1 and bool(find_spec("ros2bag") and shutil.which("ros2"))
+    def _check_playable(self, topics: list[str], recorded: dict[str, str] | None) -> None:
+        for topic in topics:
+            if recorded is not None and topic not in recorded:
+                there = ", ".join(recorded) or "no topics"
+                raise PermfusionError(f"{self.bag}: no topic {topic}; the bag has {there}")
+            if not _ROS_2_TOPIC.fullmatch(topic):
+                raise PermfusionError(
+                    f"{self.bag}: ROS 2 allows no topic named {topic}; use `permfusion replay`"
+                )
 
-    def _recorded_topics(self, required: bool) -> list[str] | None:
-        """None where our bag reader is not installed, and `ros2 bag play` can do without it."""
-        try:
-            from permfusion_ros.formats.bags.reader import BagReader
-        except PermfusionError:
-            if required:
-                raise
-            return None
-        with BagReader(self.bag, warn=lambda _: None) as bag:  # the player will warn
-            return [name for name, topic in bag.topics.items() if topic.count]
+    def _in_bag(self, topic: str, recorded: dict[str, str] | None) -> str:
+        """A relative topic was recorded in this namespace, or else in none."""
+        here = _absolute(f"{self.namespace.strip('/')}/{topic}")
+        return here if not topic.startswith("/") and here in (recorded or ()) else _absolute(topic)
 
-    def _from_sensors(self, inputs: list[str], packets: str, recorded: list[str] | None) -> bool:
-        if self.source == "sensors" and not inputs:
-            raise PermfusionError(f"{self.model}: no sensor has an input to play")
-        if self.source == "auto":
-            return bool(inputs) and packets not in (recorded or ())
-        return self.source == "sensors"
+    def _from_sensors(
+        self, model: Model, inputs: list[str], packets: str, recorded: dict[str, str] | None
+    ) -> bool:
+        if model.of_readings and self.source == "packets":
+            raise PermfusionError(f"{self.model}: a rig of readings has no packets to play")
+        if model.of_readings or self.source == "sensors":
+            if not inputs:
+                raise PermfusionError(f"{self.model}: no sensor has an input to play")
+            return True
+        return self.source == "auto" and bool(inputs) and packets not in (recorded or ())
 
-    def _rosbag2(self, topics: list[str], clock_frequency: float) -> Command:
-        return Command(
-            [
-                *("ros2", "bag", "play", os.path.abspath(self.bag), "--disable-keyboard-controls"),
-                *("--rate", str(self.rate), "--clock", str(clock_frequency)),
-                *("--delay", str(_ROSBAG2_DELAY), *["--loop"] * self.loop, "--topics", *topics),
-            ]
-        )
+    def _listeners(
+        self, model: Model, played: dict[str, str], types: dict[str, str]
+    ) -> list[NodeProcess]:
+        """The nodes that take the inputs, each listening where its input is `played`."""
+        moved = {topic: there for topic, there in played.items() if topic != there}
+        time = {"use_sim_time": True}
+        nodes = [self._fusion(time, remappings=moved if model.of_readings else {})]
+        for name, sensor in _real_sensors(model):
+            assert sensor.input
+            kind = sensor.input.type or types.get(played[sensor.input.topic], "")
+            nodes.append(self._sensor(name, sensor, {**time, "input_type": kind}, remappings=moved))
+        return nodes
+
+
+def _real_sensors(model: Model) -> list[tuple[str, Sensor]]:
+    """Those that get a node, with its name. A rig of readings needs none."""
+    if model.of_readings:
+        return []
+    named = zip(wiring.sensor_nodes(model), model.all_sensors, strict=True)
+    return [(name, sensor) for name, sensor in named if sensor.input]
 
 
 def _fed_by(source: NodeProcess, nodes: list[NodeProcess]) -> list[NodeProcess]:

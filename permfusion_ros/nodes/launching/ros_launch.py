@@ -1,4 +1,4 @@
-"""Turns a description into what `ros2 launch` runs."""
+"""Turns a description into what `ros2 launch` runs, alone or inside another launch file."""
 
 from __future__ import annotations
 
@@ -7,14 +7,26 @@ from functools import partial
 from typing import Any
 
 from launch import LaunchContext, LaunchDescription
-from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction, Shutdown
+from launch.actions import (
+    DeclareLaunchArgument,
+    EmitEvent,
+    ExecuteProcess,
+    GroupAction,
+    IncludeLaunchDescription,
+    OpaqueFunction,
+    Shutdown,
+)
+from launch.events.process import ShutdownProcess
+from launch.logging import get_logger
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.nodes.launching.description import Command, NodeProcess, Rig, failure
+from permfusion_ros.nodes.launching.description import Rig
+from permfusion_ros.nodes.launching.processes import Command, NodeProcess, failure
 
 _PATIENCE = "30"  # seconds in which a node may finish a report or a bag, before it is killed
+_RESPAWN_DELAY = 2.0  # seconds, so that a node that cannot start does not take a whole core
 
 
 def launch_description(kind: type[Rig]) -> LaunchDescription:
@@ -28,18 +40,45 @@ def launch_description(kind: type[Rig]) -> LaunchDescription:
         )
         for each in fields(kind)
     ]
-    return LaunchDescription([*arguments, OpaqueFunction(function=_actions, args=[kind])])
+    description = LaunchDescription()
+    start = OpaqueFunction(function=_actions, args=[kind, description])
+    # The group keeps our arguments' defaults from the files that a parent includes after this one.
+    description.add_action(GroupAction([*arguments, start]))
+    return description
 
 
-def _actions(context: LaunchContext, kind: type[Rig]) -> list[Any]:
+def _actions(context: LaunchContext, kind: type[Rig], ours: LaunchDescription) -> list[Any]:
     given = context.launch_configurations
-    rig = kind(**{each.name: _value(each, given[each.name]) for each in fields(kind)})
-    return [_action(rig, process) for process in rig.processes()]
+    values = {each.name: _value(each, given[each.name]) for each in fields(kind)}
+    values["namespace"] = _namespace(given.get("ros_namespace") or "", values["namespace"])
+    rig = kind(**values)
+    actions: list[Any] = []
+    on_exit = partial(_on_exit, actions, _is_launched_alone(context, ours))
+    actions += [_action(rig, process, partial(on_exit, process)) for process in rig.processes()]
+    return actions
 
 
-def _action(rig: Rig, process: NodeProcess | Command) -> Any:
+def _namespace(pushed: str, given: str) -> str:
+    """The nodes' whole namespace. A parent that has pushed its `namespace` also hands it down."""
+    if given.startswith("/"):
+        return given
+    if not given or f"/{given.strip('/')}/" in f"{pushed}/":
+        return pushed
+    return f"{pushed.rstrip('/')}/{given}"
+
+
+def _is_launched_alone(context: LaunchContext, ours: LaunchDescription) -> bool:
+    """`ros2 launch` begins with a description that only includes the file it was given."""
+    root = getattr(context.get_locals_as_dict().get("event"), "launch_description", None)
+    match getattr(root, "entities", None):
+        case [IncludeLaunchDescription() as include]:
+            return include.launch_description_source.get_launch_description(context) is ours
+    return root is ours
+
+
+def _action(rig: Rig, process: NodeProcess | Command, on_exit: Any) -> Any:
     if isinstance(process, Command):
-        return ExecuteProcess(cmd=process.words, output="screen", on_exit=partial(_on_exit, True))
+        return ExecuteProcess(cmd=process.words, output="screen", on_exit=on_exit)
     # With its type stated, launch_ros does not read a text such as a sensor's name as YAML.
     parameters = {
         name: ParameterValue(value, value_type=type(value))
@@ -55,16 +94,33 @@ def _action(rig: Rig, process: NodeProcess | Command) -> Any:
         additional_env=process.environment,
         output="screen",
         sigterm_timeout=_PATIENCE,
-        on_exit=partial(_on_exit, process.leads),
+        respawn=process.respawn,
+        respawn_delay=_RESPAWN_DELAY,
+        on_exit=None if process.respawn else on_exit,
     )
 
 
-def _on_exit(leads: bool, event: Any, context: LaunchContext) -> Shutdown | None:
-    if context.is_shutdown:
+def _on_exit(
+    actions: list[Any],
+    alone: bool,
+    process: NodeProcess | Command,
+    event: Any,
+    context: LaunchContext,
+) -> Any:
+    """Launched alone, a rig ends the launch. Included, it ends at most its own processes."""
+    error = failure(event.process_name, event.returncode)
+    if context.is_shutdown or not (error or process.leads):
         return None
-    if error := failure(event.process_name, event.returncode):
-        raise error  # the one way to make `ros2 launch` fail
-    return Shutdown(reason=f"{event.process_name} has ended") if leads else None
+    if alone:
+        if error:
+            raise error  # the one way to make `ros2 launch` fail
+        return Shutdown(reason=f"{event.process_name} has ended")
+    if error:
+        sequel = "goes on without it" if process.spare else "ends"
+        get_logger("permfusion_ros").error(f"{error}. The rest of the rig {sequel}")
+    if process.spare:
+        return None
+    return EmitEvent(event=ShutdownProcess(process_matcher=lambda action: action in actions))
 
 
 def _text(value: object) -> str:

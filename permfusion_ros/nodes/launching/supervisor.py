@@ -13,14 +13,16 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 
 from permfusion_ros.nodes.__main__ import command
-from permfusion_ros.nodes.launching.description import NodeProcess, failure
+from permfusion_ros.nodes.launching.processes import NodeProcess, failure
 
 _PATIENCE = 60.0  # seconds in which a node may finish a report or a bag, before it is killed
 _PR_SET_PDEATHSIG = 1
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
-def supervise(nodes: Sequence[NodeProcess], environment: Mapping[str, str]) -> None:
+def supervise(
+    nodes: Sequence[NodeProcess], environment: Mapping[str, str], ros_arguments: Sequence[str] = ()
+) -> None:
     """Returns when the leading node has ended. However this ends, every node has ended first."""
     children: list[subprocess.Popen[bytes]] = []
     try:
@@ -28,7 +30,7 @@ def supervise(nodes: Sequence[NodeProcess], environment: Mapping[str, str]) -> N
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
         try:
             for node in nodes:
-                children.append(_start(node, environment))
+                children.append(_start(node, environment, ros_arguments))
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         while not any(map(_ends_all, nodes, children)):
@@ -50,10 +52,12 @@ def command_line(node: NodeProcess) -> list[str]:
     return words
 
 
-def _start(node: NodeProcess, environment: Mapping[str, str]) -> subprocess.Popen[bytes]:
+def _start(
+    node: NodeProcess, environment: Mapping[str, str], ros_arguments: Sequence[str]
+) -> subprocess.Popen[bytes]:
     # In a session of its own, a node never gets Ctrl-C while its interpreter is still starting.
     return subprocess.Popen(
-        command_line(node),
+        [*command_line(node), *ros_arguments],
         env={**os.environ, **node.environment, **environment},
         stdin=subprocess.DEVNULL,
         stdout=sys.stderr,

@@ -1,0 +1,113 @@
+"""What a replay must know of its bag, and how `ros2 bag play` is given it."""
+
+from __future__ import annotations
+
+import atexit
+import shutil
+import tempfile
+from collections.abc import Sequence
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from permfusion_ros.core.errors import PermfusionError
+from permfusion_ros.formats.bag_kind import METADATA, STORAGES, kind_of
+from permfusion_ros.formats.bag_metadata import read_metadata
+
+_ROSBAG2_DELAY = 8.0  # seconds for the nodes to start: `ros2 bag play` cannot wait for them
+
+
+def has_rosbag2() -> bool:
+    """Whether `ros2 bag play` is installed."""
+    return bool(find_spec("ros2bag") and shutil.which("ros2"))
+
+
+class Recording:
+    """A bag, as far as it can be known: our own reader's libraries may not be installed."""
+
+    def __init__(self, path: str) -> None:
+        given = Path(path).absolute()
+        if not given.exists():
+            raise PermfusionError(f"{path}: no such bag")
+        self._name = path
+        self._path = given.parent if given.name == METADATA else given
+        self._information: dict[str, Any] = {}
+        if read_metadata(self._path / METADATA):
+            text = (self._path / METADATA).read_bytes()
+            self._information = yaml.safe_load(text)["rosbag2_bagfile_information"]
+        self._reader: Any = None
+        self.unreadable: PermfusionError | None = None  # why `player_node` cannot play it
+        try:
+            from permfusion_ros.formats.bags.reader import BagReader
+
+            self._reader = BagReader
+        except PermfusionError as error:
+            self.unreadable = error
+
+    def types(self) -> dict[str, str] | None:
+        """The type of each topic that has messages; None if that cannot be told."""
+        if self._reader:
+            with self._reader(self._name, warn=lambda _: None) as bag:  # the player will warn
+                return {name: topic.type for name, topic in bag.topics.items() if topic.count}
+        try:
+            return {
+                "/" + each["topic_metadata"]["name"].strip("/"): each["topic_metadata"]["type"]
+                for each in self._information["topics_with_message_count"]
+                if each["message_count"]
+            }
+        except (KeyError, TypeError, AttributeError):
+            return None
+
+    def rosbag2_obstacle(self) -> str | None:
+        """Why rosbag2 cannot open it, if it cannot."""
+        if not self._path.is_dir():
+            plain = kind_of(self._path) in STORAGES
+            return None if plain else "it is not a plain MCAP or sqlite3 file"
+        if not self._information:
+            return f"it has no {METADATA} that rosbag2 wrote"
+        names = [Path(name).name for name in self._information["relative_file_paths"]]
+        missing = [name for name in names if not (self._path / name).is_file()]
+        return f"{missing[0]} is missing" if missing else None
+
+    def suits_rosbag2(self, topics: Sequence[str]) -> bool:
+        """Whether rosbag2 would play these as they are meant, and as well as `player_node`."""
+        if self.rosbag2_obstacle():
+            return False
+        if not self._reader:
+            return True
+        if not self._information or self._information.get("compression_mode"):
+            return False
+        complaints: list[str] = []  # of damage, or of a type that has changed since the recording
+        with self._reader(self._name, warn=complaints.append) as bag:
+            for topic in topics:
+                next(bag.cdr([topic]), None)
+            return not complaints and all(bag.topic(t).recorded_name == t for t in topics)
+
+    def rosbag2_command(
+        self, topics: Sequence[str], rate: float, clock_period: float, loop: bool
+    ) -> list[str]:
+        """`ros2 bag play`, with /clock."""
+        if obstacle := self.rosbag2_obstacle():
+            raise PermfusionError(
+                f"{self._name}: `ros2 bag play` cannot open this, since {obstacle}; "
+                "use player:=player_node"
+            )
+        compressed = str(self._information.get("compression_mode")).lower() == "file"
+        path = self._linked_copy() if compressed else self._path
+        return [
+            *("ros2", "bag", "play", str(path), "--disable-keyboard-controls"),
+            *("--rate", str(rate), "--clock", str(rate / clock_period)),
+            *("--delay", str(_ROSBAG2_DELAY), *["--loop"] * loop, "--topics", *topics),
+        ]
+
+    def _linked_copy(self) -> Path:
+        """rosbag2 decompresses a file beside it, and leaves the result there."""
+        scratch = tempfile.mkdtemp(prefix="permfusion-")
+        atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+        copy = Path(scratch, self._path.name)
+        copy.mkdir()
+        for name in (METADATA, *self._information["relative_file_paths"]):
+            (copy / Path(name).name).symlink_to(self._path / Path(name).name)
+        return copy
