@@ -100,15 +100,20 @@ def _text(draft: Draft, args: argparse.Namespace) -> str:
         for each in draft.sensors
     ]
     lists = {
-        "Found": [f"{each.name}: {' '.join(each.notes)}" for each in draft.sensors if each.notes],
-        "Left out": left_out_lines(draft),
-        "What the recording cannot tell": draft.unknown,
+        "Found": [
+            line
+            for sensor in draft.sensors
+            if sensor.notes
+            for line in (sensor.name, *(f"  {printable(note)}" for note in sensor.notes))
+        ],
+        "Left out": [printable(line) for line in left_out_lines(draft)],
+        "What the recording cannot tell": [printable(line) for line in draft.unknown],
     }
     model, bag = shlex.quote(str(args.out)), shlex.quote(str(args.input))
     sections = [
         table([["sensor", "topic", "Hz", "measures"], *rows], "<<><"),
         *(
-            "\n".join([f"{title}:", *(f"  {printable(line)}" for line in lines)])
+            "\n".join([f"{title}:", *(f"  {line}" for line in lines)])
             for title, lines in lists.items()
             if lines
         ),

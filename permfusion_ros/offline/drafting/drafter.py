@@ -11,17 +11,17 @@ from permfusion_ros.formats.bags.reader import BagReader
 from permfusion_ros.formats.text import listed
 from permfusion_ros.offline.arrivals import Progress
 from permfusion_ros.offline.drafting.draft import Draft
-from permfusion_ros.offline.drafting.motion import Motion
+from permfusion_ros.offline.drafting.motion import FAINT_TURN, Motion
 from permfusion_ros.offline.drafting.mounts import base_frame
 from permfusion_ros.offline.drafting.names import sensor_names
 from permfusion_ros.offline.drafting.places import draft_places
 from permfusion_ros.offline.drafting.ranges import draft_ranges
-from permfusion_ros.offline.drafting.repeats import drop_repeats
+from permfusion_ros.offline.drafting.repeats import drop_derivatives, drop_repeats
 from permfusion_ros.offline.drafting.robots import one_robot
-from permfusion_ros.offline.drafting.signals import Grid, peak, size, slope
+from permfusion_ros.offline.drafting.signals import Grid, peak, size, slope, smooth
 from permfusion_ros.offline.drafting.speeds import draft_speeds, drop_world_velocities
 from permfusion_ros.offline.drafting.streams import FIX, IMU, Stream
-from permfusion_ros.offline.drafting.survey import locate_fixes, survey
+from permfusion_ros.offline.drafting.survey import first_fix, locate_fixes, survey
 from permfusion_ros.offline.drafting.topics import sensor_streams, sensor_topics
 from permfusion_ros.offline.drafting.turns import draft_turns
 
@@ -45,7 +45,7 @@ def draft_rig(
     draft = Draft(bag.path.resolve().name)
     found = survey(bag, sensor_topics(bag, included, excluded, draft), draft, progress)
     streams, frames = sensor_streams(found.streams, included, draft), found.frames
-    datum = locate_fixes(streams)
+    locate_fixes(streams)
     grid = Grid(streams)
     motions = one_robot([Motion(stream, grid) for stream in streams], included, draft)
     streams = [motion.stream for motion in motions]
@@ -53,7 +53,9 @@ def draft_rig(
     drop_repeats(motions, included, draft)
     drop_world_velocities(motions, draft)
     placed = draft_places(motions, included, frames, draft)
-    draft.datum = datum if any(motion.stream.type == FIX for motion in placed) else None
+    if placed and placed[0].stream.type == FIX:
+        draft.datum = first_fix(placed[0].stream)
+    drop_derivatives(motions, placed, included, draft)
     speed = draft_speeds(motions, placed, frames, draft)
     turn = draft_turns(motions, placed, frames, draft) if motions else None
     draft_ranges(streams, frames, draft)
@@ -63,8 +65,17 @@ def draft_rig(
     fastest = max(sensor.stream.rate for sensor in draft.sensors)
     draft.period = next((each for each in _PERIODS if each * fastest * _JITTER >= 1), _PERIODS[-1])
     _draft_noise(speed, turn, draft)
+    if not any(map(_moves, motions)):
+        draft.unknown.append(
+            "The robot hardly moved, so its sensors could not be compared, and a field that stayed "
+            "at zero may be left out. Draft again from a drive with some turns."
+        )
     _say_what_is_unknown(draft)
     return draft
+
+
+def _moves(motion: Motion) -> bool:
+    return motion.travels or peak(smooth(motion.angular)) > FAINT_TURN
 
 
 def _account_for(streams: list[Stream], draft: Draft) -> None:

@@ -23,7 +23,7 @@ from permfusion_ros.offline.drafting.streams import FIX, Stream
 FAINT_SPEED = 0.02  # m/s
 FAINT_TURN = 0.05  # rad/s: a cheap gyro's bias
 _WANDER = 0.3  # m/s, at which a satellite fix may move while its receiver does not
-_SPANS = (SPAN, 2 * SPAN, 4 * SPAN, 8 * SPAN)
+SPANS = (SPAN, 2 * SPAN, 4 * SPAN, 8 * SPAN)
 _PLAIN_GAIN = 0.1  # an error of gain that is written as a scale, and not left to the filter
 _LEAST_GAIN = 0.02  # the deviation of a gain that looks right: tyres wear, and loads change
 _CLEAR = 20  # times its noise: a velocity whose size and direction can be trusted
@@ -62,7 +62,7 @@ class Motion:
     @cached_property
     def path_span(self) -> float:
         """The least smoothing with which the positions give a clear velocity, or else the most."""
-        for span in _SPANS:
+        for span in SPANS:
             if peak(np.abs(self.velocity(span))) > _CLEAR * self.velocity_noise(span):
                 break
         return span
@@ -76,21 +76,30 @@ class Motion:
         """Over the ground, with no sign. A twist that stays at zero says that it is 0."""
         if self._has_twist:
             return np.asarray(np.linalg.norm(smooth(self.linear, span), axis=1))
-        if "position" not in self.stream.parts or not self.stream.filled("position"):
+        if not self.stream.filled("position"):
             return np.full(len(self.linear), 0.0 if self.at_rest else np.nan)
         return np.abs(self.velocity(span))
 
     @property
     def at_rest(self) -> bool:
-        """Whether it has a twist, and all of that is zero."""
+        """Whether it has a twist of zeros, and no pose that shows the twist to be left unfilled."""
         parts = [self.stream.parts.get(name) for name in ("linear", "angular")]
-        return all(part is not None and part.blank for part in parts)
+        position = self.stream.filled("position")
+        stays = position is None or not np.ptp(position.values, axis=0).any()
+        return stays and all(part is not None and part.blank for part in parts)
+
+    @property
+    def travels(self) -> bool:
+        """Whether it is sure that the robot left its place."""
+        return peak(self.speed(self.span)) > 2 * self.faint_speed(self.span)
+
+    def speed_noise(self, span: float) -> float:
+        """The deviation of `speed`, as far as it matters."""
+        return 0.0 if self._has_twist else self.velocity_noise(span)
 
     def faint_speed(self, span: float) -> float:
         """A speed below which this stream cannot tell motion from rest."""
-        if self._has_twist:
-            return FAINT_SPEED
-        return FAINT_SPEED + _WANDER * (self.stream.type == FIX) + 4 * self.velocity_noise(span)
+        return FAINT_SPEED + _WANDER * (self.stream.type == FIX) + 4 * self.speed_noise(span)
 
     def course_turn(self, span: float) -> Array:
         """The rate at which the path turns. Driving backwards does not change it."""
@@ -109,7 +118,11 @@ class Motion:
 
 def compare_speeds(motion: Motion, reference: Motion) -> Likeness:
     """Whether two streams tell of the same speed, and by what factor."""
-    span = max(motion.span, reference.span)
+    pair = motion, reference
+    for span in SPANS:  # the least that lifts the faster one clear of both noises
+        fastest = max(peak(each.speed(span)) for each in pair)
+        if fastest > _CLEAR * max(each.speed_noise(span) for each in pair):
+            break
     faint = max(motion.faint_speed(span), reference.faint_speed(span))
     return compare(motion.speed(span), reference.speed(span), faint, span)
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 
+from permfusion_ros.core.rig.sensors import NOBODY
+
 _COMMANDS = re.compile(
     "cmd|cmdvel|command(s|ed)?|set|setpoint|goal|target|desired|ref(erence)?|teleop|joy|key"
     "|initialpose|clicked|waypoint|lookahead|carrot|plan(ned)?"
@@ -85,7 +87,7 @@ def sensor_names(topics: Iterable[str]) -> list[str]:
         stem = "_".join(part for part in parts if part not in _FILLERS)[:_LONGEST_NAME].lower()
         name = stem = stem if stem[:1].isalpha() else f"sensor_{stem}".rstrip("_")
         number = 1
-        while name in names:
+        while name in (*names, NOBODY):
             number += 1
             name = f"{stem}_{number}"
         names.append(name)

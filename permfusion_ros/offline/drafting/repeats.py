@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from itertools import combinations, permutations
+from itertools import combinations, product
 
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.offline.drafting.draft import Draft
-from permfusion_ros.offline.drafting.motion import Motion, compare_turns
-from permfusion_ros.offline.drafting.signals import CELL, peak, scatter, size
+from permfusion_ros.offline.drafting.motion import Motion
+from permfusion_ros.offline.drafting.signals import CELL, SPAN, scatter, size, smooth
 from permfusion_ros.offline.drafting.streams import IMU, Part, Stream, rate_of
 
 _NOUNS = {"angular": "turn rate", "linear": "speed", "position": "position"}
@@ -18,28 +18,30 @@ _LEAST_CHANGES = 10  # values that must be found again, to call one topic a copy
 _RELAY_DELAY = 0.1  # seconds within which a relay stamps a copy anew
 _MOST_NEIGHBOURS = 50  # rows to each side, in which a copy is sought
 _SINGLE_PRECISION = 2e-7
+_ROUNDING = 0.01  # of a signal's noise: all that a conversion adds
 _LEAST_CELLS = 100  # to judge shared noise by
 _LAGS = range(-3, 4)  # cells over which a filter spreads its input
-_SHARED = 0.75  # the share of a signal's quick changes that is another's noise
+_SHARED = 0.6  # the share of a signal's quick changes that is another's noise
 _SHARED_BY_GYROS = 0.999  # two on one frame feel the same shaking
-_SAME_TURN = 0.01  # the share by which one orientation's turns differ in two frames
-_WHITE = -0.3  # white noise's changes have a correlation of -0.5 with the next, and motion's none
+# Successive second differences correlate by -2/3 in white noise, and by -1/2 in a random walk.
+_WHITE = -0.58
 
 
 def drop_repeats(motions: list[Motion], included: Collection[str], draft: Draft) -> None:
     """Remove from the streams each part that another stream is the source of."""
-    _drop_repeated_orientations(motions, draft)
     for name, noun in _NOUNS.items():
         for pair in combinations(motions, 2):
             one, other = (motion.stream.filled(name) for motion in pair)
             if one is None or other is None:
                 continue
-            if _is_copy(one, other) or _is_copy(other, one):
+            if _is_copy(one, other) or _is_copy(other, one) or _is_converted(one, other):
                 source, repeat = sorted(pair, key=lambda m: _precedence(m.stream, included))
                 reason = f"Its {noun} is a copy of that of {source.topic}."
             elif name != "position" and (found := _shared_noise(pair, name, included)):
                 source, repeat = found
-                reason = f"Its {noun} carries the noise of {source.topic}, so it is made from it."
+                reason = (
+                    f"Its {noun} carries the noise of {source.topic}, so it seems made from it."
+                )
             else:
                 continue
             for part in (name, "heading") if name == "position" else (name,):
@@ -47,16 +49,27 @@ def drop_repeats(motions: list[Motion], included: Collection[str], draft: Draft)
             draft.sensor(repeat.stream).notes.append(reason)
 
 
-def _drop_repeated_orientations(motions: list[Motion], draft: Draft) -> None:
-    """An Imu with no gyro that turns exactly as another does is that one, in another frame."""
-    imus = [each for each in motions if each.stream.type == IMU and each.stream.filled("heading")]
-    for source, repeat in permutations(imus, 2):
-        if source.stream.filled("angular") and not repeat.stream.filled("angular"):
-            likeness = compare_turns(repeat, source)
-            if likeness.alike and likeness.difference < _SAME_TURN * size(source.turn()):
-                repeat.stream.parts.pop("heading", None)
-                draft.sensor(repeat.stream).notes.append(
-                    f"It has no gyro, and its orientation repeats that of {source.topic}."
+def drop_derivatives(
+    motions: list[Motion], placed: list[Motion], included: Collection[str], draft: Draft
+) -> None:
+    """Remove each part of a twist that is only the change of a pose which is fused."""
+    for pose, twist in product(placed, motions):
+        if twist.stream.type == IMU or twist.topic in included:
+            continue
+        steps = np.diff(pose.position @ np.array([1, 1j]), prepend=np.nan)
+        # Along the way of travel, so that the noise keeps its sign.
+        along = (steps * np.exp(-1j * np.angle(pose.velocity(SPAN)))).real
+        changes = {"linear": along, "angular": np.diff(pose.heading, prepend=np.nan)}
+        for name, change in changes.items():
+            part = twist.stream.filled(name)
+            if part is None or not _is_noise(part, int(part.values.std(axis=0).argmax())):
+                continue
+            signal = _liveliest(twist, name)
+            signal = signal * np.sign(smooth(signal)) if name == "linear" else signal
+            if _explained(signal, change[:, None]) > _SHARED:
+                del twist.stream.parts[name]
+                draft.sensor(twist.stream).notes.append(
+                    f"Its {_NOUNS[name]} has the noise of {pose.topic}: they seem one source."
                 )
 
 
@@ -102,6 +115,18 @@ def _is_copy(copy: Part, source: Part) -> bool:
     return False
 
 
+def _is_converted(one: Part, other: Part) -> bool:
+    """Whether, stamp by stamp, one is the other in another frame or unit, or less a bias."""
+    _, ours, theirs = np.intersect1d(one.times, other.times, return_indices=True)
+    column = int(one.values.std(axis=0).argmax())
+    target, inputs = one.values[ours, column], other.values[theirs]
+    if np.count_nonzero(np.diff(target)) < 2 * _LEAST_CHANGES:
+        return False
+    target, inputs = target - target.mean(), inputs - inputs.mean(axis=0)
+    left = target - inputs @ np.linalg.lstsq(inputs, target, rcond=None)[0]
+    return size(left) < _ROUNDING * scatter(one, column)
+
+
 def _shared_noise(
     pair: tuple[Motion, Motion], name: str, included: Collection[str]
 ) -> tuple[Motion, Motion] | None:
@@ -114,26 +139,35 @@ def _shared_noise(
     source, repeat = sorted(
         pair, key=lambda m: (m.topic not in included, m.stream.type != IMU, -roughness(m))
     )
-    ours, theirs = (np.diff(getattr(motion, name), 2, axis=0) for motion in (repeat, source))
-    target = ours[:, repeat.stream.parts[name].values.std(axis=0).argmax()]
     columns = [n for n in range(3) if _is_noise(source.stream.parts[name], n)]
-    if not columns:
-        return None
-    inputs = np.hstack([np.roll(theirs[:, columns], lag, axis=0) for lag in _LAGS])
+    share = _explained(_liveliest(repeat, name), getattr(source, name)[:, columns])
+    needed = _SHARED_BY_GYROS if repeat.stream.type == IMU else _SHARED
+    return (source, repeat) if share > needed else None
+
+
+def _liveliest(motion: Motion, name: str) -> Array:
+    return np.asarray(
+        getattr(motion, name)[:, motion.stream.parts[name].values.std(axis=0).argmax()]
+    )
+
+
+def _explained(signal: Array, sources: Array) -> float:
+    """The share of a signal's quick changes that a filter on the columns of `sources` can give."""
+    target, changes = np.diff(signal, 2), np.diff(sources, 2, axis=0)
+    inputs = np.hstack([np.roll(changes, lag, axis=0) for lag in _LAGS])
     # A sudden change of speed is no noise, though both see it.
     calm = np.isfinite(inputs).all(axis=1) & (np.abs(target) <= 5 * size(target)) & (target != 0)
-    if calm.sum() < max(_LEAST_CELLS, 5 * inputs.shape[1]) or not peak(target):
-        return None
+    if not inputs.size or calm.sum() < max(_LEAST_CELLS, 5 * inputs.shape[1]):
+        return 0.0
     inputs, target = inputs[calm], target[calm]
     left = target - inputs @ np.linalg.lstsq(inputs, target, rcond=None)[0]
-    needed = _SHARED_BY_GYROS if repeat.stream.type == IMU else _SHARED
-    return (source, repeat) if left @ left < (1 - needed) * (target @ target) else None
+    return float(1 - (left @ left) / (target @ target))
 
 
 def _is_noise(part: Part, column: int) -> bool:
-    """Whether a column's changes from cell to cell are mostly white noise."""
+    """Whether a column's quick changes are mostly white noise."""
     block = max(1, round(CELL * rate_of(part.times)))
     values = part.values[: len(part.times) // block * block, column]
-    changes = np.diff(values.reshape(-1, block).mean(axis=1))
+    changes = np.diff(values.reshape(-1, block).mean(axis=1), 2)
     changes = np.clip(changes, -3 * size(changes), 3 * size(changes))
     return bool(changes[1:] @ changes[:-1] < _WHITE * (changes @ changes))

@@ -9,7 +9,7 @@ from itertools import permutations
 from permfusion_ros.offline.drafting.draft import Draft
 from permfusion_ros.offline.drafting.motion import Motion, compare_speeds, compare_turns
 from permfusion_ros.offline.drafting.names import is_base_frame, twin_namespaces
-from permfusion_ros.offline.drafting.signals import peak, size
+from permfusion_ros.offline.drafting.signals import size
 from permfusion_ros.offline.drafting.streams import ODOMETRY
 
 
@@ -38,7 +38,7 @@ def one_robot(motions: list[Motion], included: Collection[str], draft: Draft) ->
             sum(each.topic in included for each in company),
             motion.topic in included,
             any(motion.topic.startswith(ours) for ours, _ in rivals),
-            peak(motion.speed(motion.span)) > 2 * motion.faint_speed(motion.span),
+            motion.travels,
             len(company),
             motion.stream.type == ODOMETRY,
             "linear" in motion.stream.parts,

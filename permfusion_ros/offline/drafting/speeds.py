@@ -109,9 +109,7 @@ def draft_speeds(
             for state, (index, scale) in axes.items()
         ]
         sensor.mount = seat.mount(seat.ahead)
-    if not moving and not any(
-        peak(each.speed(each.span)) > each.faint_speed(each.span) for each in placed
-    ):
+    if not moving and not any(each.travels for each in placed):
         for motion in motions:
             linear = motion.stream.parts.get("linear")
             if linear and (motion.at_rest or motion.stream.type == ODOMETRY):

@@ -21,6 +21,10 @@ MOST_MESSAGES = 500_000  # bounds time and memory; it is many minutes of most ro
 MOST_TRANSFORM_MESSAGES = 20_000  # of /tf, in which every mount is soon repeated
 OTHER_CLOCK = 5.0  # seconds; no driver is this much later than the rest
 TRANSFORM_TYPES = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
+_NOT_STANDARD = (PermfusionError, AttributeError, IndexError, TypeError)
+_FIRST_FIXES = 5
+_NEAR_FIX = 1e-3  # degrees, which is about 100 m
+_HIGHEST = 1e5  # metres of altitude that a datum may have
 _FLAT_SHARE = 0.05  # of the other axes' spread: the path hardly leaves their plane
 _LEAST_SPREAD = 0.2  # metres, in which a plane shows
 
@@ -41,7 +45,7 @@ def survey(bag: BagReader, topics: list[str], draft: Draft, progress: Progress) 
         try:
             for _, time, message in islice(bag.messages([name]), 1):
                 Collector(name, bag.topics[name].type, origin).add(time, message)
-        except (PermfusionError, AttributeError, IndexError, TypeError):
+        except _NOT_STANDARD:
             draft.left_out[name] = f"its messages are not the standard {bag.topics[name].type}"
             del collectors[name]
     total = sum(bag.topics[name].count for name in collectors)
@@ -57,51 +61,49 @@ def survey(bag: BagReader, topics: list[str], draft: Draft, progress: Progress) 
     _share_a_clock(streams)
     for stream in streams:
         _flatten(stream)
-    return Survey(streams, _read_frames(bag))
+    return Survey(streams, _read_frames(bag, draft))
 
 
-def locate_fixes(streams: list[Stream]) -> Datum | None:
-    """Give each stream of fixes a position, from the first fix of the fastest, and return that."""
+def first_fix(stream: Stream) -> Datum:
+    """A stream's first fix, unless that is far from the next few, as a cold receiver's may be."""
+    first = stream.parts["fix"].values[:_FIRST_FIXES, :3]
+    apart = np.abs(first[:, :2] - np.median(first[:, :2], axis=0)).max(axis=1)
+    latitude, longitude, altitude = first[np.maximum(apart, _NEAR_FIX).argmin()].tolist()
+    altitude = round(altitude, 2) if abs(altitude) < _HIGHEST else 0.0
+    return Datum(round(latitude, 8), round(longitude, 8), altitude)
+
+
+def locate_fixes(streams: list[Stream]) -> None:
+    """Give each stream of fixes a position, all from one datum."""
     fixes = [stream for stream in streams if "fix" in stream.parts]
-    if not fixes:
-        return None
-    first = max(fixes, key=lambda stream: stream.rate).parts["fix"].values[:5, :3]
-    # A receiver's very first fix may be far off. The middle one of five is not.
-    middle = np.median(first[:, :2], axis=0)
-    latitude, longitude, altitude = first[np.abs(first[:, :2] - middle).max(axis=1).argmin()]
-    if np.abs(first[0, :2] - middle).max() < 1e-3:
-        latitude, longitude, altitude = first[0]
-    datum = Datum(
-        round(float(latitude), 8),
-        round(float(longitude), 8),
-        round(float(altitude), 2) if abs(altitude) < 1e5 else 0.0,
-    )
-    frame = LocalFrame(datum)
+    frame = LocalFrame(first_fix(fixes[0]) if fixes else None)
     for stream in fixes:
         fix, fields = stream.parts["fix"], ("east", "north")
         plain = (_plain_fix(*row[:3]) for row in fix.values.tolist())
         places = np.array([[frame.metres(each, axis) for axis in fields] for each in plain])
         stated = None if fix.variances is None else fix.variances * (fix.values[:, 4:] > 0)
         stream.parts["position"] = Part(fields, fix.times, places, stated)
-    return datum
 
 
 def _plain_fix(latitude: float, longitude: float, altitude: float) -> SimpleNamespace:
     return SimpleNamespace(
         latitude=latitude,
         longitude=longitude,
-        altitude=altitude if abs(altitude) < 1e5 else np.nan,
+        altitude=altitude if abs(altitude) < _HIGHEST else np.nan,
         status=SimpleNamespace(status=0),
     )
 
 
-def _read_frames(bag: BagReader) -> Frames:
+def _read_frames(bag: BagReader, draft: Draft) -> Frames:
     frames = Frames()
     for topic in bag.topics.values():
         if topic.type in TRANSFORM_TYPES:
-            for _, _, message in islice(bag.messages([topic.name]), MOST_TRANSFORM_MESSAGES):
-                for transform in message.transforms:
-                    frames.add(transform, static=topic.name.endswith("tf_static"))
+            try:
+                for _, _, message in islice(bag.messages([topic.name]), MOST_TRANSFORM_MESSAGES):
+                    for transform in message.transforms:
+                        frames.add(transform, static=topic.name.endswith("tf_static"))
+            except _NOT_STANDARD:
+                draft.left_out[topic.name] = f"its messages are not the standard {topic.type}"
     return frames
 
 

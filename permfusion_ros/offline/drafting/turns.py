@@ -12,7 +12,13 @@ import numpy as np
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.offline.drafting.draft import Draft, Reading
 from permfusion_ros.offline.drafting.frames import Frames
-from permfusion_ros.offline.drafting.motion import FAINT_SPEED, FAINT_TURN, Motion, split_gain
+from permfusion_ros.offline.drafting.motion import (
+    FAINT_SPEED,
+    FAINT_TURN,
+    SPANS,
+    Motion,
+    split_gain,
+)
 from permfusion_ros.offline.drafting.mounts import Axis, axis_along, placing
 from permfusion_ros.offline.drafting.signals import (
     CELL,
@@ -71,7 +77,12 @@ def draft_turns(
         for each in placed
         if "yaw" in draft.sensor(each.stream).measures
     ]
-    paths = [_Witness(f"the path of {p.topic}", p.course_turn, p.path_span) for p in placed]
+    paths = [  # a gentle turn shows only in a smoother path than the speed needs
+        _Witness(f"the path of {each.topic}", each.course_turn, span)
+        for each in placed
+        for span in SPANS
+        if span >= each.path_span
+    ]
     turners: list[_Turner] = []
     expected = [_expected(each, frames, draft) for each in motions if _has_turn(each, draft)]
     # Wheels know which way is left, and a gyro with a transform is surer than one without.
@@ -100,8 +111,11 @@ def draft_turns(
 def _has_turn(motion: Motion, draft: Draft) -> bool:
     stream = motion.stream
     if stream.type == IMU and (heading := stream.parts.get("heading")) and np.ptp(heading.values):
-        why = "it is made from its gyro" if stream.filled("angular") else "it has an unknown zero"
-        draft.sensor(stream).notes.append(f"Its orientation is not fused: {why}.")
+        draft.sensor(stream).notes.append(
+            "Its orientation is not fused: it is made from its gyro."
+            if stream.filled("angular")
+            else "It has no gyro, but only an orientation, which counts from an unknown zero."
+        )
     return stream.filled("angular") is not None
 
 

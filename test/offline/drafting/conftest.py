@@ -1,0 +1,43 @@
+import pytest
+from robot_bags import RobotBag
+
+from permfusion_ros.formats.bags.reader import BagReader
+from permfusion_ros.formats.model_file import load_model
+from permfusion_ros.offline.drafting.drafter import draft_rig
+from permfusion_ros.offline.drafting.writing import model_text
+
+
+class Drafted:
+    """A bag's draft, and the model that its text loads as."""
+
+    def __init__(self, bag, out, include=(), exclude=()):
+        with BagReader(bag, pytest.fail) as reader:
+            draft = draft_rig(reader, include, exclude, lambda items, *_: items)
+        self.bag, self.path, self.text = bag, out, model_text(draft)
+        out.write_text(self.text, encoding="utf-8")
+        self.model = load_model(out)
+        self.left_out, self.unknown = draft.left_out, " ".join(draft.unknown)
+        self.sensors = {sensor.input.topic: sensor for sensor in self.model.sensors}
+        self.measures = {topic: " ".join(each.measures) for topic, each in self.sensors.items()}
+
+    def reads(self, topic, state):
+        """The field and the scale."""
+        sensor = self.sensors[topic]
+        number, source = sensor.measures.index(state), sensor.input
+        return source.fields[number], source.scale[number % len(source.scale)]
+
+
+@pytest.fixture
+def robot():
+    return RobotBag()
+
+
+@pytest.fixture
+def drafted(tmp_path):
+    """Drafts a `RobotBag`, or the bag at a path."""
+
+    def drafted(bag, name="bag", **options):
+        path = bag.write(tmp_path / name) if isinstance(bag, RobotBag) else bag
+        return Drafted(path, tmp_path / "rig.yaml", **options)
+
+    return drafted
