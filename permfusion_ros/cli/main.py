@@ -22,7 +22,10 @@ from permfusion_ros.cli.common import Outcome, printable
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.threads import hold_blas_to_one_thread
 
-COMMANDS = ("demo", "run", "simulate", "replay", "inspect", "analyze", "experiment", "models")
+COMMANDS = (
+    *("demo", "run", "init", "replay", "simulate"),
+    *("inspect", "analyze", "experiment", "models"),
+)
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 

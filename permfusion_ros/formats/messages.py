@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from permfusion_ros.core.fuser import Fuser
+    from permfusion_ros.core.centres import AnyFuser
     from permfusion_ros.core.linalg import Array
     from permfusion_ros.core.naming.orders import Arrangement
     from permfusion_ros.core.rig.model import Model
@@ -65,7 +65,7 @@ class PosteriorFields:
     `arrangement(order=, probability=)` makes an Arrangement message.
     """
 
-    def __init__(self, model: Model, fuser: Fuser, arrangement: Callable[..., Any]) -> None:
+    def __init__(self, model: Model, fuser: AnyFuser, arrangement: Callable[..., Any]) -> None:
         self._model = model
         self._fuser = fuser
         self._arrangement = arrangement
@@ -91,7 +91,7 @@ class PosteriorFields:
             orders, remaining = self._listed(prior.orders(LISTED_ORDERS))
             self._standing = {
                 "model_id": self._model.model_id,
-                "sensors": self._model.names,
+                "sensors": self._fuser.names,
                 "prior": orders,
                 "prior_remaining_probability": remaining,
                 "prior_places": array("d") if prior.places is None else doubles(prior.places),

@@ -62,7 +62,12 @@ def read_plant(file: Section, period: float) -> Plant:
             raise entry.error("overflows within one period; check its units and the period")
     angles = {states.index("yaw")} if planar else set()
     if given := file.get("angles"):
-        angles |= {item.choice(states, "a state") for item in given.items()}
+        for item in given.items():
+            state = item.choice(states, "a state")
+            idle = np.allclose(A[:, state], np.eye(len(A))[state], rtol=0, atol=1e-12)
+            if not idle or (planar and state not in angles):
+                raise item.error(f"a whole turn of {states[state]} changes the state; remove it")
+            angles.add(state)
     return Plant(states, A, Q, noise, continuous, planar, tuple(sorted(angles)))
 
 

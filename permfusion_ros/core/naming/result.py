@@ -53,7 +53,10 @@ class Result:
 
     `covariance` includes the doubt about the senders. `misfit` is the estimates' squared
     disagreement over what the model expects, about 1 on average where the model fits. `degraded`
-    says that packets do not move as their senders' filters should, so `track` trusts history less.
+    says that packets do not move as their senders' filters should, so `track` trusts history less;
+    in a rig of readings, that the rig is lost. `left_out` names the sensors whose estimates the
+    others contradict, and which were not used. `disputed` names those that disagree while nothing
+    shows which is right; `covariance` then covers them all.
     """
 
     state: Array
@@ -62,10 +65,12 @@ class Result:
     naming: Naming
     misfit: float
     degraded: bool = False
+    left_out: tuple[str, ...] = ()
+    disputed: tuple[str, ...] = ()
 
     @property
     def senders(self) -> tuple[str, ...]:
-        """The sensor that each packet is given to, in order of arrival; no two are the same."""
+        """The sensor that each packet is given to, in order of arrival."""
         order = self.naming.orders[self.naming.choice]
         return tuple([self.names[sensor] for sensor in order.tolist()])
 

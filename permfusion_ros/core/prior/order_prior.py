@@ -22,15 +22,22 @@ _LOG_FLOOR = -30.0  # history may overrule a prior that says "never"
 
 @dataclass(frozen=True, eq=False)
 class PriorSnapshot:
-    """A prior to keep: `arrangements` for a table of orders, `places` for a larger rig."""
+    """A prior to keep: `arrangements` for a table of orders, `places` for a larger rig.
+
+    A rig of readings has `successions`: the probability of a sender (row) and the next (column).
+    """
 
     sensors: tuple[str, ...]
     batches: int
     arrangements: tuple[Arrangement, ...] = ()
     places: Array | None = None
+    successions: Array | None = None
 
-    def check_sensors(self, names: tuple[str, ...]) -> None:
-        """Refuse a prior that was learned on other sensors."""
+    def check_sensors(self, names: tuple[str, ...], of_readings: bool = False) -> None:
+        """Refuse a prior that was learned on other sensors, or on the other kind of rig."""
+        if of_readings != (self.successions is not None):
+            kind = "estimates" if of_readings else "readings"
+            raise PermfusionError(f"the saved prior is for a rig of {kind}; start without it")
         if sorted(self.sensors) != sorted(names):
             raise PermfusionError(
                 f"the saved prior is for the sensors {', '.join(self.sensors)}, but the model has "

@@ -34,13 +34,22 @@ class Layout:
         self.model = model
         self.n = n = len(model.states)
         self.angles = list(model.angles)
-        self.vagueness = _vagueness(model) ** 2
         self.sees = {sensor: _seen(model, sensor) for sensor in model.sensors}
         # Entry (i, j) is true where state j moves state i, directly or through others.
         drives = (model.continuous.A != 0) | np.eye(n, dtype=bool)
         if model.planar:
             drives[:YAW, YAW:] = True
         self.drives = np.linalg.matrix_power(drives, n)
+        self.rates = (self.drives & ~np.eye(n, dtype=bool)).any(axis=0)  # they move other states
+        self.rates[self.angles] = False
+        places = np.array([complex(*each.beacon[1:3]) for each in model.senders if each.beacon])
+        self.middle = complex(places.mean()) if len(places) else 0j  # of the beacons' field
+        self.radius = float(np.abs(places - self.middle).max(initial=0.0))
+        self.vagueness = _vagueness(model) ** 2
+        if self.radius:
+            # Nothing crosses its beacons' field in a second. A vaguer speed would lose a known
+            # start between two readings.
+            self.vagueness[self.rates] = np.minimum(self.vagueness[self.rates], self.radius**2)
 
         mean, variance = self._start()
         drift = [0.0] * n
@@ -80,9 +89,7 @@ class Layout:
         # A state that no reading will ever tell of counts from where the rig starts, as odometry
         # does. That cannot be said of one that only drives others, such as a speed.
         told = self.drives[sorted(set().union(*self.sees.values()))].any(axis=0)
-        moves_others = (self.drives & ~np.eye(self.n, dtype=bool)).any(axis=0)
-        moves_others[self.angles] = False
-        variance[unknown & ~told & ~moves_others] = 0.0
+        variance[unknown & ~told & ~self.rates] = 0.0
         return model.start.mean.tolist(), variance.tolist()
 
 

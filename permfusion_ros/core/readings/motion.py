@@ -50,7 +50,7 @@ class PlanarMotion:
         basis[8:16, 1 + size :] = noise.swapaxes(1, 2)
         self._basis, self._shape = basis.reshape(17, -1), basis.shape[1:]
 
-    def transition(self, x: Array, seconds: float) -> tuple[Array, Array, Array]:
+    def transition(self, x: Array, seconds: float | Array) -> tuple[Array, Array, Array]:
         """The moved means, and the transposes of F and W, for one short arc."""
         features = _features(np, x[:, YAW], x[:, VX], x[:, VY], x[:, VYAW], seconds)
         table = np.empty((len(features), len(x)))
@@ -82,14 +82,14 @@ class PlanarMotion:
         return x + rows[0], moved[None]
 
 
-def _features(xp: Any, yaw: Any, vx: Any, vy: Any, vyaw: Any, t: float) -> list[Any]:
+def _features(xp: Any, yaw: Any, vx: Any, vy: Any, vyaw: Any, t: Any) -> list[Any]:
     """For floats with `xp` as math, or for arrays with NumPy."""
     turn = vyaw * t
     heading = yaw + turn / 2
     chord = t / (1 + turn * turn / 24)  # an arc's chord is shorter than the arc
     c, s = xp.cos(heading) * chord, xp.sin(heading) * chord
     dx, dy = c * vx - s * vy, s * vx + c * vy
-    r = math.sqrt(t)
+    r = xp.sqrt(t)
     rt = r * t
     of_jacobian = [1.0, t, c, s, dx, dy, dx * t, dy * t]
     return [*of_jacobian, r, rt, r * c, r * s, r * dx, r * dy, rt * dx, rt * dy, turn]
@@ -117,6 +117,14 @@ class LinearMotion:
             return discretise(self._A, self._density, seconds)
         pair = (seconds**self._powers).dot(self._series).reshape(2, *self._A.shape)
         return pair[0], pair[1]
+
+    def transitions(self, seconds: Array) -> tuple[Array, Array]:
+        """F and Q, stacked for several lengths of time."""
+        terms = np.minimum(seconds, self._reach)[:, None] ** self._powers
+        pairs = terms.dot(self._series).reshape(len(seconds), 2, *self._A.shape)
+        for far in np.unique(seconds[seconds > self._reach]):
+            pairs[seconds == far] = self.transition(far)
+        return pairs[:, 0], pairs[:, 1]
 
     def predict(self, x: Array, P: Array, seconds: float) -> tuple[Array, Array]:
         """The means and covariances `seconds` later."""

@@ -141,14 +141,7 @@ class Model:
     @cached_property
     def topic_names(self) -> tuple[str, ...]:
         """For each anonymous sensor, a different name that ROS allows as a part of a topic."""
-        tokens: list[str] = []
-        for name in self.names:
-            token = "_".join(re.findall("[A-Za-z0-9]+", name)) or "sensor"
-            token = f"sensor_{token}" if token[0].isdigit() else token
-            while token != name and (token in tokens or token in self.names):
-                token += f"_{len(tokens)}"
-            tokens.append(token)
-        return tuple(tokens)
+        return topic_tokens(self.names)
 
     @cached_property
     def model_id(self) -> int:
@@ -164,6 +157,18 @@ class Model:
             places = sorted(_digits(_placing(sender)) for sender in self.senders)
             parts += ["planar" if self.planar else "readings", *places]
         return zlib.crc32(";".join(parts).encode()) or 1
+
+
+def topic_tokens(names: tuple[str, ...]) -> tuple[str, ...]:
+    """For each name, a different one that ROS allows as a part of a topic."""
+    tokens: list[str] = []
+    for name in names:
+        token = "_".join(re.findall("[A-Za-z0-9]+", name)) or "sensor"
+        token = f"sensor_{token}" if token[0].isdigit() else token
+        while token != name and (token in tokens or token in names):
+            token += f"_{len(tokens)}"
+        tokens.append(token)
+    return tuple(tokens)
 
 
 def _placing(sender: Sender) -> Array:

@@ -1,0 +1,68 @@
+"""Checks a reading, and looks up its feed and its sender."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from permfusion_ros.core.errors import PermfusionError
+from permfusion_ros.core.readings.belief import INFERRED, Entry
+from permfusion_ros.core.readings.reading import Reading
+from permfusion_ros.core.rig.model import Model
+
+_LARGEST = 1e12  # no sensor reads more, and the squares of such a value can still be added
+
+
+class Admitter:
+    """Turns a `Reading` into an `Entry`."""
+
+    def __init__(self, model: Model) -> None:
+        self._feeds = {
+            sensor.name: (
+                number,
+                len(sensor.C),
+                feed.senders[0] if len(feed.senders) == 1 else INFERRED,
+                {model.senders[sender].label: sender for sender in feed.senders},
+            )
+            for number, feed in enumerate(model.feeds)
+            for sensor in feed.sensors
+        }
+
+    def check(self, reading: Reading) -> tuple[Entry, str]:
+        """The entry, and the cause for which it must be dropped, if any."""
+        sensor, stamp, given, label, variances, tag = reading
+        if sensor not in self._feeds:
+            known = ", ".join(self._feeds)
+            raise PermfusionError(f"the model has no sensor {sensor!r}; it has {known}")
+        feed, count, sender, labels = self._feeds[sensor]
+        entry = Entry(int(stamp), feed, sender, _floats(given), None, tag)
+        if len(entry.values) != count:
+            return entry, "wrong_length"
+        if not math.hypot(*entry.values) < _LARGEST:
+            return entry, "not_finite"
+        if stamp < 0:
+            return entry, "zero_stamp"
+        if label is not None and (label := str(label)):
+            if label not in labels:
+                entry.tag = label
+                return entry, "unknown_id"
+            entry.sender = labels[label]
+        if variances is not None:
+            own = _floats(variances)
+            if len(own) == count and all(0 < variance < _LARGEST**2 for variance in own):
+                entry.variances = own
+        return entry, ""
+
+
+def _floats(values: object) -> list[float]:
+    if type(values) is list or type(values) is tuple:
+        try:
+            return [float(value) for value in values]
+        except (TypeError, ValueError):
+            return []
+    try:
+        array = np.array(values, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        return []
+    return list(array.tolist()) if array.ndim == 1 else []

@@ -1,0 +1,269 @@
+"""The fusion centre of a rig of readings, without ROS: readings in, a step for every period out."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from permfusion_ros.core.counts import Counts
+from permfusion_ros.core.errors import PermfusionError
+from permfusion_ros.core.linalg import Array, symmetric
+from permfusion_ros.core.naming.result import Result
+from permfusion_ros.core.readings.admission import Admitter
+from permfusion_ros.core.readings.belief import Entry
+from permfusion_ros.core.readings.clock import Admission, Clock
+from permfusion_ros.core.readings.fuser import ReadingFuser
+from permfusion_ros.core.readings.health import ReadingHealth
+from permfusion_ros.core.readings.ledger import Ledger
+from permfusion_ros.core.readings.reading import READING_CAUSES, Reading
+from permfusion_ros.core.readings.witnesses import SECOND
+from permfusion_ros.core.rig.grid import StepGrid
+from permfusion_ros.core.step import FusedStep
+
+DEFAULT_LATENESS = 1.0  # seconds
+MAX_LATENESS = 10.0
+MAX_RATE = 5000  # readings a second, of all sensors together
+
+_GRACE = 0.25  # periods for which a step waits for readings that are on their way
+_LONGEST_BURST = 60 * SECOND  # of steps given at once; after a longer leap, only the latest is
+_LOOP = 5 * SECOND  # time that goes back to this near its beginning is a recording's next lap
+
+
+class ReadingCentre:
+    """What the node and `replay` both feed. A bad reading is counted, and never raises.
+
+    A reading that is up to `lateness` seconds older than the newest one fused is put in its place.
+    Each `now` is in seconds, best on the stamps' own clock. With none, a step is given when a
+    reading with a later stamp comes.
+    """
+
+    def __init__(self, fuser: ReadingFuser, lateness: float | None = None) -> None:
+        self.lateness = DEFAULT_LATENESS if lateness is None else lateness
+        if not 0 <= self.lateness <= MAX_LATENESS:
+            raise PermfusionError(
+                f"the lateness must be from 0 to {MAX_LATENESS:g} seconds, not {lateness}"
+            )
+        self.fuser = fuser
+        model = fuser.model
+        self.counts = Counts(dropped=dict.fromkeys(READING_CAUSES, 0))
+        self._ledger = Ledger(model, self.counts)
+        self.health = ReadingHealth(fuser, self._ledger, self.lateness)
+        self._admitter = Admitter(model)
+        self._keep = round(self.lateness * SECOND)
+        self._clock = Clock(self._keep)
+        self._grid = StepGrid(model.period)
+        self._grace = round(_GRACE * model.period * SECOND)
+        self._most_kept = MAX_RATE * (self.lateness + 2 * max(model.period, 1.0))
+        self._step = self._due = 0  # the next to give, and its stamp
+        self._first: int | None = None  # stamp since a reset
+        self._restarted = False
+        self._move: tuple[Sequence[int], Array, Array] | None = None  # before the first reading
+
+    @property
+    def deadline(self) -> float | None:
+        """The `now` at which `poll` gives the next step, once a reading has come with a `now`."""
+        offset = self._clock.offset
+        return None if offset is None else (self._due + self._grace + offset) / SECOND
+
+    @property
+    def last_heard(self) -> dict[str, int]:
+        """For each sensor, the stamp of its last reading."""
+        return self._ledger.last_heard
+
+    @property
+    def log_likelihood(self) -> float:
+        """Of all readings so far, under the model."""
+        return self._ledger.log_likelihood
+
+    def receive(self, reading: Reading, now: float | None = None) -> list[FusedStep]:
+        """Take a reading, and return the steps that have fallen due."""
+        entry, cause = self._admitter.check(reading)
+        self.counts.received += 1
+        if cause:
+            self._ledger.drop(entry, cause)
+            return []
+        clock = None if now is None else round(now * SECOND)
+        if self._first is None:
+            self._begin(entry.stamp)
+        fused = self.fuser.theories[0].belief.stamp
+        steps = self._follow(self._clock.offer(entry, clock, fused))
+        time = self._clock.time(clock)
+        if time is not None and time > self._due and clock is None:
+            steps += self._steps_until(time - 1)
+        elif time is not None and time >= self._due + self._grace:
+            steps += self._steps_until(time - self._grace)
+        return steps
+
+    def poll(self, now: float) -> list[FusedStep]:
+        """Return the steps whose time is up, whether readings have come or not."""
+        deadline, offset = self.deadline, self._clock.offset
+        if deadline is None or offset is None or now < deadline:
+            return []
+        return self._steps_until(max(self._due, round(now * SECOND) - offset - self._grace))
+
+    def flush(self) -> list[FusedStep]:
+        """Return steps until every reading is in one, at the end of the input."""
+        steps = self._follow(self._clock.at_end())
+        if waiting := self.fuser.waiting:
+            last = self._grid.stamp(self._step_after(waiting[-1].stamp))
+            steps += self._steps_until(max(last, self._due))
+        return steps
+
+    def reset(self) -> None:
+        """Start again from the model's start, keeping the learned prior and the counts."""
+        for entry in (*self._clock.reset(), *self.fuser.waiting):
+            self._ledger.drop(entry, "reset")
+        self._restarted = self._restarted or self._first is not None
+        self._first = self._move = None
+        self.fuser.restart(0, keep_state=False)
+        self.health.forget()
+
+    def move(self, states: Sequence[int], values: ArrayLike, covariance: ArrayLike) -> None:
+        """Take the states of these numbers to be `values` now. The others are kept."""
+        self._move = _checked_move(states, values, covariance, len(self.fuser.model.states))
+        if self._first is not None:
+            self._fuse(self._due)
+            self.fuser.move(*self._move)
+            self._move = None
+
+    def alerts(self) -> dict[str, str]:
+        """What is wrong now, as sentences under keys that stay the same."""
+        return dict(self.health.alerts())
+
+    def findings(self) -> list[str]:
+        """What went wrong in the whole run, as sentences."""
+        return list(self.health.findings())
+
+    def sensor_summary(self) -> dict[str, dict[str, int]]:
+        """By sensor, its `readings` and what became of them."""
+        return self._ledger.by_sensor()
+
+    def calibration(self) -> dict[str, dict[str, Any]]:
+        """By sensor with `calibrate`: each reading's gain and bias, and their deviations."""
+        values, deviations = self.fuser.calibration()
+
+        def each(numbers: Array, places: tuple[int | None, ...], fixed: float) -> list[float]:
+            return [fixed if place is None else numbers.item(place) for place in places]
+
+        return {
+            sensor.name: {
+                "gain": each(values, gain, 1.0),
+                "gain_std": each(deviations, gain, 0.0),
+                "bias": each(values, bias, 0.0),
+                "bias_std": each(deviations, bias, 0.0),
+            }
+            for sensor, (gain, bias) in self.fuser.layout.slots.items()
+            if sensor.calibrate
+        }
+
+    def swapped(self) -> dict[str, str]:
+        """For each label that is surely wrong, whose readings it really carries."""
+        return self.health.swaps.swapped()
+
+    def _begin(self, stamp: int) -> None:
+        self._first = stamp
+        self.fuser.restart(stamp, keep_state=False)
+        if self._move:
+            self.fuser.move(*self._move)
+            self._move = None
+        self._go_to(self._step_after(stamp))
+
+    def _follow(self, admission: Admission) -> list[FusedStep]:
+        steps = []
+        for entry, cause in admission.dropped:
+            self._ledger.drop(entry, cause)
+        if admission.jumped:
+            assert self._first is not None
+            if waiting := self.fuser.waiting:
+                steps = self._steps_until(max(self._due, waiting[-1].stamp + self._grace * 4))
+            stamp = min(entry.stamp for entry in admission.entries)
+            # A clock that is stepped leaves the rig where it is. A recording that loops does not.
+            self.fuser.restart(stamp, keep_state=abs(stamp - self._first) > _LOOP)
+            self._restart_at(stamp)
+        for entry in admission.entries:
+            if self.fuser.kept >= self._most_kept:
+                self._ledger.drop(entry, "flood")
+            elif not self.fuser.add(entry):
+                self._ledger.drop(entry, "duplicate")
+        newest = self._clock.newest
+        if self._clock.offset and newest is not None and newest < self._due - self._clock.tolerance:
+            self._restart_at(newest)  # the clock ran on while the recording was paused
+        return steps
+
+    def _restart_at(self, stamp: int) -> None:
+        self.counts.restarts += 1
+        self._restarted = True
+        self.health.forget()
+        self._go_to(self._step_after(stamp))
+
+    def _step_after(self, stamp: int) -> int:
+        """The first step that is not before a stamp."""
+        step = self._grid.step(stamp)
+        return step + (self._grid.stamp(step) < stamp)
+
+    def _go_to(self, step: int) -> None:
+        self._step, self._due = step, self._grid.stamp(step)
+
+    def _steps_until(self, stamp: int) -> list[FusedStep]:
+        steps = []
+        if stamp - self._due > _LONGEST_BURST + 4 * self._grace:
+            if waiting := [entry.stamp for entry in self.fuser.waiting if entry.stamp <= stamp]:
+                near = [each for each in waiting if each - self._due <= _LONGEST_BURST]
+                steps = self._steps_until(near[-1] + 4 * self._grace) if near else []
+            last = self._step_after(stamp + 1) - 1
+            self.counts.empty_steps += last - self._step
+            self._go_to(last)
+        while self._due <= stamp:
+            steps.append(self._next_step())
+        return steps
+
+    def _fuse(self, until: int) -> None:
+        for entry, verdict in self.fuser.fuse(until, self._keep):
+            self._ledger.note(entry, verdict)
+
+    def _next_step(self) -> FusedStep:
+        fuser, stamp = self.fuser, self._due
+        self._fuse(stamp)
+        entries, naming = fuser.senders.take()
+        self._ledger.name(entries, naming)
+        whereabouts = fuser.whereabouts()
+        misfit = self._ledger.take_misfit()
+        result = Result(
+            *fuser.estimate(stamp), fuser.names, naming, misfit or 0.0, bool(whereabouts)
+        )
+        tags = tuple([entry.tag for entry in entries])
+        step = FusedStep(
+            stamp, result, _rows(entries), tags, None, 1, self._restarted, fuser.method
+        )
+        self.counts.steps += 1
+        self.health.note(step, whereabouts, misfit)
+        self._restarted = False
+        self._go_to(self._step + 1)
+        return step
+
+
+def _rows(entries: list[Entry]) -> Array:
+    """The readings' values, filled up with NaN to the widest."""
+    width = max([len(entry.values) for entry in entries], default=0)
+    rows = [entry.values + [math.nan] * (width - len(entry.values)) for entry in entries]
+    return np.array(rows).reshape(len(rows), width)
+
+
+def _checked_move(
+    states: Sequence[int], values: ArrayLike, covariance: ArrayLike, n: int
+) -> tuple[Sequence[int], Array, Array]:
+    mean, spread, count = np.array(values, float), np.array(covariance, float), len(states)
+    if not count or len(set(states)) < count or not all(0 <= state < n for state in states):
+        raise PermfusionError(f"a move needs different states' numbers below {n}, not {states}")
+    if mean.shape != (count,) or spread.shape != (count, count):
+        raise PermfusionError(f"a move needs {count} values, and a covariance {count} by {count}")
+    if not (np.abs(mean).max() < 1e12 and np.abs(spread).max() < 1e24):
+        raise PermfusionError("a move's values and covariance must be finite")
+    spread = symmetric(spread)
+    if np.linalg.eigvalsh(spread)[0] < -1e-9 * np.abs(spread).max():
+        raise PermfusionError("a move's covariance must be positive semidefinite")
+    return list(states), mean, spread

@@ -1,0 +1,127 @@
+"""Which stamps to believe, and what time it is on their clock."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from permfusion_ros.core.readings.belief import Entry
+from permfusion_ros.core.readings.witnesses import SECOND
+
+_LEAST_TOLERANCE = SECOND  # by which a stamp may differ from the clock, and still be on it
+_FOLLOWERS = 3  # stamps that must agree before time is taken to have jumped
+_MOST_HELD = 2048
+_FAR = 60 * SECOND  # a longer gap in the stamps is a jump, unless the clock has seen it pass
+
+
+class Admission(NamedTuple):
+    """What became of a reading, and of those that were held before it."""
+
+    entries: list[Entry]
+    dropped: list[tuple[Entry, str]]
+    jumped: bool = False  # time starts again before `entries`
+
+
+class Clock:
+    """Follows the stamps. One that strays is held: alone it is dropped, but a stream is followed.
+
+    `now` is the caller's clock in nanoseconds, or None where the stamps are all there is. It need
+    not agree with the stamps: a bag may be played with no /clock, and a host's clock may be wrong.
+    """
+
+    def __init__(self, lateness: int) -> None:
+        self._lateness = lateness
+        self.tolerance = max(lateness, _LEAST_TOLERANCE)
+        self._held: list[Entry] = []
+        self.reset()
+
+    def reset(self) -> list[Entry]:
+        """Forget the timeline, and give up the readings that are held."""
+        self.newest: int | None = None
+        self.offset: int | None = None  # the clock less the stamps; 0 while they agree
+        self._heard: int | None = None  # when the last reading on the timeline came
+        self._apart: int | None = None  # since when the stamps have not agreed with the clock
+        self._feeds: set[int] = set()  # that have been on the timeline
+        return self.release()
+
+    def release(self) -> list[Entry]:
+        """Give up the readings that are held."""
+        held, self._held = self._held, []
+        return held
+
+    def offer(self, entry: Entry, now: int | None, fused: int) -> Admission:
+        """Judge a reading that has just come. `fused` is the stamp of the last one fused."""
+        if self.newest is None or fused - self._lateness <= entry.stamp <= self._reach(now):
+            self._accept(entry, now)
+            return Admission([entry], self._dropped() if self._held else [])
+        dropped = []
+        if self._held and (abs(entry.stamp - self._held[-1].stamp) > _FAR or self._is_full()):
+            dropped = self._dropped()
+        self._held.append(entry)
+        if not self._is_followed(now):
+            return Admission([], dropped)
+        first = min(each.stamp for each in self._held)
+        jumped = not 0 < first - self.newest <= _FAR
+        entries = self.reset() if jumped else self.release()
+        for each in entries:
+            self._accept(each, now)
+        return Admission(entries, dropped, jumped)
+
+    def time(self, now: int | None) -> int | None:
+        """What time it is on the stamps' clock."""
+        return self.newest if now is None or self.offset is None else now - self.offset
+
+    def at_end(self) -> Admission:
+        """Decide on what is held, as nothing more will come."""
+        if self._held and self.newest is not None and 0 < self._held[0].stamp - self.newest <= _FAR:
+            return Admission(self.release(), [])
+        return Admission([], self._dropped())
+
+    def _reach(self, now: int | None) -> int:
+        """The latest stamp that is believed at once."""
+        assert self.newest is not None
+        if now is None or self.offset is None:
+            return self.newest + self.tolerance
+        return max(self.newest, now - self.offset) + self.tolerance
+
+    def _accept(self, entry: Entry, now: int | None) -> None:
+        stamp, newest = entry.stamp, self.newest
+        if newest is None or stamp > newest:
+            self.newest = stamp
+        self._heard = now
+        self._feeds.add(entry.feed)
+        if now is None:
+            return
+        if abs(now - stamp) <= self.tolerance:
+            self.offset, self._apart = 0, None
+        elif newest is None or stamp > newest:
+            # A backlog comes in a burst, and then the stamps agree with the clock again.
+            self._apart = now if self._apart is None else self._apart
+            if self.offset != 0 or abs(now - self._apart) > self.tolerance:
+                self.offset = now - stamp
+
+    def _is_full(self) -> bool:
+        return len(self._held) >= _MOST_HELD
+
+    def _is_followed(self, now: int | None) -> bool:
+        """Whether the stream goes on from the readings that are held."""
+        assert self.newest is not None
+        held = self._held
+        stamps = len({entry.stamp for entry in held})
+        if now is not None and self.offset is not None:
+            # The clock decides between two timelines, if it is on one of them.
+            on_clock = abs(now - held[-1].stamp) <= self.tolerance
+            if on_clock and abs(now - self.newest) > self.tolerance:
+                return stamps >= _FOLLOWERS
+        if held[-1].feed not in self._feeds and self.offset == 0:
+            return False
+        if 0 < held[0].stamp - self.newest <= _FAR and held[-1].feed in self._feeds:
+            return stamps >= 2  # a gap
+        if now is None or self._heard is None:
+            silent = held[-1].stamp - held[0].stamp > self.tolerance
+        else:
+            silent = abs(now - self._heard) > self.tolerance
+        return stamps >= _FOLLOWERS and silent
+
+    def _dropped(self) -> list[tuple[Entry, str]]:
+        newest = self.newest or 0
+        return [(entry, "future" if entry.stamp > newest else "late") for entry in self.release()]

@@ -1,0 +1,228 @@
+"""Fuses readings in the order of their stamps, and puts a late one in its place."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Sequence
+from operator import attrgetter
+
+import numpy as np
+
+from permfusion_ros.core.errors import PermfusionError
+from permfusion_ros.core.fuser import DEFAULT_BATCH_SIZE, DEFAULT_METHOD, check_learning
+from permfusion_ros.core.linalg import Array, symmetric
+from permfusion_ros.core.prior.succession_prior import SuccessionPrior
+from permfusion_ros.core.readings.belief import Belief, Entry, Histories, merged, moments
+from permfusion_ros.core.readings.jury import Jury, Verdict
+from permfusion_ros.core.readings.labels import Labels
+from permfusion_ros.core.readings.layout import Layout
+from permfusion_ros.core.readings.search import Search
+from permfusion_ros.core.readings.senders import StepSenders
+from permfusion_ros.core.readings.standing import Standing
+from permfusion_ros.core.readings.theory import LOST, Theory, weights
+from permfusion_ros.core.readings.update import Inference, Updater
+from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.rig.sensors import NOBODY
+
+READING_METHODS = ("track", "greedy")
+UNKNOWN = 1e12  # the variance that is published for a state of which nothing is known
+_SERIOUS = 0.2  # the probability of a search from which the rig counts as lost
+_STAMP = attrgetter("stamp")
+
+
+class ReadingFuser:
+    """The filter of a rig of readings, which a `ReadingCentre` feeds. Its settings are `Fuser`'s.
+
+    `track` keeps rival histories and learns the order of arrival. `greedy` keeps the likeliest
+    senders alone.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        method: str = DEFAULT_METHOD,
+        prior: str = "learn",
+        *,
+        batch_size: int = DEFAULT_BATCH_SIZE,
+        forgetting: float = 0.0,
+    ) -> None:
+        if not model.of_readings:
+            raise PermfusionError("this is a rig of estimates, which `Fuser` and `Centre` fuse")
+        check_learning(prior, batch_size, forgetting)
+        self.model: Model = model
+        self.names = (*(sender.name for sender in model.senders), NOBODY)
+        self.prior = SuccessionPrior(model, prior == "learn", batch_size, forgetting)
+        self.layout = layout = Layout(model)
+        self.labels = Labels(model)
+        self.senders = StepSenders(len(self.names))
+        self._search = Search(layout)
+        self._updater = Updater(layout, self.labels, self.prior)
+        self._jury = Jury(layout, self._updater, self._search)
+        self.method = method
+        self._log: list[Entry] = []  # by stamp
+        self._done = 0  # how many of them `theories` has heard
+        self.theories: list[Theory] = []  # the leader first; none before the first reading
+        self._coasted: tuple[list[Theory], list[Belief]] = [], []
+
+    @property
+    def method(self) -> str:
+        """One of `READING_METHODS`. It may be changed between steps; the prior is kept."""
+        return "greedy" if self._updater.greedy else "track"
+
+    @method.setter
+    def method(self, method: str) -> None:
+        if method not in READING_METHODS:
+            methods = " or ".join(READING_METHODS)
+            raise PermfusionError(f"a rig of readings has no method {method!r}; use {methods}")
+        self._updater.greedy = method == "greedy"
+
+    @property
+    def waiting(self) -> list[Entry]:
+        """The readings that have never been fused."""
+        return [entry for entry in self._log[self._done :] if entry.before is None]
+
+    @property
+    def kept(self) -> int:
+        """How many readings are waiting, or kept for latecomers."""
+        return len(self._log)
+
+    def restart(self, stamp: int, keep_state: bool) -> None:
+        """Go on from another time, with the state as it is or from the model's start."""
+        self._log, self._done = [], 0
+        if keep_state and self.theories:
+            self._begin(self._settled()._replace(stamp=stamp), self.theories[0])
+            return
+        layout, model = self.layout, self.model
+        last = np.zeros((1, len(model.senders)))
+        for feed in model.feeds:
+            last[:, feed.senders] = 1 / len(feed.senders)
+        labels = np.full((1, len(self.labels.names)), -1)
+        histories = Histories(np.zeros(1), last, labels, np.zeros((1, 0), dtype=np.intp))
+        self._begin(Belief(stamp, layout.mean[None], np.diag(layout.variance)[None], histories))
+
+    def add(self, entry: Entry) -> bool:
+        """Put a reading in its place; False if it is a copy of one that is there."""
+        log = self._log
+        if not log or entry.stamp > log[-1].stamp:
+            log.append(entry)
+            return True
+        place = bisect_right(log, entry.stamp, key=_STAMP)
+        feed = self.model.feeds[entry.feed]
+        if entry.sender >= 0 or len(feed.sensors) == 1:  # else two sensors may read the same
+            for other in log[bisect_left(log, entry.stamp, key=_STAMP) : place]:
+                same_source = (other.feed, other.sender) == (entry.feed, entry.sender)
+                if same_source and other.values == entry.values:
+                    return False
+        if place < self._done:
+            self.theories, self._done = log[place].before, place
+        log.insert(place, entry)
+        return True
+
+    def fuse(self, until: int, keep: int) -> Iterator[tuple[Entry, Verdict]]:
+        """Fuse the readings up to a stamp, and yield those that are fused for the first time.
+
+        Readings are kept for `keep` nanoseconds, to be fused again after a latecomer.
+        """
+        log = self._log
+        while self._done < len(log) and (entry := log[self._done]).stamp <= until:
+            belief = self.theories[0].belief
+            if entry.stamp > belief.due:
+                self.senders.gather(belief)
+            first_time, entry.before = entry.before is None, self.theories
+            verdict = self._jury.hear(self.theories, entry)
+            self.theories = verdict.theories
+            self._done += 1
+            if first_time:
+                if isinstance(verdict.outcome, Inference):
+                    self._learn(entry, verdict.outcome)
+                yield entry, verdict
+        self.senders.gather(self.theories[0].belief)
+        if self._done and log[0].stamp < (oldest := log[self._done - 1].stamp - keep):
+            stale = bisect_left(log, oldest, key=_STAMP)
+            for entry in log[:stale]:
+                entry.before = ()  # or its batch would keep every earlier belief alive
+            del log[:stale]
+            self._done -= stale
+
+    def estimate(self, stamp: int) -> tuple[Array, Array]:
+        """The leader's states at a stamp, with a covariance that covers its rivals."""
+        layout, n = self.layout, self.layout.n
+        theories, beliefs = self._coasted
+        if theories is not self.theories or beliefs[0].stamp > stamp:
+            theories, beliefs = self.theories, [theory.belief for theory in self.theories]
+        beliefs = [self._jury.at(belief, stamp) for belief in beliefs]
+        self._coasted = theories, beliefs  # so that an outage costs one period a step
+
+        x, P = state, covariance = self._moments(beliefs[0])
+        if self._updater.greedy and beliefs[0].batch:
+            state = self._moments(merged(beliefs[0], layout, greedy=True))[0]
+        if len(beliefs) > 1 or state is not x:
+            covariance = np.zeros_like(P)
+            for weight, belief in zip(weights(theories), beliefs, strict=True):
+                x, P = self._moments(belief)
+                gap = layout.differences(x, state)
+                covariance += weight * (P + np.outer(gap, gap))
+        state, covariance = state[:n].copy(), symmetric(covariance[:n, :n])
+        for angle in layout.angles:
+            state[angle] = math.remainder(state[angle], math.tau)
+        if theories[0].origin.twinned:
+            covariance[self._search.place, self._search.place] += layout.radius**2
+            covariance[layout.angles, layout.angles] += layout.vagueness[layout.angles]
+        if (unknown := self._search.unknown(beliefs[0].P[0])).any():
+            unknown[layout.angles] = False
+            covariance += np.diag(UNKNOWN * unknown)
+        return state, covariance
+
+    def whereabouts(self) -> str:
+        """Empty while the rig knows where it is; else "unknown", "twinned" or "lost"."""
+        leader = self.theories[0]
+        if leader.origin.twinned:
+            return "twinned"
+        if leader.searching or self._search.is_nowhere(leader.belief):
+            return "unknown"
+        if leader.strangeness >= LOST:
+            return "lost"
+        if len(self.theories) > 1:
+            searches = [theory.searching for theory in self.theories]
+            return "lost" if weights(self.theories).dot(searches) > _SERIOUS else ""
+        return ""
+
+    def move(self, states: Sequence[int], values: Array, covariance: Array) -> None:
+        """Take these states to be so, as of the last reading fused."""
+        belief, states = self._settled(), list(states)
+        x, P = belief.x[0].copy(), belief.P[0].copy()
+        x[states] = values
+        P[states] = P[:, states] = 0
+        P[np.ix_(states, states)] = covariance
+        histories = belief.histories.take(np.zeros(1, dtype=np.intp), np.zeros(1))
+        self._log, self._done = self._log[self._done :], 0
+        self._begin(Belief(belief.stamp, x[None], P[None], histories))
+
+    def calibration(self) -> tuple[Array, Array]:
+        """The whole filtered vector, and its standard deviations."""
+        x, P = self.layout.mean, np.diag(self.layout.variance)
+        if self.theories:
+            x, P = self._moments(self.theories[0].belief)
+        return x, np.sqrt(np.maximum(P.diagonal(), 0))
+
+    def _begin(self, belief: Belief, old: Theory | None = None) -> None:
+        if not self._search.is_nowhere(belief):
+            belief = self._search.with_headings(belief)
+        theory = Theory(belief, (Standing(),) * len(self.model.senders))
+        if old is not None:
+            origin = theory.origin._replace(twinned=old.origin.twinned)
+            theory = theory._replace(searching=old.searching, origin=origin)
+        self.theories = [theory]
+
+    def _settled(self) -> Belief:
+        return merged(self.theories[0].belief, self.layout, self._updater.greedy)
+
+    def _moments(self, belief: Belief) -> tuple[Array, Array]:
+        return moments(belief.x, belief.P, belief.histories.log_weights, self.layout)
+
+    def _learn(self, entry: Entry, inference: Inference) -> None:
+        if not self.whereabouts():  # names that are given while lost would teach nonsense
+            self._updater.strangers.observe(entry.feed, inference.nobody)
+            if not self._updater.greedy:
+                self.prior.observe(self.model.feeds[entry.feed].senders, inference.successions)

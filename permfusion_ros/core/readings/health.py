@@ -1,0 +1,182 @@
+"""What a centre of readings has to tell its user, in sentences that every output shows."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+
+from permfusion_ros.core.naming.result import GREAT_MISFIT
+from permfusion_ros.core.readings.fuser import ReadingFuser
+from permfusion_ros.core.readings.ledger import Ledger
+from permfusion_ros.core.readings.swaps import Swaps
+from permfusion_ros.core.readings.theory import weights
+from permfusion_ros.core.readings.witnesses import SECOND
+from permfusion_ros.core.step import FusedStep
+
+_MEMORY = 50  # steps over which doubt and misfit are averaged
+_QUIET = 5 * SECOND  # a sensor unheard for this long is reported
+_BRIEF = 1.0  # seconds; a search or a dispute that ends sooner is not worth a warning
+_GREAT_DOUBT = 0.5
+_DISPUTED = 0.05  # the probability of the rival theories, from which they are mentioned
+_NOTABLE_SHARE = 0.05  # of a sensor's readings
+_NAMES_SHOWN = 8
+
+_DISAGREEMENT = "sensors disagree and nothing decides; the covariance covers both"
+_WHEREABOUTS = {
+    "unknown": "the position is not known yet: no `start` gives it, and the readings so far do not",
+    "lost": "lost: the readings do not fit the position, so it is being searched for",
+    "twinned": (
+        "lost: the beacons look the same from several places, and no reading says which is "
+        "which; give a `start`, or a pose on set_pose"
+    ),
+}
+
+
+class ReadingHealth:
+    """Notes each step as cheaply as it can, and works out what is wrong when asked."""
+
+    def __init__(self, fuser: ReadingFuser, ledger: Ledger, lateness: float) -> None:
+        self.doubt = self.misfit = 0.0  # means over the last steps
+        self.degraded = False  # in the last step
+        self.degraded_steps = 0
+        self.swaps = Swaps(fuser.model, fuser.labels)
+        self._fuser = fuser
+        self._model = fuser.model
+        self._ledger = ledger
+        self._lateness = lateness
+        self._whereabouts = ""
+        self._states: Counter[str] = Counter()  # steps, by whereabouts and "disputed"
+        self._named = self._fitted = 0  # steps with a sender to infer, and with a reading
+        self._misfit_sum = 0.0
+        self._first: int | None = None  # stamp since a restart
+        self._stamp = 0
+
+    @property
+    def mean_misfit(self) -> float:
+        """Over the whole run's steps that fused a reading."""
+        return self._misfit_sum / max(1, self._fitted)
+
+    def note(self, step: FusedStep, whereabouts: str, misfit: float | None) -> None:
+        """A step has been given."""
+        self._first, self._stamp = step.stamp if self._first is None else self._first, step.stamp
+        self._whereabouts, self.degraded = whereabouts, bool(whereabouts)
+        self.degraded_steps += self.degraded
+        self._states[whereabouts or ("disputed" if self._is_disputed() else "")] += 1
+        if step.tags:
+            self._named += 1
+            self.doubt += (step.result.doubt - self.doubt) / min(self._named, _MEMORY)
+        if misfit is not None:
+            self._fitted += 1
+            self._misfit_sum += misfit
+            self.misfit += (misfit - self.misfit) / min(self._fitted, _MEMORY)
+        self.swaps.note(step.stamp, self._fuser.theories[0].belief.histories)
+
+    def forget(self) -> None:
+        """The next step has nothing to do with the last."""
+        self._first, self._whereabouts = None, ""
+        self._ledger.last_heard.clear()
+        self.swaps.forget()
+
+    def alerts(self) -> Iterator[tuple[str, str]]:
+        """What is wrong now, each with its key."""
+        if self._first is None:
+            return
+        if self._whereabouts:
+            yield "lost", _WHEREABOUTS[self._whereabouts]
+        elif self._is_disputed():
+            yield "disputed", _DISAGREEMENT
+        standings = self._fuser.theories[0].standings
+        out = [
+            name
+            for name, standing in zip(self._fuser.names, standings, strict=False)
+            if standing.out is not None and self._stamp - (standing.heard or 0) < _QUIET
+        ]
+        if out:
+            yield "left_out", f"left out, as the other sensors contradict it: {_listed(out)}"
+        heard = self._ledger.last_heard
+        if unheard := [
+            n for n in self._model.names if self._stamp - heard.get(n, self._first) > _QUIET
+        ]:
+            yield "unheard", f"not heard: {_listed(unheard)}"
+        for name in self._model.names:
+            if sentence := self._ledger.scatters[name].alert():
+                yield f"scatter: {name}", sentence
+            if sentence := self._off_clock(name):
+                yield f"clock: {name}", sentence
+        if self._named >= _MEMORY and self.doubt > _GREAT_DOUBT:
+            yield "doubt", f"the senders are in doubt ({self.doubt:.0%} a step)"
+        if self._fitted >= _MEMORY and self.misfit > GREAT_MISFIT:
+            yield "misfit", _misfit(self.misfit)
+        yield from self.swaps.alerts()
+
+    def findings(self) -> Iterator[str]:
+        """What went wrong in the whole run."""
+        yield from self.swaps.findings()
+        yield from self._whereabouts_findings()
+        ledger = self._ledger
+        for name, fates in ledger.fates.items():
+            notable = _NOTABLE_SHARE * fates.total()
+            if not fates["fused"]:
+                yield f"no reading of {name} was fused, of {fates.total():,} that came"
+            if fates["late"] + fates["future"] > notable:
+                yield self._off_clock(name) or (
+                    f"{fates['late'] + fates['future']:,} readings of {name} were dropped for "
+                    f"their stamps; a `lateness` above {self._lateness:g} s would wait longer"
+                )
+            if fates["nobody"] > notable:
+                yield (
+                    f"{fates['nobody']:,} of the {fates.total():,} readings of {name} were "
+                    "nobody's: outliers, or sightings of something that the model does not have"
+                )
+            if sentence := ledger.scatters[name].finding():
+                yield sentence
+        totals = Counter(sender.sensor.name for sender in self._model.senders)
+        for sender in self._model.senders:
+            count, name = ledger.counts.left_out[sender.name], sender.sensor.name
+            if count > min(_NOTABLE_SHARE * ledger.fates[name].total() / totals[name], _MEMORY):
+                yield (
+                    f"{sender.name} was left out for {count:,} readings, as the other sensors "
+                    "contradicted it"
+                )
+        if ledger.unknown_ids:
+            ids = _listed([f"{label!r} ({name})" for label, name in ledger.unknown_ids.items()])
+            yield f"readings were dropped for ids that the model does not have: {ids}"
+        if self.mean_misfit > GREAT_MISFIT:
+            yield f"{_misfit(self.mean_misfit)}: check the sensors' noise, units and frames"
+
+    def _whereabouts_findings(self) -> Iterator[str]:
+        seconds = {state: steps * self._model.period for state, steps in self._states.items()}
+        if self._whereabouts:
+            yield f"at the end, {_WHEREABOUTS[self._whereabouts]}"
+        elif (unknown := seconds.get("unknown", 0.0)) > _BRIEF:
+            yield f"the position was unknown for {unknown:.3g} s, until the readings gave it"
+        if (lost := seconds.get("lost", 0.0)) > _BRIEF:
+            yield f"the rig was lost for {lost:.3g} s: its readings did not fit its position"
+        if (disputed := seconds.get("disputed", 0.0)) > max(_BRIEF, sum(seconds.values()) / 20):
+            yield f"for {disputed:.3g} s, {_DISAGREEMENT}"
+
+    def _is_disputed(self) -> bool:
+        theories = self._fuser.theories
+        return len(theories) > 1 and weights(theories)[0] < 1 - _DISPUTED
+
+    def _off_clock(self, name: str) -> str | None:
+        """A sentence, if a sensor's stamps keep it from being fused."""
+        heard = self._ledger.last_heard.get(name)
+        if heard is not None and self._stamp - heard < _QUIET:
+            return None
+        for cause, side in (("late", "behind"), ("future", "ahead of")):
+            if (stamp := self._ledger.last_dropped.get((name, cause))) is not None:
+                return (
+                    f"the stamps of {name} are {abs(stamp - self._stamp) / SECOND:.3g} s {side} "
+                    "the other sensors', so its readings are dropped; check its clock and `delay`"
+                )
+        return None
+
+
+def _misfit(misfit: float) -> str:
+    return f"the readings do not fit the model (misfit {misfit:.3g}, where 1 is expected)"
+
+
+def _listed(names: list[str]) -> str:
+    more = f" and {len(names) - _NAMES_SHOWN} more" if names[_NAMES_SHOWN:] else ""
+    return ", ".join(names[:_NAMES_SHOWN]) + more

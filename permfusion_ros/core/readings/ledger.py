@@ -1,0 +1,100 @@
+"""The account of what became of each reading, by sensor."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+from permfusion_ros.core.counts import Counts
+from permfusion_ros.core.naming.result import Naming
+from permfusion_ros.core.readings.belief import INFERRED, Entry
+from permfusion_ros.core.readings.jury import Verdict
+from permfusion_ros.core.readings.own_scatter import OwnScatter
+from permfusion_ros.core.readings.reading import READING_CAUSES
+from permfusion_ros.core.readings.update import Evidence, gate
+from permfusion_ros.core.rig.model import Model
+
+_MOST_UNKNOWN_IDS = 8  # that are remembered, to be shown
+
+
+class Ledger:
+    """A reading's fate is the one it had when it was first fused, whatever comes late after it.
+
+    One that is nobody's counts for the first of the sensors that share its input.
+    """
+
+    def __init__(self, model: Model, counts: Counts) -> None:
+        self.counts = counts
+        self.fates: dict[str, Counter[str]] = {sensor.name: Counter() for sensor in model.sensors}
+        self.scatters = {sensor.name: OwnScatter(sensor.name) for sensor in model.sensors}
+        self.last_heard: dict[str, int] = {}
+        self.last_dropped: dict[tuple[str, str], int] = {}  # by sensor and cause, the stamp
+        self.unknown_ids: dict[str, str] = {}  # the sensor of each
+        self.log_likelihood = 0.0
+        self._names = [sender.name for sender in model.senders]
+        self._of_sender = [sender.sensor.name for sender in model.senders]
+        self._of_feed = [feed.name for feed in model.feeds]
+        self._squares, self._freedom = 0.0, 0
+
+    def drop(self, entry: Entry, cause: str) -> None:
+        """A reading will not be fused."""
+        sensor = self._sensor(entry.feed, entry.sender)
+        self.counts.dropped[cause] += 1
+        self.fates[sensor][cause] += 1
+        self.last_dropped[sensor, cause] = entry.stamp
+        if cause == "unknown_id" and len(self.unknown_ids) < _MOST_UNKNOWN_IDS:
+            self.unknown_ids[str(entry.tag)] = sensor
+
+    def note(self, entry: Entry, verdict: Verdict) -> None:
+        """A reading has been heard. The fate of one whose sender is inferred waits for `name`."""
+        outcome, sender, freedom = verdict.outcome, entry.sender, len(entry.values)
+        self.log_likelihood += outcome.log_likelihood
+        square = outcome.square
+        if isinstance(outcome, Evidence):
+            sensor, standing = self._of_sender[sender], verdict.theories[0].standings[sender]
+            square *= standing.noise
+            self.scatters[sensor].weigh(square, outcome.white, outcome.shares)
+            self.last_heard[sensor] = entry.stamp
+            if verdict.fused:
+                self._fuse(sensor)
+            elif standing.out is None and not outcome.fits:
+                self.drop(entry, "nobody")
+            else:
+                self.drop(entry, "contradicted")
+                self.counts.left_out[self._names[sender]] += 1
+        elif verdict.fused:
+            self.scatters[self._of_sender[outcome.sender]].add(square, freedom)
+        if verdict.fused:
+            self._squares += min(square, gate(freedom))
+            self._freedom += freedom
+
+    def name(self, entries: list[Entry], naming: Naming) -> None:
+        """These readings' senders have been published."""
+        for entry, sender in zip(entries, naming.orders[naming.choice].tolist(), strict=True):
+            named = sender < len(self._names)
+            sensor = self._sensor(entry.feed, sender if named else INFERRED)
+            self.last_heard[sensor] = entry.stamp
+            if named:
+                self._fuse(sensor)
+            else:
+                self.drop(entry, "nobody")
+
+    def take_misfit(self) -> float | None:
+        """The fused readings' squared innovations for each value, since the last call."""
+        misfit = self._squares / self._freedom if self._freedom else None
+        self._squares, self._freedom = 0.0, 0
+        return misfit
+
+    def by_sensor(self) -> dict[str, dict[str, int]]:
+        """`readings`, and how many of them were `fused` or dropped for each cause."""
+        return {
+            name: {"readings": fates.total()}
+            | {fate: fates[fate] for fate in ("fused", *READING_CAUSES)}
+            for name, fates in self.fates.items()
+        }
+
+    def _fuse(self, sensor: str) -> None:
+        self.counts.fused += 1
+        self.fates[sensor]["fused"] += 1
+
+    def _sensor(self, feed: int, sender: int) -> str:
+        return self._of_feed[feed] if sender == INFERRED else self._of_sender[sender]

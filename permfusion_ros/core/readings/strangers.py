@@ -1,0 +1,54 @@
+"""How likely a reading is to be nobody's: an outlier, or a sighting of something unknown."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.readings.belief import Entry
+from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.rig.sensors import Feed
+
+_FIRST_RATE, _FIRST_WORTH = 0.02, 20  # a guess, and the readings that it is worth
+_MEMORY = 200  # readings
+_LEAST_RATE, _MOST_RATE = 0.005, 0.3  # with more, being lost would pass for normal
+_SPAN = 50.0  # deviations over which a stranger's value spreads, where geometry sets no bound
+_LEAST_SPAN = 10.0  # deviations; else a vague belief would take every reading for a stranger's
+
+
+class Strangers:
+    """Nobody's readings have a flat density, and come at a rate that is learned for each feed."""
+
+    def __init__(self, model: Model) -> None:
+        self._rates = [_FIRST_RATE] * len(model.feeds)
+        self._counts = [_FIRST_WORTH] * len(model.feeds)
+        self._spans = [_spans(feed) for feed in model.feeds]
+
+    def rate(self, feed: int) -> float:
+        """The share of a feed's readings that are nobody's."""
+        return min(max(self._rates[feed], _LEAST_RATE), _MOST_RATE)
+
+    def observe(self, feed: int, probability: float) -> None:
+        """Learn from the probability that a reading was nobody's."""
+        self._counts[feed] = min(self._counts[feed] + 1, _MEMORY)
+        self._rates[feed] += (probability - self._rates[feed]) / self._counts[feed]
+
+    def log_density(self, entry: Entry, variances: Array) -> float:
+        """`variances` are the innovations', candidates by values."""
+        total = 0.0
+        for span, variance in zip(self._spans[entry.feed], variances.max(axis=0), strict=True):
+            deviation = math.sqrt(variance)
+            total -= math.log(max(span, _LEAST_SPAN * deviation) if span else _SPAN * deviation)
+        return total
+
+
+def _spans(feed: Feed) -> list[float]:
+    """For each value, how far a stranger's can range; 0 where that is not known."""
+    sensor = feed.sensors[0]
+    if not sensor.beacons:
+        return [0.0] * len(sensor.C)
+    places = np.array([beacon[1:3] for each in feed.sensors for beacon in each.beacons])
+    spans = {"range": float(np.hypot(*np.ptp(places, axis=0))), "bearing": math.tau}
+    return [spans.get(name, 0.0) for name in sensor.measures]

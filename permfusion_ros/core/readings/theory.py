@@ -1,0 +1,86 @@
+"""One account of which senders lie, and how rival accounts are weighed."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from permfusion_ros.core.linalg import Array, normalised
+from permfusion_ros.core.readings.belief import INFERRED, Belief
+from permfusion_ros.core.readings.layout import Layout
+from permfusion_ros.core.readings.standing import Standing
+from permfusion_ros.core.readings.witnesses import SECOND
+
+LOST = 7.0  # the strangeness at which a search begins: about five strangers running
+
+_MARGIN = 11.0  # the cost over the leader's at which a theory is given up
+_MOST_THEORIES = 6
+_LONGEST_TRIAL = 30 * SECOND
+_UNCONFIRMED = 2.5  # the cost of a jump that only the readings which it was made to fit have seen
+_CONFIRMATIONS = 3
+_SAME = 3.0  # deviations within which two theories say the same
+
+
+class Origin(NamedTuple):
+    """How a theory came about."""
+
+    stamp: int = 0
+    may_explain: bool = False  # it took the state to have changed, so it may fit other senders too
+    witness: int = INFERRED  # the sender whose reading suggested a jump
+    twinned: bool = False  # it was found among beacons that look the same from elsewhere
+
+
+class Theory(NamedTuple):
+    """A belief, with the standing of each sender that goes with it."""
+
+    belief: Belief
+    standings: tuple[Standing, ...]
+    cost: float = 0.0
+    strangeness: float = 0.0  # rises with readings that are nobody's, and falls with the others
+    searching: bool = False  # its histories are still spread over the beacons' field
+    origin: Origin = Origin()
+    retry: int = 0  # the stamp from which a dispute that goes on is tried again
+
+    @property
+    def price(self) -> float:
+        """The cost by which it is ranked."""
+        witness = self.origin.witness
+        young = witness != INFERRED and self.standings[witness].samples < _CONFIRMATIONS
+        return self.cost + _UNCONFIRMED * young
+
+
+def ranked(theories: list[Theory], layout: Layout) -> list[int]:
+    """The numbers of the theories to keep, the leader first.
+
+    One that still searches fits any reading, so it leads only where no other is left.
+    """
+    order = sorted(range(len(theories)), key=lambda i: (theories[i].searching, theories[i].price))
+    leader, kept = theories[order[0]], order[:1]
+    for number in order[1:]:
+        theory = theories[number]
+        age = leader.belief.stamp - max(theory.origin.stamp, leader.origin.stamp)
+        if (
+            theory.price - leader.price < _MARGIN
+            and age < _LONGEST_TRIAL
+            and not any(_say_the_same(theory, theories[other], layout) for other in kept)
+        ):
+            kept.append(number)
+    return kept[:_MOST_THEORIES]
+
+
+def weights(theories: list[Theory]) -> Array:
+    """Their probabilities. None is above the leader's."""
+    prices = np.array([theory.price for theory in theories])
+    return normalised(-np.maximum(prices, prices[0]))
+
+
+def _say_the_same(first: Theory, second: Theory, layout: Layout) -> bool:
+    if first.searching or second.searching:
+        return False
+    for one, other in zip(first.standings, second.standings, strict=True):
+        if one.in_dispute != other.in_dispute:
+            return False
+    gaps = layout.differences(first.belief.x[0], second.belief.x[0])
+    variances = first.belief.P[0].diagonal() + second.belief.P[0].diagonal()
+    return bool((gaps * gaps <= _SAME**2 * variances + 1e-30).all())

@@ -1,0 +1,103 @@
+"""Which senders can vouch for one another, and which could have misled the belief."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.readings.layout import Layout
+from permfusion_ros.core.readings.standing import FAULT, Standing
+
+SECOND = 10**9  # nanoseconds
+
+_SILENT = 3  # of a sender's own intervals, after which it is no witness
+_RECENT = 2 * SECOND  # it is one for at least this long
+_LONGEST_WAIT = 10 * SECOND  # for a slow witness
+_PATIENCE = 3 * SECOND  # with a jump that only one sender sees, while others carry the rig on
+_PATIENCE_ALONE = 0.4 * SECOND  # and where there is no other
+_DOMINANT = 2.0  # times a sender's information, with which another draws the belief after it
+_MOST_SUSPECTS = 3
+# Robots start, stop and turn far more sharply than white noise does. So a speed may leave its gate
+# by this factor, unless a second sensor reads it too and can say otherwise.
+LEEWAY = 5.0
+
+
+class Witnesses:
+    """Senders are *related* where they see a state in common."""
+
+    def __init__(self, layout: Layout) -> None:
+        senders = layout.model.senders
+        sees = np.array([[i in layout.sees[s.sensor] for i in range(layout.n)] for s in senders])
+        self._related = sees @ sees.T
+        self._drives = sees @ layout.drives @ sees.T  # entry (i, j): what j sees moves what i sees
+        self._rates = (sees <= layout.rates).all(axis=1).tolist()
+        self._sensors = [sender.sensor for sender in senders]
+        self._precisions = [1 / float(np.diag(sender.sensor.R).max()) for sender in senders]
+
+        readers = np.sum([sensor.C.any(axis=0) for sensor in layout.model.sensors], axis=0)
+        unwitnessed = [
+            ((s.C != 0) <= (layout.rates & (readers == 1))).all(axis=1) for s in self._sensors
+        ]
+        self.leeways = [
+            np.where(rows, LEEWAY, 1.0).tolist() if rates and rows.any() else None
+            for rows, rates in zip(unwitnessed, self._rates, strict=True)
+        ]
+
+    def related(self, sender: int) -> Array:
+        """A mask over the senders, with this one."""
+        return self._related[sender]
+
+    def reads_rates(self, sender: int) -> bool:
+        """Whether it sees nothing but speeds."""
+        return bool(self._rates[sender])
+
+    def is_witnessed(self, standings: Sequence[Standing], sender: int, stamp: int) -> bool:
+        """Whether any other that sees what it sees is being fused."""
+        others = _heard(standings, self._related[sender], sender, stamp)
+        return any(standings[other].out is None for other in others)
+
+    def is_alone(self, standings: Sequence[Standing], sender: int, stamp: int) -> bool:
+        """Whether at least half of those who see what it sees are in dispute, itself included."""
+        others = [standings[i] for i in _heard(standings, self._related[sender], sender, stamp)]
+        return 2 * (1 + sum(other.in_dispute for other in others)) >= 1 + len(others)
+
+    def patience(self, standings: Sequence[Standing], sender: int, stamp: int) -> float:
+        """For how long a sender's fault is likelier than a jump that nobody has denied."""
+        if not any(True for _ in _heard(standings, self._drives[sender], sender, stamp)):
+            return _PATIENCE_ALONE
+        related = _heard(standings, self._related[sender], sender, stamp)
+        slowest = max((standings[other].interval for other in related), default=0.0)
+        return max(_PATIENCE, min(_SILENT * slowest, _LONGEST_WAIT))
+
+    def suspects(self, standings: Sequence[Standing], sender: int, stamp: int) -> list[int]:
+        """Those who may have made a truthful sender look wrong, the likeliest first."""
+
+        def information(number: int) -> float:
+            return self._precisions[number] / max(standings[number].interval, 1.0)
+
+        alone, found = self.is_alone(standings, sender, stamp), []
+        for other in _heard(standings, self._drives[sender], sender, stamp):
+            standing = standings[other]
+            if standing.in_dispute:
+                continue
+            if not self._related[sender, other]:
+                suspect = alone  # such as wheels that slip, against all who see the position
+            else:
+                own = self._sensors[other] is self._sensors[sender]
+                dominant = not own and information(other) >= _DOMINANT * information(sender)
+                suspect = dominant or standing.strain >= FAULT / 2
+            if suspect:
+                found.append(other)
+        found.sort(key=lambda other: (not self._related[sender, other], -information(other)))
+        return found[:_MOST_SUSPECTS]
+
+
+def _heard(standings: Sequence[Standing], among: Array, sender: int, stamp: int) -> Iterator[int]:
+    """The other senders of a mask that have not fallen silent."""
+    for other in np.flatnonzero(among).tolist():
+        heard, interval = standings[other].heard, standings[other].interval
+        wait = min(max(_SILENT * interval, _RECENT), _LONGEST_WAIT)
+        if other != sender and heard is not None and stamp - heard <= wait:
+            yield other
