@@ -99,7 +99,7 @@ def _nothing_to_fuse(bag: BagReader, draft: Draft) -> PermfusionError:
     reasons += [f"{topic} is a {kind}" for topic, kind in draft.other_types.items()]
     return PermfusionError(
         f"{bag.path}: nothing to fuse; a draft needs an Odometry, Imu, NavSatFix, pose or twist "
-        f"with readings ({listed(reasons, 6) or 'the bag has no topics'})"
+        f"with readings ({listed(reasons, 6) or 'the bag has none'})"
     )
 
 

@@ -70,6 +70,12 @@ def is_base_frame(frame: str) -> bool:
     return not _BASE_FRAMES.isdisjoint(last)
 
 
+def share_a_number(first: str, second: str) -> bool:
+    """Whether two names count alike, as `/turtle01/odom` and `/mocap/turtlebot1/pose` do."""
+    ours, theirs = ({int(n) for n in re.findall("[0-9]{1,9}", name)} for name in (first, second))
+    return not ours.isdisjoint(theirs)
+
+
 def twin_namespaces(first: str, second: str) -> tuple[str, str] | None:
     """The namespaces of two topics that differ in nothing else, as `/a/odom` and `/b/odom` do."""
     ours, theirs = first.split("/"), second.split("/")

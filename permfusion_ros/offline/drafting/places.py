@@ -13,7 +13,7 @@ from permfusion_ros.offline.drafting.draft import Draft, DraftSensor, Reading
 from permfusion_ros.offline.drafting.frames import Frames
 from permfusion_ros.offline.drafting.motion import FAINT_TURN, Motion
 from permfusion_ros.offline.drafting.mounts import Axis, placing
-from permfusion_ros.offline.drafting.names import is_drifting_frame, is_fixed_frame
+from permfusion_ros.offline.drafting.names import is_drifting_frame, is_fixed_frame, share_a_number
 from permfusion_ros.offline.drafting.robots import distance_in_motion
 from permfusion_ros.offline.drafting.signals import compare, peak, scatter, smooth, typical
 from permfusion_ros.offline.drafting.streams import FIX, Part
@@ -45,6 +45,7 @@ def draft_places(
         return (
             motion.topic in included,
             motion.stream.type == FIX,
+            share_a_number(motion.topic, motions[0].topic) and motion is not motions[0],
             sum(_offset(other, motion) is not None for other in candidates),
             -distance_in_motion(motion, wheels) if wheels and motion.stream.type != FIX else 0,
             -motion.position_scatter / math.sqrt(motion.stream.rate or 1e-9),
@@ -149,7 +150,10 @@ def _draft_place(
         for state, field, scale in zip("xy", position.fields, position.scales, strict=False)
     ]
     if position.scales[1] < 0:
-        sensor.notes.append("It moves in its x and z, so its y is taken to point up.")
+        sensor.notes.append(
+            "It moves in its x and z, so its y is taken to point up. If that points down, as a "
+            "camera's does, the draft is mirrored: reverse the scale of z, and of every turn."
+        )
     seat = placing(stream, frames, draft.base_frame)
     sensor.mount = seat.mount()
     heading = stream.parts.get("heading")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from permfusion_ros.formats.text import listed
 from permfusion_ros.offline.drafting.draft import Draft, Reading
 from permfusion_ros.offline.drafting.frames import Frames
 from permfusion_ros.offline.drafting.mounts import placing
@@ -13,7 +14,7 @@ from permfusion_ros.offline.drafting.streams import Stream
 
 _LEAST_STD = 0.05  # metres: reflections, which last too long to show as scatter
 _GAIN, _BIAS = 0.05, 0.2  # a radio's errors of clock and of antenna delay, the latter in metres
-_UNNAMED = "beacon"
+_USUAL_STD, _MOST_STD = 0.1, 0.5  # metres; more scatter comes of different beacons
 
 
 def draft_ranges(streams: list[Stream], frames: Frames, draft: Draft) -> None:
@@ -21,6 +22,11 @@ def draft_ranges(streams: list[Stream], frames: Frames, draft: Draft) -> None:
     for stream in streams:
         if "range" in stream.parts:
             _draft_range(stream, frames, draft)
+    if waiting := [sensor.stream.topic for sensor in draft.incomplete]:
+        draft.unknown.append(
+            f"The bag does not say where the beacons of {listed(waiting, 3)} are. Each such sensor "
+            "is in the file as a comment: give the places to fuse it."
+        )
 
 
 def _draft_range(stream: Stream, frames: Frames, draft: Draft) -> None:
@@ -35,21 +41,20 @@ def _draft_range(stream: Stream, frames: Frames, draft: Draft) -> None:
         sensor.notes.append("It has a beam, so it measures to obstacles, and not to a beacon.")
         return
     noise = np.median([scatter(part.rows(part.frames == number), 0) for number in numbers])
-    std = max(float(noise), _LEAST_STD)
+    jumps = noise > _MOST_STD and not placed
+    std = _USUAL_STD if jumps else max(float(noise), _LEAST_STD)
     sensor.readings.append(Reading("range", "range", std, gain=_GAIN, bias=_BIAS))
     sensor.mount = seat.mount()
     if placed or len(labels) > 1:
         sensor.beacons, sensor.id_field = places, "header.frame_id"
+    elif jumps:
+        sensor.beacons = {"first": None, "second": None}
+        sensor.notes.append("Its ranges jump, as those to several beacons do: list them all.")
     else:
-        sensor.beacons = {_UNNAMED: None}
+        sensor.beacons = {"beacon": None}
     if placed:
         draft.world_frame = draft.world_frame or frames.root(labels[0].removeprefix("/"))
         sensor.notes.append("The transforms place its beacons, with their height above the frame.")
-    else:
-        draft.unknown.append(
-            f"The bag does not say where the beacons of {stream.topic} are. Its sensor is in the "
-            "file as a comment: give their places to fuse it."
-        )
 
 
 def _place(beacon: str, frames: Frames, draft: Draft) -> tuple[float, ...] | None:

@@ -25,7 +25,7 @@ _NOT_STANDARD = (PermfusionError, AttributeError, IndexError, TypeError)
 _FIRST_FIXES = 5
 _NEAR_FIX = 1e-3  # degrees, which is about 100 m
 _HIGHEST = 1e5  # metres of altitude that a datum may have
-_FLAT_SHARE = 0.05  # of the other axes' spread: the path hardly leaves their plane
+_FLAT_SHARE = 0.3  # of a path's spread along other axes: more than any slope that is driven
 _LEAST_SPREAD = 0.2  # metres, in which a plane shows
 
 
@@ -122,6 +122,11 @@ def _share_a_clock(streams: list[Stream]) -> None:
         stream.lateness += stream.clock_offset - usual
 
 
+def _is_y_up(x: float, y: float, z: float) -> bool:
+    """By a path's spread along each axis. Motion capture and cameras often have such a frame."""
+    return z > max(_LEAST_SPREAD, _FLAT_SHARE * x) and y < _FLAT_SHARE * min(x, z)
+
+
 def _flatten(stream: Stream) -> None:
     """Keep of a pose what lies in the plane: two coordinates, and a `heading`."""
     position, orientation = stream.parts.get("position"), stream.parts.get("orientation")
@@ -129,8 +134,7 @@ def _flatten(stream: Stream) -> None:
         if orientation is not None:  # hidden motion capture sends the origin, with no rotation
             position = position.rows(np.isin(position.times, orientation.times))
         spread = position.values.std(axis=0) if len(position.times) else np.zeros(2)
-        least = min(spread[[0, -1]])
-        y_up = len(spread) == 3 and least > _LEAST_SPREAD and spread[1] < _FLAT_SHARE * least
+        y_up = len(spread) == 3 and _is_y_up(*spread)
         axes, scales = ([0, 2], (1.0, -1.0)) if y_up else ([0, 1], (1.0, 1.0))
         stream.parts["position"] = Part(
             tuple(position.fields[axis] for axis in axes),

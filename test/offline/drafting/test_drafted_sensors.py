@@ -247,6 +247,8 @@ def test_beacons_are_fused_where_transforms_place_them_and_else_wait_in_a_commen
     beacons = {"north": 5 + 20j, "7": -10 + 0j, "a: #b": 15 - 5j}
     robot.wheels()
     robot.ranges("/uwb", beacons)
+    for _, fields in robot.ranges("/uwb_unnamed", beacons):
+        fields["header.frame_id"] = "tag"
     for _, fields in robot.ranges("/sonar", {"bumper": 3j}):
         fields["field_of_view"] = 0.5
     draft = drafted(robot)
@@ -254,6 +256,7 @@ def test_beacons_are_fused_where_transforms_place_them_and_else_wait_in_a_commen
     assert "where the beacons of /uwb are" in draft.unknown
     assert "obstacles" in draft.left_out["/sonar"]
     assert '#     "a: #b": [X, Y]' in draft.text
+    assert draft.text.count("several beacons") == 1
 
     robot.transforms(*(("map", name, (at.real, at.imag, 0), LEVEL) for name, at in beacons.items()))
     placed = drafted(robot, "surveyed")

@@ -112,6 +112,14 @@ def test_one_robot_is_drafted_and_the_other_can_be_asked_for(robot, drafted, nam
         assert set(draft.left_out) == set(robot.topics) - set(draft.sensors)
 
 
+def test_of_bodies_that_move_alike_the_one_with_the_robots_number_is_taken(drafted):
+    robot = RobotBag(Drive(seconds=6))
+    robot.wheels("/turtle02/odom")
+    for number in (1, 2, 3):
+        robot.pose(f"/mocap/body{number}", drive=Drive(seconds=6, origin=5 * number))
+    assert set(drafted(robot).sensors) == {"/turtle02/odom", "/mocap/body2"}
+
+
 def test_what_stands_still_is_not_on_the_robot_that_moves(drafted):
     robot, parked = RobotBag(Drive(speed=3)), Drive(speed=0, turn=0)
     robot.fix("/base_station", drive=parked, std=0.1)
