@@ -8,7 +8,7 @@ from pathlib import Path
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.formats import text
-from permfusion_ros.formats.bag_kind import SUFFIXES
+from permfusion_ros.formats.bag_kind import METADATA, SUFFIXES
 
 _TABLE = re.compile(r"\.(csv|tsv|txt)(\.gz)?$", re.IGNORECASE)
 
@@ -46,7 +46,8 @@ def topic_file(folder: Path, topic: str, namespace: str = "") -> Path:
         if alike:
             return files[alike[0]]
     deeper = [path.parent for path in files.values() if path.name == f"{relative}.csv"]
-    mend = f"name the folder {deeper[0]}" if deeper else f"it has {text.listed([*files]) or 'none'}"
+    deeper += sorted(each.parent for each in folder.glob(f"*/{METADATA}"))
+    mend = f"did you mean {deeper[0]}?" if deeper else f"it has {text.listed([*files]) or 'none'}"
     raise PermfusionError(f"{folder}: has no file {names[0]}.csv for the topic {topic}; {mend}")
 
 

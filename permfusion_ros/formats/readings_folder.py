@@ -98,7 +98,7 @@ class _File:
         self.readers = sum(1 if model.of_readings else len(feed.sensors) for feed in feeds)
         self._senders = max(len(feed.senders) for feed in feeds)
         labels = {model.senders[number].label: None for feed in feeds for number in feed.senders}
-        self._label = lru_cache(_REMEMBERED_LABELS)(partial(_label, labels=[*labels]))
+        self._label = lru_cache(_REMEMBERED_LABELS)(partial(_label, path, [*labels]))
         self._wants_variances = any(feed.input and feed.input.covariance for feed in feeds)
         self._export = ExportedTopic(path, model, topic)
         self.table, self.type = self._export.table, self._export.type
@@ -136,12 +136,14 @@ class _File:
                 yield time, inputs.read_row(self.topic, time, row)
 
 
-def _label(cell: str, labels: Sequence[str]) -> str:
+def _label(path: Path, labels: Sequence[str], cell: str) -> str:
     """The label that a cell means: programs write 6 as 6.0, and spreadsheets 007 as 7."""
     if (place := text.find_name(cell, labels)) is not None:
         return labels[place]
     if cell.casefold() in _NO_LABEL:
         return ""
+    if text.UNDECODED in cell:
+        raise PermfusionError(f"{path}: cannot read the id {text.quoted(cell)}: {text.NOT_UNICODE}")
     number = _number(cell)
     alike = [
         label

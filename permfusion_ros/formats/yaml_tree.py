@@ -6,6 +6,7 @@ given a type by its looks: `1e-9` is a number where one is wanted, and `no` or `
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -23,6 +24,7 @@ _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _PLAIN_TAGS = {None, "!"} | {
     f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "null", "seq", "map")
 }
+_FENCE = re.compile(r"^```\w*$", re.MULTILINE)  # comes along with an example that is copied
 _NULLS = ("", "~", "null", "Null", "NULL")
 
 
@@ -40,7 +42,7 @@ def read_tree(path: Path) -> Node:
         text = stream.read(MAX_CHARACTERS + 1)
     if len(text) > MAX_CHARACTERS:
         raise PermfusionError(f"{path}: is over the limit of {MAX_CHARACTERS:,} characters")
-    text = text.replace("\u00a0", " ").rstrip("\x1a")
+    text = _FENCE.sub("", text.replace("\u00a0", " ").rstrip("\x1a"))
     try:
         return _Builder(path, text).document()
     except yaml.YAMLError as error:

@@ -29,7 +29,13 @@ _TIME = re.compile(
     r" ?(?:Z|UTC|GMT|(?P<sign>[+-])(?P<zone_hours>\d\d):?(?P<zone_minutes>\d\d)?)?",
     re.ASCII | re.IGNORECASE,
 )
-_LIKE_A_TIME = re.compile(r"\d:\d\d|\d[-/.]\w+[-/.]\d")
+_LIKE_A_TIME = re.compile(r"\d:\d\d|^\s*\d+([-/.])(\d\d?|[A-Za-z]+)\1\d")
+# 1,234.5, 1.234,5 or 1 234 567. Not 1.234.567, which a spreadsheet also makes of 1.234567.
+_GROUPED = re.compile(
+    r"(?![+-]?[\d.]+$)[+-]?[1-9]\d{0,2}(?P<group>[,.'\u00a0\u202f ])\d{3}(?:(?P=group)\d{3})*"
+    r"(?:(?!(?P=group))(?P<mark>[.,])\d+)?",
+    re.ASCII,
+)
 
 
 def line_error(path: Path, line: int, problem: str) -> PermfusionError:
@@ -66,6 +72,7 @@ class CellReader:
         self._decimal_marks: set[str] = set()  # those seen where they cannot mark thousands
         self._doubtful: dict[str, tuple[int, str]] = {}  # for a mark, the first cell like 1,234
         self._time_of_day: int | None = None
+        self.has_seen_a_time = False  # a date or a clock's time, in place of a number
 
     @property
     def has_seen_a_mark(self) -> bool:
@@ -103,6 +110,9 @@ class CellReader:
 
     def _plain(self, line: int, column: str, cell: str) -> str:
         plain = text.plain_number(cell)
+        if plain is None and (grouped := _GROUPED.fullmatch(cell.strip())):
+            self._decimal_marks.update(grouped["mark"] or ())
+            return cell.strip().replace(grouped["group"], "").replace(",", ".")
         if plain is None:
             if word := _WORDS.get(cell.strip().casefold()):
                 return word
@@ -124,6 +134,7 @@ class CellReader:
             problem = f"{text.quoted(cell)} in the column {column!r} is not a time that is clear"
             mend = "write seconds, or the year first, as in 2024-05-31T13:45:10.25Z"
             raise line_error(self._path, line, f"{problem}; {mend}")
+        self.has_seen_a_time = True
         if not match["year"] and not match["days"]:
             if self._time_of_day is not None:  # a clock with no date runs on past midnight
                 time += _DAY * round((self._time_of_day - time) / _DAY)

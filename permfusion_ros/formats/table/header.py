@@ -6,6 +6,7 @@ import csv
 import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -86,28 +87,39 @@ def find_header(
 ) -> Header:
     """The last line above the data that names a stamp and the columns; the others are titles."""
     search = _Search(path, columns, topic)
-    found = unnamed = None
+    found = None
     for number, line in itertools.islice(lines, MAX_TITLE_LINES):
-        is_data = False
+        rows = {}
         for delimiter in _DELIMITERS:
-            try:
-                cells = header_cells(line, delimiter)
-            except csv.Error:
-                continue
-            if found and delimiter == found.delimiter:
-                is_data = sum(map(bool, map(_DATA.match, cells))) > 1 and line[0] != "#"
-            if header := search.try_line(number, delimiter, cells):
-                found, is_data = header, False
+            with suppress(csv.Error):
+                rows[delimiter] = header_cells(line, delimiter)
+        tries = (search.try_line(number, delimiter, cells) for delimiter, cells in rows.items())
+        if header := next(filter(None, tries), None):
+            found = header
+        elif found:
+            cells = rows.get(found.delimiter, [])
+            if number == found.line + 1:
+                found = _with_units(found, cells)
+            if any(map(_DATA.match, cells)) and not line.startswith("#"):
                 break
-            if not unnamed and delimiter == "," and namer and (names := namer(cells)):
-                unnamed = _Search(path, columns, topic).try_line(number - 1, delimiter, names)
-        if is_data:
-            break
-    if found or (unnamed and not search.has_a_near_miss):
-        header = found or unnamed
-        assert header is not None
+        elif namer and not search.has_a_near_miss:
+            names = namer(rows.get(",", [])) or []
+            if found := search.try_line(number - 1, ",", names):
+                break
+    if found is None:
+        raise search.failure()
+    return found
+
+
+def _with_units(header: Header, cells: list[str]) -> Header:
+    """The header with the row below it, if that holds the columns' units."""
+    if len(cells) <= header.stamp.place or any(map(_DATA.match, cells)):
         return header
-    raise search.failure()
+    unit = cells[header.stamp.place].strip("[]()").casefold()
+    if unit not in (*_UNITS, "", "-", "utc"):
+        return header
+    stamp = header.stamp._replace(per_second=_UNITS.get(unit, header.stamp.per_second))
+    return header._replace(line=header.line + 1, stamp=stamp)
 
 
 class _Search:

@@ -29,7 +29,7 @@ from permfusion_ros.formats.table.cells import (
 from permfusion_ros.formats.table.header import Column, Namer, find_header, header_cells
 from permfusion_ros.formats.table.survey import Survey
 
-_COMMENT = re.compile(r"#(\s|\d|$)")  # not a spreadsheet's #DIV/0!
+_COMMENT = re.compile(r"#(\s|\d|$)|```")  # not a spreadsheet's #DIV/0!
 _FARTHEST = 9 * 10**18  # of a stamp that fits 64 bits
 
 
@@ -72,9 +72,10 @@ class Table:
         self.number_names = [name for name, _ in self._numbers]
         self.text_names = [column.name for column, _ in found if column.is_text]
         self._log_time = self.header.stamp.logged if by_log_time else None
-        self.stated_unit = self.header.stamp.per_second
+        reader = CellReader(self.path, self.header.delimiter)
+        self.survey = Survey(row[0] for row in self._rows(reader))
+        self.stated_unit = 1 if reader.has_seen_a_time else self.header.stamp.per_second
         self.per_second = self.stated_unit or 1  # of the stamps' unit; see `stamps.settle_unit`
-        self.survey = Survey(row[0] for row in self._rows())
 
     @property
     def span(self) -> tuple[int, int] | None:
@@ -84,8 +85,8 @@ class Table:
 
     def records(self) -> Iterator[Record]:
         """The rows, in the file's order."""
-        unit = self.per_second
-        for stamp, numbers, texts, misfit in self._rows():
+        unit, reader = self.per_second, CellReader(self.path, self.header.delimiter)
+        for stamp, numbers, texts, misfit in self._rows(reader):
             if stamp is not None:
                 stamp = max(-_FARTHEST, min((stamp + unit // 2) // unit, _FARTHEST))
             yield Record(stamp, numbers, texts, misfit)
@@ -124,10 +125,9 @@ class Table:
         with text.open_text(self._source) as stream:
             yield numbered_lines(self.path, stream)
 
-    def _rows(self) -> Iterator[tuple[int | None, list[float], list[str], int]]:
+    def _rows(self, reader: CellReader) -> Iterator[tuple[int | None, list[float], list[str], int]]:
         """As `Record`, with the stamp in billionths of the file's unit."""
         width, delimiter = len(self.header.names), self.header.delimiter
-        reader = CellReader(self.path, delimiter)
         number = reader.number
         for line, cells in self._cells():
             size = len(cells)

@@ -27,6 +27,7 @@ _SPREADSHEET_DAYS = 36_526, 73_051  # the years 2000 to 2100
 _SPARSE_PACKETS = 300
 # Readings keep their own rates, so the fastest of them must also be slow in itself.
 _SPARSE_READINGS, _SLOW_SECONDS, _ENOUGH_ROWS = 30, 8, 20
+_SLOW_DATED_SECONDS = 900  # an hour in microseconds looks like a date, with gaps of over this
 _DOUBTFUL_READINGS, _DOUBTFUL_ROWS = 10, 1000
 _SHORTEST_GAP = 0.9  # in milliseconds, of stamps that are not in seconds: a little over 1 kHz
 _SHARED = 0.1  # of two files' time, for them to be of one run
@@ -44,6 +45,8 @@ def settle_unit(table: Table, period: float, warn: Warn, *, each_step: bool) -> 
         if not each_step:
             least = max(_SPARSE_READINGS * period, _SLOW_SECONDS)
             sparse = gap / unit >= (least if table.survey.count >= _ENOUGH_ROWS else 10 * least)
+        if _is_date(table, unit):
+            sparse = sparse and gap / unit >= _SLOW_DATED_SECONDS
         if sparse or not (unit == 1 or _is_date(table, unit)):
             choice = possible[1:] if sparse else possible
             unit = min(choice, key=lambda each: abs(math.log(gap / each / period)))
