@@ -109,7 +109,7 @@ class Decoder:
                 return data
             self._warn_once(
                 f"it was recorded with another definition of {name} than the installed one; "
-                "converting it by the fields' names, with 0 in those that it lacks"
+                "converting it, with 0 in the fields that it lacks"
             )
         message = migrate_message(self._used, target, name, name, self._migrations, message)
         return bytes(target.serialize_cdr(message, name))

@@ -43,10 +43,9 @@ def settle_unit(table: Table, period: float, warn: Warn, *, each_step: bool) -> 
     if len(possible) > 1 and gap is not None:
         sparse = gap / unit >= _SPARSE_PACKETS * period
         if not each_step:
-            least = max(_SPARSE_READINGS * period, _SLOW_SECONDS)
+            slow = _SLOW_DATED_SECONDS if _is_date(table, unit) else _SLOW_SECONDS
+            least = max(_SPARSE_READINGS * period, slow)
             sparse = gap / unit >= (least if table.survey.count >= _ENOUGH_ROWS else 10 * least)
-        if _is_date(table, unit):
-            sparse = sparse and gap / unit >= _SLOW_DATED_SECONDS
         if sparse or not (unit == 1 or _is_date(table, unit)):
             choice = possible[1:] if sparse else possible
             unit = min(choice, key=lambda each: abs(math.log(gap / each / period)))
