@@ -41,6 +41,7 @@ _COUNTS = {
     "frozen": "readings frozen",
     "jumps": "jumps followed",
     "restarts": "restarts",
+    "resets": "resets",
 }
 
 

@@ -13,7 +13,8 @@ from ros_harness import DEEP
 from ros_nodes import SENSOR, Watch, stamps
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import Imu, NavSatFix, Range
-from std_msgs.msg import Float64
+from std_msgs.msg import Empty, Float64
+from std_srvs.srv import Trigger
 
 from permfusion_ros.core.sensor.sensor_filter import SensorFilter
 from permfusion_ros.formats.model_file import load_model
@@ -155,6 +156,35 @@ def test_is_silent_for_a_while_after_a_bad_or_missed_reading_and_follows_a_loop(
     assert not {START + 15 * PERIOD, START + 25 * PERIOD} & set(stamps(sensor.packets[:-15]))
     assert (sensor.watch["steps missed"], sensor.watch["restarts"]) == (2, 1)
     sensor.watch.says("had no reading")
+
+
+def test_leaves_out_what_is_refuted_or_disowned_and_says_so(bench, tmp_path):
+    model = write_model(tmp_path, PoseStamped, "pose.position.x")
+    sensor, readings = Sensor(bench, model, PoseStamped), jittered(40)
+    messages = [message_with(PoseStamped, "pose.position.x", x, stamp) for stamp, x in readings]
+    messages[20].pose.orientation.w = 0.0
+    messages[30].pose.position.x += 15
+    sensor.feed(messages)
+    del readings[30], readings[20]
+    assert_as_offline(sensor.packets, model, readings)
+    assert (sensor.watch["readings not valid"], sensor.watch["readings refuted"]) == (1, 1)
+    sensor.watch.says("1 reading(s) of probe were left out")
+
+
+@pytest.mark.parametrize("by", ["topic", "service"])
+def test_a_reset_leaves_no_trace_of_the_old_place(by, bench, tmp_path):
+    model, resets = write_model(tmp_path), bench.publisher(Empty, "resets")
+    sensor, readings = Sensor(bench, model, PointStamped), jittered(40)
+    sensor.feed([message_with(PointStamped, "point.x", x - 1, t) for t, x in readings[:20]])
+    if by == "topic":
+        bench.wait(resets.get_subscription_count)
+        resets.publish(Empty())
+    else:
+        assert bench.call(Trigger, "sensor_node/reset").success
+    sensor.watch.until("resets", 1)
+    before = len(sensor.packets)
+    sensor.feed([message_with(PointStamped, "point.x", x, t) for t, x in readings[20:]])
+    assert_as_offline(sensor.packets[before:], model, readings[20:])
 
 
 def test_says_why_it_is_silent(bench, tmp_path):

@@ -79,8 +79,8 @@ class Timeline:
         """What is wrong with the stamps now."""
         if self.head is None or self._grid is None:
             return {}
-        stuck = self._stuck.lasting(self.head)
-        return faults(self._grid, self.head, self.clock_offset, stuck, self.clock)
+        offset = 0 if self._stuck.suspected else self.clock_offset
+        return faults(self._grid, self.head, offset, self._stuck.lasting(self.head), self.clock)
 
     def findings(self) -> list[str]:
         """What was wrong with them at any time."""

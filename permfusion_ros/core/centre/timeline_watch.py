@@ -53,6 +53,11 @@ class Stuck:
         waited = now is not None and self._since is not None and now - self._since >= _STUCK_TIME
         self._long = waited or head - self._first_head >= _STUCK_STEPS
 
+    @property
+    def suspected(self) -> bool:
+        """Whether the step has stood still for longer than an offset's would."""
+        return self._head - self._first_head > OFFSET_JITTER
+
     def lasting(self, head: int) -> int:
         """The step; 0 if there is none."""
         stuck = self._long and self._repeats > 2 * _REPEATS and head - self._head <= _MEMORY
@@ -74,11 +79,14 @@ def faults(grid: StepGrid, head: int, offset: int, stuck: int, clock: int | None
             f"some sender's stamp is stuck at {grid.stamp(stuck) / 1e9:.3f} s while its packets "
             "keep coming; stamp each with its step's time"
         )
-    elif offset:
-        found["clock"] = f"some sender's stamps are {offset:+} steps off: check its clock"
+    if offset:
+        found["offset"] = (
+            f"a sensor's clock is offset by {offset} steps ({(other - own) / 1e9:+.3g} s), so "
+            f"some sender's stamps are {offset:+} steps off: check its clock"
+        )
         if 0 < own - other <= LONGEST_DELAY:
-            found["clock"] += (
-                f"; if that is right, its packets have a delay of {(own - other) / 1e9:.2g} s, and "
+            found["offset"] += (
+                f"; if that is right, it has a delay of {(own - other) / 1e9:.2g} s, and "
                 "the timeout must be longer"
             )
     return found

@@ -7,6 +7,7 @@ from collections import Counter
 from permfusion_ros.core.rig.grid import StepGrid
 
 _SLACK = 0.75  # periods by which a reading may miss its step's time
+_EARLY, _LATE = 0.3, 0.85  # the same before and after it, for a sensor that had better look back
 _LONGEST_GAP = 1000  # steps without a reading; after more, the filter starts again
 _NEAR_STEPS, _NEAR_TIME = 5, 1e9  # a stamp within these steps or nanoseconds is no jump
 _SAME_PACE = 2.5  # times; two gaps within this of each other are one rate, with a message lost
@@ -18,11 +19,14 @@ _WITNESSES = 3  # long intervals in a row that make a sensor slow, and not just 
 class Cadence:
     """Each step uses one reading: the first that is about as near to it as the rate allows."""
 
-    def __init__(self, period: float, counts: Counter[str]) -> None:
+    def __init__(self, period: float, counts: Counter[str], looks_back: bool) -> None:
         self.grid = StepGrid(period)
         self.step = 0  # the last one that had a reading; the caller moves it
         self._counts = counts
         self._period = period * 1e9
+        early, late = (_EARLY, _LATE) if looks_back else (_SLACK, _SLACK)
+        self._early, self._late = early * self._period, late * self._period
+        self._lean = round(max(0.0, self._period / 2 - self._early))  # of the nearest step
         self._interval = self._period  # between readings, smoothed
         self._gap = 0  # the last interval
         self._intervals = self._long = self._long_time = self._long_run = self._run_time = 0
@@ -70,16 +74,16 @@ class Cadence:
             return "next"
         if last is not None:
             self._counts["restarts"] += 1
-        self.step = self.grid.step(stamp) - 1
+        self.step = self.grid.step(stamp - self._lean) - 1
         return "start"
 
     def place(self, stamp: int) -> tuple[int, float] | None:
         """A reading's step and the periods since that step's time; None if it is too early."""
         step = self.step + 1
-        if stamp - self.grid.stamp(step) > _SLACK * self._period:
-            step = self.grid.step(stamp)
+        if stamp - self.grid.stamp(step) > self._late:
+            step = self.grid.step(stamp - self._lean)
         offset = stamp - self.grid.stamp(step)
-        if -offset > _SLACK * min(self._interval, self._period):
+        if -offset > min(_SLACK * self._interval, self._early):
             return None
         return step, offset / self._period
 

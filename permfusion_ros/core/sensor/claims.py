@@ -74,6 +74,7 @@ class _Claim:
         self._is_fix = is_fix
         self._usual = math.inf
         self._harmless = 0.0
+        self._borne_out = False
         self._unstated = 0  # readings with no variance
         self._values: deque[float] = deque(maxlen=2)  # of the latest run of poor ones
         self._squares: deque[float] = deque(maxlen=_WITNESSES)
@@ -83,16 +84,19 @@ class _Claim:
             if self._values:
                 self._values.clear()
                 self._squares.clear()
+                self._borne_out = False
             self._unstated += not variance
             if variance:
                 self._get_used_to(variance)
             return False
         noise = None if value is None else self._noise(value)
         if noise is not None and variance < _UNKNOWN:
-            if noise > max(self._poor, variance / _MUCH_WORSE):
+            if noise < self._poor:
+                self._borne_out = False
+                self._harmless = 0.0 if self._is_fix else max(self._harmless, variance)
+            elif self._borne_out or noise > variance / _MUCH_WORSE:
+                self._borne_out = True
                 return True
-            if noise < self._poor and not self._is_fix:
-                self._harmless = max(self._harmless, variance)
         lost = variance >= _UNKNOWN and self._unstated > _WITNESSES
         if lost or variance > _MUCH_WORSE * max(self._usual, self._harmless):
             return True

@@ -17,6 +17,8 @@ from permfusion_ros.core.sensor.flow import Flow
 
 _ANYWHERE = 1e8  # times a reading's variance: where a jump may have gone
 _HOPELESS = 100.0  # times the variance that stands for "unknown"
+_SHARP = 1.0  # a `blur` below this is not worth half a period's wait
+_MUCH_SHARPER = 1.5  # times; in a random walk, the two ways are equal
 _AT_REST = 1e-3  # the chance that a plant at rest is taken to be moving
 
 
@@ -75,6 +77,18 @@ class Follower:
         if offset <= 0:
             return self._correct(step, offset, x, P, reading)
         return self._correct_after(step, offset, x, P, reading)
+
+    def is_better_looking_back(self, steady: Array) -> bool:
+        """Whether a reading from midway between two steps says far more of the earlier one.
+
+        So it is for a precise sensor on an agile plant, given its steady covariance.
+        """
+        if not self.flow.divisible:
+            return False
+        x, nothing = np.zeros(len(steady)), np.zeros(len(self._C))
+        belief = Belief(0, 0.5, x, steady)
+        ahead, back = self.follow(belief, 2, -0.5, nothing), self.follow(belief, 1, 0.5, nothing)
+        return bool(ahead and back and ahead.blur > max(_SHARP, _MUCH_SHARPER * back.blur))
 
     def is_moving(self, belief: Belief) -> bool:
         """Whether the readings should surely change from one step to the next."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 _CHANCE = 1e-6  # that a live sensor repeats itself so often, before it is taken to be frozen
-_SELDOM = 0.1  # a chance of a repeat below which one that the filter refutes is proof enough
+_SELDOM = 0.1  # a sensor that repeats itself more often than this may do so at length
 
 
 class Freeze:
@@ -39,5 +39,5 @@ class Freeze:
         """Whether the latest reading, a repeat, is frozen."""
         if self.unexpected and not self.frozen and self._last != self._at_rest:
             chance = math.prod((equal + 1) / (self._readings + 2) for equal in self._equal)
-            self.frozen = chance**self.repeats < _CHANCE or (refuted and chance < _SELDOM)
+            self.frozen = chance < _SELDOM and (refuted or chance**self.repeats < _CHANCE)
         return self.frozen

@@ -11,8 +11,7 @@ from permfusion_ros.core.sensor.scatter import median_square
 
 _CHANCE = 1e-7  # of refuting a reading that is as the model says: once in 11 days at 10 Hz
 _MEMORY = 15  # readings; the median of these ignores a burst of seven outliers
-_WARM_UP = 8  # readings before their median says anything
-_BENEFIT = 10.0**2  # until then, a `std` may be ten times too small
+_PRESUMED = 4  # readings' worth of trust in the model at the start, lest an outlier set the level
 _AFTERSHOCK = 5.0  # times the square of a recent reading that passed
 _FADING = 0.9  # of that, at each reading
 
@@ -26,15 +25,14 @@ class Gate:
     def __init__(self, freedom: int) -> None:
         self._plain = float(chdtri(freedom, _CHANCE))
         self._median = median_square(freedom)
-        self._recent: deque[float] = deque(maxlen=_MEMORY)
+        self._recent: deque[float] = deque([self._median] * _PRESUMED, _MEMORY)
         self._shock = 0.0
         self.level = 1.0  # the recent squares, over what the model expects
-        self.bound = _BENEFIT * self._plain
+        self.bound = self._plain
 
     def note(self, square: float, passed: bool) -> None:
         """Take a reading's square, whatever became of the reading."""
         self._recent.append(square)
         self.level = statistics.median_low(self._recent) / self._median
         self._shock = max(_FADING * self._shock, square * passed)
-        benefit = _BENEFIT if len(self._recent) < _WARM_UP else 1.0
-        self.bound = max(self._plain * max(benefit, self.level), _AFTERSHOCK * self._shock)
+        self.bound = max(self._plain * max(1.0, self.level), _AFTERSHOCK * self._shock)

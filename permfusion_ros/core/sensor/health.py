@@ -14,7 +14,6 @@ from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.sensors import Input, Sensor
 from permfusion_ros.core.sensor.cadence import Cadence
 from permfusion_ros.core.sensor.claims import Claims
-from permfusion_ros.core.sensor.follower import Trial
 from permfusion_ros.core.sensor.scatter import Scatter
 from permfusion_ros.core.sensor.stamp_watch import StampWatch
 from permfusion_ros.core.sensor.wrap_watch import WrapWatch
@@ -23,7 +22,7 @@ _RECENT = 3 * 10**9  # ns for which an event is an alert, so that slow diagnosti
 _SOME_INVALID = 0.01  # of the readings; a stray NaN is not worth a warning
 _BLURRED = 2.0  # times a reading's variance, added by its distance from the step's time
 _OFF_STEP = 0.1  # periods; likewise where the model cannot tell what that distance adds
-_WITNESSES = 20  # steps over which either is averaged
+_WITNESSES = 20  # estimates sent, before anything is said of their course
 
 
 class SensorHealth:
@@ -54,7 +53,7 @@ class SensorHealth:
         self._whites: deque[Array] = deque(maxlen=3)  # of the last steps in a row
         self._step = self._stamp = 0
         self._events: dict[str, int] = {}  # the stamp of each kind's latest
-        self._trials, self._blur, self._offset = 0, 0.0, 0.0  # a count, and sums
+        self._blur = self._offset = 0.0  # sums over the estimates sent
 
     def note_message(self, stamp: int, arrival: int | None) -> None:
         """Take every message, valid or not."""
@@ -68,19 +67,24 @@ class SensorHealth:
 
     def note_jump(self, pardoned: int) -> None:
         """The filter starts again at a new place, so that so many refuted readings were right."""
-        self._counts.update(jumps=1, refuted=-pardoned, unsettled=pardoned)
+        self._counts.update(refuted=-pardoned, unsettled=pardoned)
         self._events.pop("refuted", None)
-        self._events["jumps"] = self._stamp
+        if self._counts["sent"] >= _WITNESSES:  # before that, it was the start that was wrong
+            self._counts["jumps"] += 1
+            self._events["jumps"] = self._stamp
 
-    def note_trial(self, trial: Trial, step: int, ignored_offset: float) -> None:
-        """Take a step's reading, whether it passed or not."""
-        self._trials += 1
-        self._blur += trial.blur
+    def note_sent(self, blur: float, ignored_offset: float) -> None:
+        """Count an estimate, and what its reading's distance from the step has cost."""
+        self._counts["sent"] += 1
+        self._blur += blur
         self._offset += abs(ignored_offset)
+
+    def note_innovation(self, step: int, white: Array) -> None:
+        """Take a step's whitened innovation, whether the reading passed or not."""
         if step != self._step + 1:
             self._whites.clear()
         self._step = step
-        self._whites.append(trial.white)
+        self._whites.append(white)
         if len(self._whites) == 3:
             # A filter that lags behind the motion errs smoothly. The second difference of its
             # innovations leaves that out, and keeps the variance of the sensor's own noise.
@@ -142,17 +146,18 @@ class SensorHealth:
         )
 
     def _off_step(self) -> str | None:
-        if self._trials < _WITNESSES:
+        sent = self._counts["sent"]
+        if sent < _WITNESSES:
             return None
-        if self._offset > _OFF_STEP * self._trials:
+        if self._offset > _OFF_STEP * sent:
             return (
                 f"the readings of {self._name} fall between the steps but count at a step's time, "
                 "because `A` is no step of a smooth motion; give the plant as `continuous`"
             )
-        if self._blur > _BLURRED * self._trials:
+        if self._blur > _BLURRED * sent:
             return (
                 f"the readings of {self._name} fall between the steps, and the motion's noise in "
-                f"that time makes them {math.sqrt(1 + self._blur / self._trials):.1f} times worse "
+                f"that time makes them {math.sqrt(1 + self._blur / sent):.1f} times worse "
                 "than its `std` says; raise that, or set `packets: readings`"
             )
         return None

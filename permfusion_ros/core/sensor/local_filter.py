@@ -14,7 +14,8 @@ from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.sensors import Sensor
 
 _SETTLED = 0.25  # the most that the error variance may exceed the steady one, in any direction
-_AFTER_A_JUMP = 1.0  # the same, where a longer silence would leave the output at the old place
+# The same after a jump, on average over the directions: silence leaves the output at the old place.
+_AFTER_A_JUMP = 1.5
 _UNKNOWN = 1e10  # times the steady variance
 
 
@@ -47,13 +48,13 @@ class LocalFilter:
         self._x: Array | None = None
         self._P: Array | None = self.unknown  # None once it has reached the steady state
         self._silent_steps = len(self._A)
-        self._tolerance = _SETTLED
+        self._hurried = False
 
     def resume(self, x: Array, P: Array) -> Array | None:
         """Start again from another filter's estimate of this step, and return it if it is fit."""
         self.reset()
-        self._x, self._P, self._tolerance = x, P, _AFTER_A_JUMP
-        self.settled = self._excess(P) < self._tolerance
+        self._x, self._P, self._hurried = x, P, True
+        self.settled = bool(self._excesses(P).mean() < _AFTER_A_JUMP)
         if self.settled:
             self._silent_steps = 0
         return x if self.settled else None
@@ -78,10 +79,11 @@ class LocalFilter:
         self.settled = False
         if reading is not None:
             K, after = self._K, kalman.corrected_covariance(C, R, self._K, P)
-            excess = self._excess(after)
-            self.settled = excess < self._tolerance
-            if excess < _SETTLED:
-                self._tolerance = _SETTLED
+            excesses = self._excesses(after)
+            excess = float(excesses[-1])
+            self._hurried &= excess >= _SETTLED
+            near_enough = self._hurried and bool(excesses.mean() < _AFTER_A_JUMP)
+            self.settled = excess < _SETTLED or near_enough
             # The steady gain keeps packets recognisable across a short silence. After n steps
             # nothing is left to recognise, and the optimal gain settles sooner.
             if not self.settled and self._silent_steps >= len(A):
@@ -92,13 +94,14 @@ class LocalFilter:
             x, P = kalman.corrected_state(C, K, x, reading) if best is None else best, after
         self._x, self._P = x, None if self.settled and excess < 1e-3 else P
         self._silent_steps = 0 if self.settled else self._silent_steps + 1
-        if reading is None and self._excess(P) > 100 * _UNKNOWN:
+        if reading is None and self._excesses(P)[-1] > 100 * _UNKNOWN:
             self.reset()  # an unstable plant has run away from the prediction
         return x if self.settled else None
 
-    def _excess(self, P: Array) -> float:
+    def _excesses(self, P: Array) -> Array:
+        """By how much P exceeds the steady covariance, relatively, in rising order."""
         relative = self._whitener @ (P - self._steady_P) @ self._whitener.T
-        return float(np.linalg.eigvalsh(relative)[-1])
+        return np.linalg.eigvalsh(relative)
 
 
 def __getattr__(name: str) -> Any:

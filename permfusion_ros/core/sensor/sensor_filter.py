@@ -36,8 +36,10 @@ class SensorFilter:
         self._sensor = sensor
         self._delay = round(sensor.input.delay * 1e9) if sensor.input else 0
         self._filter = LocalFilter(model, sensor)
-        self._cadence = Cadence(model.period, self.counts)
         self._critic = Critic(model, sensor, self._filter.unknown)
+        steady = model.steady.P[model.all_sensors.index(sensor)]
+        looks_back = self._critic.follower.is_better_looking_back(steady)
+        self._cadence = Cadence(model.period, self.counts, looks_back)
         self._health = SensorHealth(model, sensor, timeout, self._cadence, self.counts)
 
     @property
@@ -55,6 +57,7 @@ class SensorFilter:
 
     def reset(self) -> None:
         """Forget where the plant was, keeping the counts."""
+        self.counts["resets"] += 1
         self._cadence.reset()
         self._filter.reset()
         self._critic.reset()
@@ -121,7 +124,7 @@ class SensorFilter:
         timed = self._critic.follower.flow.divisible
         verdict, trial, pardoned = self._critic.judge(step, round(offset, DIGITS) * timed, values)
         if not self._critic.freeze.repeats:
-            self._health.note_trial(trial, step, 0.0 if timed else offset)
+            self._health.note_innovation(step, trial.white)
         if verdict in ("refuted", "frozen"):
             self._health.leave_out(verdict)
             return None
@@ -136,5 +139,8 @@ class SensorFilter:
             for _ in range(missed):
                 self._filter.step(None)
             estimate = self._filter.step(trial.on_step, best=trial.state)
-        self.counts["unsettled" if estimate is None else "sent"] += 1
+        if estimate is None:
+            self.counts["unsettled"] += 1
+        else:
+            self._health.note_sent(trial.blur, 0.0 if timed else offset)
         return estimate
