@@ -12,7 +12,7 @@ Mount = tuple[float, float, float]  # x, y and yaw on the robot
 CENTRE: Mount = (0.0, 0.0, 0.0)
 
 
-class Reading(NamedTuple):
+class DraftReading(NamedTuple):
     """One number of a sensor. `gain`, `bias` and `drift` are the deviations of `calibrate`."""
 
     measures: str
@@ -30,7 +30,7 @@ class DraftSensor:
     """What is fused of one topic."""
 
     stream: Stream
-    readings: list[Reading] = field(default_factory=list)
+    readings: list[DraftReading] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     mount: Mount = CENTRE
     own_covariance: bool = False

@@ -9,7 +9,7 @@ from collections.abc import Collection
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.offline.drafting.draft import Draft, DraftSensor, Reading
+from permfusion_ros.offline.drafting.draft import Draft, DraftReading, DraftSensor
 from permfusion_ros.offline.drafting.frames import Frames
 from permfusion_ros.offline.drafting.motion import FAINT_TURN, Motion
 from permfusion_ros.offline.drafting.mounts import Axis, placing
@@ -146,7 +146,7 @@ def _draft_place(
             std = max(motion.position_scatter, _QUICK_SHARE * bias, _LEAST_STD)
     drift = bias / math.sqrt(_FIX_MEMORY)
     sensor.readings += [
-        Reading(state, field, std, scale, bias=bias, drift=drift)
+        DraftReading(state, field, std, scale, bias=bias, drift=drift)
         for state, field, scale in zip("xy", position.fields, position.scales, strict=False)
     ]
     if position.scales[1] < 0:
@@ -166,7 +166,7 @@ def _draft_place(
         motion.heading = np.full(len(motion.heading), np.nan)
         return sensor
     std = max(scatter(heading, 0), _stated(heading, 0), _LEAST_STD)
-    sensor.readings.append(Reading("yaw", heading.fields[0], std))
+    sensor.readings.append(DraftReading("yaw", heading.fields[0], std))
     skew = _skew(motion, wheels, draft)
     if seat.known:
         sensor.mount = seat.mount(Axis(0, 1.0))

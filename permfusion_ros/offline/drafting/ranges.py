@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from permfusion_ros.formats.text import listed
-from permfusion_ros.offline.drafting.draft import Draft, Reading
+from permfusion_ros.offline.drafting.draft import Draft, DraftReading
 from permfusion_ros.offline.drafting.frames import Frames
 from permfusion_ros.offline.drafting.mounts import placing
 from permfusion_ros.offline.drafting.names import is_fixed_frame, is_radio
@@ -43,7 +43,7 @@ def _draft_range(stream: Stream, frames: Frames, draft: Draft) -> None:
     noise = np.median([scatter(part.rows(part.frames == number), 0) for number in numbers])
     jumps = noise > _MOST_STD and not placed
     std = _USUAL_STD if jumps else max(float(noise), _LEAST_STD)
-    sensor.readings.append(Reading("range", "range", std, gain=_GAIN, bias=_BIAS))
+    sensor.readings.append(DraftReading("range", "range", std, gain=_GAIN, bias=_BIAS))
     sensor.mount = seat.mount()
     if placed or len(labels) > 1:
         sensor.beacons, sensor.id_field = places, "header.frame_id"

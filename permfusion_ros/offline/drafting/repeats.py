@@ -17,6 +17,8 @@ _NOUNS = {"angular": "turn rate", "linear": "speed", "position": "position"}
 _LEAST_CHANGES = 10  # values that must be found again, to call one topic a copy
 _RELAY_DELAY = 0.1  # seconds within which a relay stamps a copy anew
 _MOST_NEIGHBOURS = 50  # rows to each side, in which a copy is sought
+_MOSTLY, _BY_CHANCE = 0.95, 0.35  # shares of the values that are found again
+_MOST_TRIED = 500  # values
 _SINGLE_PRECISION = 2e-7
 _ROUNDING = 0.01  # of a signal's noise: all that a conversion adds
 _LEAST_CELLS = 100  # to judge shared noise by
@@ -62,7 +64,7 @@ def drop_derivatives(
         changes = {"linear": along, "angular": np.diff(pose.heading, prepend=np.nan)}
         for name, change in changes.items():
             part = twist.stream.filled(name)
-            if part is None or not _is_noise(part, int(part.values.std(axis=0).argmax())):
+            if part is None or not _is_noise(part, part.liveliest):
                 continue
             signal = _liveliest(twist, name)
             signal = signal * np.sign(smooth(signal)) if name == "linear" else signal
@@ -90,12 +92,12 @@ def _is_copy(copy: Part, source: Part) -> bool:
 
     A relay may drop messages, stamp them anew, and swap axes or signs.
     """
-    values = np.abs(copy.values[:, copy.values.std(axis=0).argmax()])
+    values = np.abs(copy.values[:, copy.liveliest])
     inside = (source.times[0] <= copy.times) & (copy.times <= source.times[-1] + _RELAY_DELAY)
     rows = np.flatnonzero(inside & (np.diff(values, prepend=values[0]) != 0))
     if len(rows) < _LEAST_CHANGES:
         return False
-    rows = rows[:: 1 + len(rows) // 500]
+    rows = rows[:: 1 + len(rows) // _MOST_TRIED]
     reach = min(1 + round(_RELAY_DELAY * rate_of(source.times)), _MOST_NEIGHBOURS)
     near = np.searchsorted(source.times, copy.times[rows])[:, None] + np.arange(-reach, reach + 1)
     # Far from the origin, single precision would pass for equal what a second sensor reads.
@@ -108,9 +110,9 @@ def _is_copy(copy: Part, source: Part) -> bool:
     for column in source.values.T:
         here, elsewhere = found(column, near), found(column, near + 2 * reach + 1)
         # Coarse values are met again anywhere, but only a copy's at one distance.
-        if here.mean(axis=0).max() > 0.95 > 2 * elsewhere.mean(axis=0).max() - 0.5:
+        if here.mean(axis=0).max() > _MOSTLY and elsewhere.mean(axis=0).max() < 2 * _BY_CHANCE:
             return True
-        if here.any(axis=1).mean() > 0.9 and elsewhere.any(axis=1).mean() < 0.3:
+        if here.any(axis=1).mean() > _MOSTLY and elsewhere.any(axis=1).mean() < _BY_CHANCE:
             return True
     return False
 
@@ -118,7 +120,7 @@ def _is_copy(copy: Part, source: Part) -> bool:
 def _is_converted(one: Part, other: Part) -> bool:
     """Whether, stamp by stamp, one is the other in another frame or unit, or less a bias."""
     _, ours, theirs = np.intersect1d(one.times, other.times, return_indices=True)
-    column = int(one.values.std(axis=0).argmax())
+    column = one.liveliest
     target, inputs = one.values[ours, column], other.values[theirs]
     if np.count_nonzero(np.diff(target)) < 2 * _LEAST_CHANGES:
         return False
@@ -134,7 +136,7 @@ def _shared_noise(
 
     def roughness(motion: Motion) -> float:
         part = motion.stream.parts[name]
-        return scatter(part, int(part.values.std(axis=0).argmax()))
+        return scatter(part, part.liveliest)
 
     source, repeat = sorted(
         pair, key=lambda m: (m.topic not in included, m.stream.type != IMU, -roughness(m))
@@ -146,9 +148,7 @@ def _shared_noise(
 
 
 def _liveliest(motion: Motion, name: str) -> Array:
-    return np.asarray(
-        getattr(motion, name)[:, motion.stream.parts[name].values.std(axis=0).argmax()]
-    )
+    return np.asarray(getattr(motion, name)[:, motion.stream.parts[name].liveliest])
 
 
 def _explained(signal: Array, sources: Array) -> float:

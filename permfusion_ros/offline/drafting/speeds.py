@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.offline.drafting.draft import Draft, Reading
+from permfusion_ros.offline.drafting.draft import Draft, DraftReading
 from permfusion_ros.offline.drafting.frames import Frames
 from permfusion_ros.offline.drafting.motion import FAINT_SPEED, Motion, compare_speeds, split_gain
 from permfusion_ros.offline.drafting.mounts import Placing, placing
@@ -41,20 +41,27 @@ def drop_world_velocities(motions: list[Motion], draft: Draft) -> None:
         part = stream.filled("linear")
         if part is None or not part.values[:, 1].any():
             continue
-        velocity = smooth(motion.linear[:, :2]) @ np.array([1, 1j])
-        as_it_is = _steadiness(velocity)
-        # A heading in either sense will do, as no gyro's sign is known yet.
-        headings = [sign * CELL * np.nancumsum(turn) for turn in turns for sign in (1, -1)]
-        if stream.filled("heading"):
-            headings.append(smooth(motion.heading))
-        turned = max((_steadiness(velocity * np.exp(-1j * each)) for each in headings), default=0)
-        askew = size(velocity.imag) > _SLIDING * size(velocity.real)
         named = is_world_frame(stream.own_frame) or stream.own_frame in receivers
-        if turned > max(_STEADY, as_it_is + _CLEARLY) or (named and askew):
+        if _is_in_world(motion, turns, named):
             del stream.parts["linear"]
             draft.sensor(stream).notes.append(
                 "Its speed is not fused: it is along the world's axes, and not the robot's."
             )
+
+
+def _is_in_world(motion: Motion, turns: list[Array], named_so: bool) -> bool:
+    """By its own pose if it has one, and else by whether its direction turns with the robot."""
+    velocity = smooth(motion.linear[:, :2]) @ np.array([1, 1j])
+    in_world = motion.velocity(SPAN)
+    aboard = in_world * np.exp(-1j * smooth(motion.heading))
+    if peak(np.abs(aboard)) > FAINT_SPEED:
+        astray = size(np.abs(velocity - aboard))
+        return astray > max(2 * size(np.abs(velocity - in_world)), _SLIDING * size(np.abs(aboard)))
+    # A heading in either sense will do, as no gyro's sign is known yet.
+    headings = [sign * CELL * np.nancumsum(turn) for turn in turns for sign in (1, -1)]
+    turned = max((_steadiness(velocity * np.exp(-1j * each)) for each in headings), default=0)
+    askew = size(velocity.imag) > _SLIDING * size(velocity.real)
+    return turned > max(_STEADY, _steadiness(velocity) + _CLEARLY) or (named_so and askew)
 
 
 def _steadiness(velocity: Array) -> float:
@@ -95,29 +102,25 @@ def draft_speeds(
         axes = {"vx": seat.ahead}
         if draft.slides and part.values[:, seat.left.column].any():
             axes["vy"] = seat.left
-        sensor.readings[:0] = [
-            Reading(
-                state,
-                part.fields[index],
-                max(
-                    math.hypot(scatter(part, index) * scale * correction, likeness.difference),
-                    least,
-                ),
-                scale * correction,
-                gain=gain,
-            )
-            for state, (index, scale) in axes.items()
-        ]
+        for state, (column, scale) in axes.items():
+            scale *= correction
+            std = max(math.hypot(scale * scatter(part, column), likeness.difference), least)
+            sensor.readings.append(DraftReading(state, part.fields[column], std, scale, gain=gain))
         sensor.mount = seat.mount(seat.ahead)
     if not moving and not any(each.travels for each in placed):
-        for motion in motions:
-            linear = motion.stream.parts.get("linear")
-            if linear and (motion.at_rest or motion.stream.type == ODOMETRY):
-                reading = Reading("vx", linear.fields[0], _UNTRIED_STD)
-                draft.sensor(motion.stream).readings.insert(0, reading)
+        _draft_idle_wheels(motions, draft)
     if best is not None:
         return smooth(best, SPAN / 2)
     return np.abs(placed[0].velocity(placed[0].path_span)) if placed else None
+
+
+def _draft_idle_wheels(motions: list[Motion], draft: Draft) -> None:
+    """Where nothing moved, a speed of zero is a reading, and not a field left unfilled."""
+    for motion in motions:
+        linear = motion.stream.parts.get("linear")
+        if linear and (motion.at_rest or motion.stream.type == ODOMETRY):
+            reading = DraftReading("vx", linear.fields[0], _UNTRIED_STD)
+            draft.sensor(motion.stream).readings.append(reading)
 
 
 def _slides(motion: Motion, seat: Placing) -> bool:

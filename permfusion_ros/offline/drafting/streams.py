@@ -94,6 +94,11 @@ class Part:
         return Part(self.fields, self.times[chosen], self.values[chosen], variances, frames)
 
     @property
+    def liveliest(self) -> int:
+        """The column that varies most."""
+        return int(self.values.std(axis=0).argmax())
+
+    @property
     def blank(self) -> bool:
         """Whether it is all zeros, as a field is that nobody fills."""
         return not self.values.any()

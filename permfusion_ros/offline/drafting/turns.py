@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.offline.drafting.draft import Draft, Reading
+from permfusion_ros.offline.drafting.draft import Draft, DraftReading
 from permfusion_ros.offline.drafting.frames import Frames
 from permfusion_ros.offline.drafting.motion import (
     FAINT_SPEED,
@@ -192,7 +192,7 @@ def _draft_turn(turner: _Turner, standard: _Witness, at_rest: Array, draft: Draf
         sensor.notes.append(f"It reads {likeness.gain:.3g} times the turn of {standard.name}.")
     scale *= correction
     std = max(math.hypot(abs(scale) * scatter(part, index), likeness.difference), _LEAST_STD)
-    reading = Reading("vyaw", part.fields[index], std, scale, gain=0.0 if own else gain)
+    reading = DraftReading("vyaw", part.fields[index], std, scale, gain=0.0 if own else gain)
     if stream.type == IMU:
         resting = scale * turner.motion.angular[at_rest, index]
         bias = typical(resting) if len(resting) >= SPAN / CELL / 2 else 0.0
@@ -211,7 +211,7 @@ def _draft_without_turns(motions: list[Motion], placed: list[Motion], draft: Dra
         if heading and turned and stream.type == IMU and not placed:
             sensor = draft.sensor(stream)
             sensor.notes[:] = ["It has no gyro, so its yaw is fused, and sets the x axis."]
-            sensor.readings.append(Reading("yaw", heading.fields[0], _COMPASS_STD))
+            sensor.readings.append(DraftReading("yaw", heading.fields[0], _COMPASS_STD))
             return
     for motion in motions:
         stream, angular = motion.stream, motion.stream.parts.get("angular")
@@ -219,4 +219,6 @@ def _draft_without_turns(motions: list[Motion], placed: list[Motion], draft: Dra
             peak(each.course_turn(each.path_span)) > FAINT_TURN for each in placed
         )
         if angular and straight and (stream.type == ODOMETRY or motion.at_rest):
-            draft.sensor(stream).readings.append(Reading("vyaw", angular.fields[2], _UNTRIED_STD))
+            draft.sensor(stream).readings.append(
+                DraftReading("vyaw", angular.fields[2], _UNTRIED_STD)
+            )

@@ -131,6 +131,15 @@ def test_a_velocity_along_the_worlds_axes_is_not_taken_for_the_robots(robot, dra
     assert draft.model.start.deviation[4] == draft.model.continuous.Q[4, 4] == 0
 
 
+def test_an_odometrys_own_pose_shows_its_twist_to_be_along_the_worlds_axes(drafted):
+    robot = RobotBag(Drive(turn=0, seconds=8))
+    for time, fields in robot.wheels():
+        state = robot.drive.at(time)
+        velocity = state.velocity * np.exp(1j * state.yaw)
+        fields |= xyz("twist.twist.linear", (velocity.real, velocity.imag))
+    assert drafted(robot).measures == {"/odom": "x y"}
+
+
 def test_a_robot_that_slides_keeps_its_sideways_speed(drafted):
     robot = RobotBag(Drive(sideways=1))
     robot.wheels()
@@ -253,7 +262,7 @@ def test_beacons_are_fused_where_transforms_place_them_and_else_wait_in_a_commen
         fields["field_of_view"] = 0.5
     draft = drafted(robot)
     assert set(draft.sensors) == {"/odom"}
-    assert "where the beacons of /uwb are" in draft.unknown
+    assert "where the beacons of /uwb, /uwb_unnamed are" in draft.unknown
     assert "obstacles" in draft.left_out["/sonar"]
     assert '#     "a: #b": [X, Y]' in draft.text
     assert draft.text.count("several beacons") == 1
