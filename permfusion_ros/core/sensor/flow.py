@@ -35,7 +35,7 @@ class Flow:
 
     def over(self, steps: float) -> tuple[Array, Array]:
         """The transition and the process noise of a time that is not negative."""
-        return self._known(round(steps, DIGITS))
+        return self._known(max(0.0, round(steps, DIGITS)))
 
     def _compute(self, steps: float) -> tuple[Array, Array]:
         model = self._model

@@ -58,7 +58,8 @@ class Follower:
     def start(self, step: int, offset: float, reading: Array) -> Trial:
         """The first reading, with nothing known before."""
         x = np.linalg.lstsq(self._C, reading, rcond=None)[0]
-        return self._correct(step, offset, x, self._unknown, reading)
+        correct = self._correct if offset <= 0 else self._correct_after
+        return correct(step, offset, x, self._unknown, reading)
 
     def jump(self, belief: Belief, step: int, offset: float, reading: Array) -> Trial:
         """A reading of a plant that was put somewhere else, and moves on as it did."""

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from importlib import import_module
-from typing import Any
-
 import numpy as np
 from scipy.linalg import orth
 
@@ -102,10 +99,3 @@ class LocalFilter:
         """By how much P exceeds the steady covariance, relatively, in rising order."""
         relative = self._whitener @ (P - self._steady_P) @ self._whitener.T
         return np.linalg.eigvalsh(relative)
-
-
-def __getattr__(name: str) -> Any:
-    """`SensorFilter`, for those who still look for it here."""
-    if name != "SensorFilter":
-        raise AttributeError(name)
-    return import_module("permfusion_ros.core.sensor.sensor_filter").SensorFilter

@@ -2,6 +2,9 @@
 
 import numpy as np
 import pytest
+import rigs
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from sensor_faults import MODEL, PERIOD, START, TICK, drive, log, robot, sent
 
 from permfusion_ros.api import LocalFilter, SensorFilter
@@ -95,6 +98,16 @@ def test_a_jump_that_lasts_is_followed_within_a_second_with_no_overshoot(deviati
     assert (local.counts["jumps"], local.counts["refuted"]) == (1, 0)
 
 
+@pytest.mark.parametrize("interval", [PERIOD / 10, PERIOD / 2.5, PERIOD / 1.01])
+@pytest.mark.parametrize("size", [0.5, 40])
+def test_a_faster_sensor_follows_a_jump_alike(interval, size):
+    readings = log(TRUTH, BEST, 1, count=round(70 * PERIOD / interval), interval=interval)
+    readings.values[readings.times > 50 * PERIOD, 0] += size
+    after = [(stamp - START, x) for time, stamp, x in run(readings)[0] if time > 50 * PERIOD]
+    assert after[0][0] <= 55 * PERIOD
+    assert max(abs(x[0] - TRUTH[time // TICK, 0] - size) for time, x in after) < 0.1
+
+
 def test_a_jump_may_change_the_velocity_too():
     readings = log(TRUTH, BEST, 0, count=130)
     readings.values[100:] -= TRUTH[readings.times[100:] // TICK, :2]  # put down, at rest
@@ -150,3 +163,28 @@ def test_noise_with_heavy_spells_loses_nothing():
     readings.values[:] = clean + swell * (readings.values - clean)
     packets, _ = run(readings)
     assert [stamp for _, stamp, _ in packets] == list(START + readings.times[4:])
+
+
+RIGS = [MODEL, rigs.aircraft(), rigs.unstable(), rigs.whole_state(), rigs.rig(-2.0, 1.0, [(1, 1)])]
+GAPS = st.sampled_from([1] * 6 + [0, 0.1, 0.6, 1.4, 3, 30, 900, -0.5, -50, 1e7])
+VALUES = st.sampled_from([None] * 6 + [0.0, 0.0, 50.0, -1e6, 1e80, np.inf, np.nan])
+FATES = "sent unsettled unused not_finite bad_stamp stuck_stamp disowned refuted frozen"
+
+
+@pytest.mark.filterwarnings("error")
+@settings(max_examples=40, derandomize=True, deadline=None, database=None)
+@given(st.sampled_from(RIGS), st.lists(st.tuples(GAPS, VALUES, st.integers(1, 6)), max_size=25))
+def test_every_reading_is_counted_once_and_no_packet_is_unfit(model, events):
+    sensor, random, stamp = model.sensors[0], np.random.default_rng(0), START
+    local = SensorFilter(model, sensor)
+    for gap, value, repeats in events:
+        for _ in range(repeats):
+            stamp += round(gap * model.period * 1e9)
+            values = (
+                random.normal(0, 0.03, len(sensor.C)) if value is None else [value] * len(sensor.C)
+            )
+            packet = local.read(stamp, values)
+            assert packet is None or np.isfinite(packet[1]).all()
+    assert min(local.counts.values(), default=0) >= 0
+    assert sum(local.counts[fate] for fate in FATES.split()) == local.counts["readings"]
+    assert all(local.findings()) and all(local.alerts().values())
