@@ -111,11 +111,14 @@ class Intake:
 
     def _feed(self, most: int, now: float) -> int:
         packets = self._inbox.take(most)
+        simulated = self._time.simulated
         for self._arrival, topic, data in packets:
             stamp, model_id, state = read_packet(data)
-            reference = topic == 1
+            clock = self._arrival if simulated is None else simulated or None  # 0: no /clock yet
             self._emit(
-                self._centre.receive(stamp, state, reference=reference, model_id=model_id, now=now)
+                self._centre.receive(
+                    stamp, state, reference=topic == 1, model_id=model_id, now=now, clock=clock
+                )
             )
         return len(packets)
 
@@ -144,7 +147,11 @@ class _ListeningTime:
         self._last = reading
         return reading - self._left_out
 
+    @property
+    def simulated(self) -> int | None:
+        """The nanoseconds of /clock, under `use_sim_time`."""
+        return int(self._clock.now().nanoseconds) if self._clock.ros_time_is_active else None
+
     def _read(self) -> float:
-        if self._clock.ros_time_is_active:
-            return float(self._clock.now().nanoseconds * 1e-9)
-        return time.monotonic()
+        simulated = self.simulated
+        return time.monotonic() if simulated is None else simulated * 1e-9

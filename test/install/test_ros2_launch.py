@@ -1,0 +1,142 @@
+"""The launch files under upstream's `ros2 launch`, alone and inside a robot's own."""
+
+import os
+import shutil
+import signal
+from importlib.util import find_spec
+
+import numpy as np
+import psutil
+import pytest
+from ros_harness import Bench
+from ros_nodes import Watch, stamps
+
+from permfusion_ros.formats.model_file import load_model
+from permfusion_ros.msg import FusedEstimate
+from permfusion_ros.nodes.launching.playback import has_rosbag2
+from permfusion_ros.offline.simulate import write_bag
+from permfusion_ros.sim.simulation import simulate
+
+pytestmark = pytest.mark.skipif(
+    not (find_spec("ros2launch") and shutil.which("ros2")), reason="`ros2 launch` is not installed"
+)
+
+ROVER = ("fusion_node", "sensor_imu", "sensor_wheels", "sensor_stereo")
+BRING_UP = """<launch>
+  <arg name="namespace"/>
+  <executable cmd="sleep 600"/>
+  <group>
+    <push_ros_namespace namespace="$(var namespace)"/>
+    <include file="$(find-pkg-share permfusion_ros)/launch/fusion.launch.py">
+      <arg name="model" value="rover"/>
+    </include>
+    <arg name="method" default="the parent's own"/>
+    <log message="method: $(var method)"/>
+  </group>
+</launch>"""
+
+
+@pytest.fixture
+def bench():
+    with Bench() as bench:
+        yield bench
+
+
+@pytest.fixture
+def launch(bench, workspace):
+    """Starts `ros2 launch` in the bench's namespace, as a terminal would."""
+    return lambda arguments: bench.run(
+        workspace.sourced(f"ros2 launch -n {arguments} namespace:={bench.namespace[1:]}"),
+        cwd=workspace.folder,
+        env=workspace.environment,
+        start_new_session=True,
+    )
+
+
+def rover_processes(bench, launched):
+    """The launch's children by name, once the rover's nodes are in the bench's namespace."""
+    graph = bench.node.get_node_names_and_namespaces
+    bench.wait(lambda: {(name, bench.namespace) for name in ROVER} <= set(graph()), "the nodes")
+
+    def name(child):
+        return next((each for each in ROVER if f"__node:={each}" in child.cmdline()), child.name())
+
+    return {name(child): child for child in psutil.Process(launched.pid).children()}
+
+
+def test_ros2_launch_records_the_aircraft_and_replays_it(workspace):
+    launch = "ros2 launch permfusion_ros"
+    output = workspace.run(f"{launch} aircraft.launch.py steps:=30 loss:=0.1 seed:=2 record:=007")
+    assert "Mean squared error over 30 steps" in output
+    assert "/fused" in workspace.run("ros2 run permfusion_ros permfusion inspect 007")
+    output = workspace.run(f"{launch} replay.launch.py model:=aircraft bag:=007")
+    assert "use_sim_time: True" in output
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"), [("steps:=many", "whole number"), ("loss:=2", "from 0.0 to 1.0")]
+)
+def test_ros2_launch_fails_on_a_mistake(workspace, arguments, cause):
+    command = f"ros2 launch permfusion_ros aircraft.launch.py {arguments}"
+    assert cause in workspace.run(command, status=1)
+
+
+def test_ctrl_c_ends_a_launched_rig(bench, launch):
+    launched = launch("permfusion_ros fusion.launch.py model:=rover")
+    nodes = rover_processes(bench, launched)
+    os.killpg(launched.pid, signal.SIGINT)
+    assert launched.wait() == 0
+    assert "Traceback" not in launched.output
+    assert not any(node.is_running() for node in nodes.values())
+
+
+def test_alone_a_sensor_that_fails_ends_the_launch_with_an_error(bench, launch):
+    launched = launch("permfusion_ros fusion.launch.py model:=rover")
+    rover_processes(bench, launched)["sensor_imu"].send_signal(signal.SIGUSR1)
+    assert launched.wait() == 1
+
+
+def test_included_a_rig_keeps_to_itself(bench, launch, tmp_path):
+    (tmp_path / "robot.launch.xml").write_text(BRING_UP)
+    watch = Watch(bench, "fusion_node")
+    launched = launch(f"{tmp_path}/robot.launch.xml autostart:=false")
+    nodes = rover_processes(bench, launched)
+    assert "method: the parent's own" in launched.output
+    watch.says("waiting for a lifecycle transition")
+
+    nodes.pop("sensor_imu").send_signal(signal.SIGUSR1)
+    bench.wait(lambda: "goes on without it" in launched.output)
+    watch.up_to_now()
+    assert all(node.is_running() for node in nodes.values())
+
+    parents = nodes.pop("sleep")
+    nodes["fusion_node"].send_signal(signal.SIGUSR1)
+    bench.wait(lambda: not any(node.is_running() for node in nodes.values()), "the rig to end")
+    assert parents.is_running() and launched.running
+    assert launched.stop() == 0
+
+
+def test_a_killed_node_is_respawned(bench, launch):
+    launched = launch("permfusion_ros fusion.launch.py model:=rover use_respawn:=true")
+    nodes = rover_processes(bench, launched)
+    bench.wait(lambda: "anonymous sensors" in launched.output, "the first fusion node")
+    nodes.pop("fusion_node").kill()
+    bench.wait(lambda: launched.output.count("anonymous sensors") == 2, "a second fusion node")
+    assert all(node.is_running() for node in nodes.values())
+
+
+@pytest.mark.skipif(not has_rosbag2(), reason="`ros2 bag play` is not installed")
+def test_rosbag2_loops_with_every_step_and_no_wrong_advice(bench, launch, tmp_path):
+    model = load_model("aircraft")
+    steps = list(simulate(model, 40, seed=1))
+    write_bag(model, steps, tmp_path / "bag", None, False)
+    fused = bench.listen(FusedEstimate, "fused")
+    launched = launch(
+        f"permfusion_ros replay.launch.py model:=aircraft bag:={tmp_path}/bag loop:=1"
+    )
+    bench.wait(lambda: sum(each.restarted for each in fused) >= 4, "the fifth lap")
+
+    first, *_, last = np.flatnonzero([each.restarted for each in fused])[:4]
+    assert stamps(fused[first:last]) == [step.stamp for step in steps] * 3
+    assert "rosbag2_player" in launched.output
+    assert "--clock" not in launched.output
