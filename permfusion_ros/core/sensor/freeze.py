@@ -21,11 +21,14 @@ class Freeze:
         self.unexpected: bool | None = None  # None until the caller has judged this run
         self._at_rest = at_rest  # the reading of a message of zeros
         self._last: list[float] = []
-        self._readings = 0
+        self._stamp = self._readings = 0
         self._equal = [0] * len(at_rest)  # how often each value was the one before it
 
-    def note(self, values: list[float]) -> None:
-        """Take every valid reading."""
+    def note(self, stamp: int, values: list[float]) -> None:
+        """Take every valid reading. A copy of a message, stamp and all, is no repeat."""
+        if stamp == self._stamp and values == self._last:
+            return
+        self._stamp = stamp
         if values == self._last:
             self.repeats += 1
             return

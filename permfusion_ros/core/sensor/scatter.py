@@ -66,10 +66,10 @@ class Scatter:
         return None
 
     def _sentence(self, verdict: str, ratio: float) -> str:
-        mend = " or more; raise" if verdict == "more" else "; lower"
+        mend = " or more; raise it or the motion's noise" if verdict == "more" else "; lower it"
         return (
             f"the readings of {self._name} scatter much {verdict} than its `std` says, about "
-            f"{float(f'{ratio:.2g}'):g} times as much{mend} it, or tune the model with "
+            f"{float(f'{ratio:.2g}'):g} times as much{mend}, or tune the model with "
             "`permfusion fit`"
         )
 

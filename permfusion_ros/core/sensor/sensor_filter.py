@@ -116,7 +116,7 @@ class SensorFilter:
             self._filter.reset()
             self._critic.reset()
         health.wraps.note(values)
-        self._critic.freeze.note(values)
+        self._critic.freeze.note(stamp, values)
         return True
 
     def _step(self, step: int, offset: float, values: Array) -> Array | None:

@@ -72,6 +72,14 @@ def test_a_frozen_sensor_is_silent_until_it_thaws():
     assert assert_as_if_left_out(readings, slice(100, 200)).counts["frozen"] == 100
 
 
+def test_a_driver_that_sends_everything_twice_can_freeze_too():
+    readings = log(TRUTH, BEST, 0, count=130)
+    readings.values[100:] = readings.values[99]
+    packets, local = run(readings._make(np.repeat(column, 2, axis=0) for column in readings))
+    assert packets[-1][1] == START + readings.times[99]
+    assert "frozen" in local.alerts()
+
+
 @pytest.mark.parametrize("quantum", [0.0, 1.0], ids=["noiseless", "quantised"])
 def test_a_robot_that_stops_is_not_frozen(quantum):
     model, readings = robot([0.3]), log(TRUTH, BEST, 0)
