@@ -1,7 +1,7 @@
-"""Our methods beside Stone Soup and FilterPy, on the same packets.
+"""Our methods beside Stone Soup and FilterPy, on the same packets or readings.
 
     pip install -r requirements/benchmarks.txt
-    python benchmarks/peers.py [FOLDER OF RECORDINGS]
+    python benchmarks/peers.py [FOLDER OF RECORDINGS] [--readings-only]
 
 error    mean squared error, summed over the states. A recording has no truth: there it is the
          mean squared distance from the limit, the best estimate with the senders known.
@@ -12,6 +12,9 @@ time     CPU time a step, and as a multiple of one FilterPy predict + update (4 
 The first 50 steps are not scored. Stone Soup is helped in three ways that our methods are not: it
 is told the senders in those steps, it is told the rate of loss, and it is tuned for each case on
 the first part of the very packets that it is scored on.
+
+The last rows are of the rigs of readings, on the recordings that have a truth. There the error is
+the root mean squared distance from it, every step is scored, and the time is a reading's.
 """
 
 import argparse
@@ -29,6 +32,7 @@ sys.path[:0] = [str(ROOT), str(ROOT / "test")]
 import numpy as np
 from peer_cases import recorded_cases, simulated_cases
 from peer_filterpy import KnownSenders, filterpy_seconds
+from peer_readings import rows as rows_of_readings
 from peer_stonesoup import Gnn, Jpda, Tuning
 from scoring import WARM_UP
 
@@ -151,14 +155,17 @@ def main():
     )
     parser.add_argument("recordings", nargs="?", type=Path, help="without it, only simulations")
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--readings-only", action="store_true", help="no rigs of estimates")
     arguments = parser.parse_args()
-    cases = list(simulated_cases(arguments.seed))
-    if arguments.recordings:
+    cases = [] if arguments.readings_only else list(simulated_cases(arguments.seed))
+    if arguments.recordings and cases:
         cases += recorded_cases(arguments.recordings, arguments.seed)
     lines = [["case", "method", "error", "named", "honesty", "µs a step", "x FilterPy", "tuning"]]
     for case in cases:
         print(f"{case.name}: {len(case.steps)} steps", file=sys.stderr)
         lines += rows(case)
+    if arguments.recordings:
+        lines += rows_of_readings(arguments.recordings)
     print(table(lines, "<<>>>>><"))
 
 

@@ -58,14 +58,15 @@ CASES = {
 }
 
 
-def python(folder, *arguments):
-    """CPU seconds and peak megabytes of a Python process.
+def python(folder, *arguments, out=os.devnull):
+    """CPU seconds and peak megabytes of a Python process, which prints to the file `out`.
 
     A child's peak starts at its parent's, so this process imports nothing large.
     """
     environment = {**os.environ, "PYTHONPATH": str(ROOT), "OPENBLAS_NUM_THREADS": "1"}
     command = [sys.executable, *arguments]
-    process = subprocess.Popen(command, cwd=folder, env=environment, stdout=subprocess.DEVNULL)
+    with open(out, "w") as printed:
+        process = subprocess.Popen(command, cwd=folder, env=environment, stdout=printed)
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
