@@ -1,14 +1,14 @@
-"""Words and numbers as tables and pages show them."""
+"""Words and numbers as tables and pages show them. The command's parsers import it: no NumPy."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
-from permfusion_ros.core.counts import DROP_CAUSES
-from permfusion_ros.core.naming.orders import Arrangement
-from permfusion_ros.core.readings.reading import READING_CAUSES
-from permfusion_ros.core.rig.model import Model
+if TYPE_CHECKING:
+    from permfusion_ros.core.naming.orders import Arrangement
+    from permfusion_ros.core.rig.model import Model
 
 SHOWN_ORDERS = 6
 _EVEN = 0.05  # of the largest: probabilities that differ by less are about the same
@@ -37,6 +37,9 @@ def meanings(model: Model) -> Mapping[str, str]:
 
 def drop_causes(model: Model) -> Mapping[str, str]:
     """What each cause of a drop is, in that kind of rig."""
+    from permfusion_ros.core.counts import DROP_CAUSES
+    from permfusion_ros.core.readings.reading import READING_CAUSES
+
     return READING_CAUSES if model.of_readings else DROP_CAUSES
 
 

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import argparse
-import textwrap
 from typing import TYPE_CHECKING, Any
 
 from permfusion_ros.analysis.wording import MEANINGS, digits
 from permfusion_ros.cli.common import (
+    CONDITIONS,
     Outcome,
     Subparsers,
     add_command,
+    add_conditions,
     add_model,
     number,
-    printable,
+    paragraph,
+    refuse_options,
     table,
 )
 
@@ -34,17 +36,19 @@ def add_parser(subparsers: Subparsers) -> None:
         type=number(float, 0, 0.95),
         default=0.0,
         metavar="P",
-        help="the probability that a packet is lost (default: 0)",
+        help="the probability that a packet or a reading is lost (default: 0)",
     )
     parser.add_argument(
         "--samples",
         type=number(int, 10, 1_000_000),
         metavar="K",
-        help="samples for the theorems' integrals (default: what takes a few seconds at most)",
+        help="samples for the theorems' integrals or, for a rig of readings, simulated steps "
+        "(default: what takes a few seconds at most)",
     )
     parser.add_argument(
         "--seed", type=number(int, 0), default=0, metavar="S", help="of all sampling (default: 0)"
     )
+    add_conditions(parser)
 
 
 def run(args: argparse.Namespace) -> Outcome:
@@ -53,6 +57,11 @@ def run(args: argparse.Namespace) -> Outcome:
     from permfusion_ros.formats.model_file import load_model
 
     model = load_model(args.model)
+    if model.of_readings:
+        from permfusion_ros.cli.analyze_readings import analyze_readings
+
+        return analyze_readings(args, model)
+    refuse_options(args, CONDITIONS, "a rig of readings", "a rig of estimates")
     theory = analyze(model, args.loss, args.samples, args.seed)
     notes = _notes(model, theory)
     sections = [
@@ -60,8 +69,8 @@ def run(args: argparse.Namespace) -> Outcome:
         _states(model, theory),
         _local(theory),
         _pairs(theory),
-        _wrap(_learning(model, theory)),
-        *map(_wrap, notes),
+        paragraph(_learning(model, theory)),
+        *map(paragraph, notes),
     ]
     data = {"loss": args.loss, "seed": args.seed, **_data(model, theory), "notes": notes}
     return Outcome(data, "\n\n".join(filter(None, sections)))
@@ -84,10 +93,6 @@ def _data(model: Model, theory: Theory) -> dict[str, Any]:
         "prior_learnable": not theory.hidden_renaming,
         "hidden_renaming": theory.hidden_renaming,
     }
-
-
-def _wrap(text: str) -> str:
-    return textwrap.fill(printable(text), 96, break_on_hyphens=False)
 
 
 def _errors(theory: Theory, loss: float) -> str:
@@ -159,7 +164,7 @@ def _notes(model: Model, theory: Theory) -> list[str]:
     sources = f"track's figures come from {theory.track_steps:,} simulated steps"
     if theory.samples:
         sources += f", and the theorems' from {theory.samples:,} samples (--samples)"
-    notes = [f"{sources}. Every method is given the model's prior."]
+    notes = [f"{sources}. Every method is given the model's prior.", *model.cautions]
     rough = [name for name, e in theory.errors.items() if e.standard_error > ROUGH * e.mse]
     if rough:
         mend = " More --samples sharpen the theorems' figures." if "greedy" in rough else ""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import math
 import sys
+import textwrap
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from importlib.util import find_spec
@@ -147,6 +148,11 @@ def printable(text: str) -> str:
     """`text` on one line, with nothing in it that a terminal would act on."""
     line = " ".join(part.strip() for part in text.splitlines())
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in line)
+
+
+def paragraph(text: str) -> str:
+    """`text`, printable and wrapped."""
+    return textwrap.fill(printable(text), 96, break_on_hyphens=False)
 
 
 def table(rows: list[list[str]], align: str) -> str:

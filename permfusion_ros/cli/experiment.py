@@ -12,8 +12,12 @@ from permfusion_ros.core.errors import PermfusionError
 def add_parser(subparsers: Subparsers) -> None:
     """Add the command."""
     parser = add_command(
-        subparsers, "experiment", "redraw the paper's experiment, with track beside it", run
+        subparsers,
+        "experiment",
+        "redraw the paper's experiment on its aircraft, with track beside it",
+        run,
     )
+    parser.add_argument("model", nargs="?", help=argparse.SUPPRESS)  # to refuse it in plain words
     parser.add_argument(
         "--steps", type=number(int, 10), default=20_000, metavar="K", help="default: %(default)s"
     )
@@ -36,6 +40,11 @@ def run(args: argparse.Namespace) -> Outcome:
     from permfusion_ros.formats.model_file import load_model, shipped_models
     from permfusion_ros.formats.output import atomic_output
 
+    if args.model not in (None, "aircraft"):
+        raise PermfusionError(
+            "experiment needs no model: it always runs the paper's aircraft, a rig of estimates; "
+            f"for what to expect of any other rig, use `permfusion analyze {args.model}`"
+        )
     suffix = args.out.suffix.lower()
     if suffix not in (".html", ".png", ".svg"):
         raise PermfusionError(f"{args.out}: --out must end in .html, .png or .svg")

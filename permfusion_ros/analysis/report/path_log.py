@@ -51,7 +51,8 @@ class PathLog:
         place = (state[x], state[y]) if max(xx, yy) < UNKNOWN_VARIANCE else nowhere
         true = nowhere if truth is None else (truth[x], truth[y])
         self._lap += restarted
-        self.recent.append(point := Point(*place, *true, xx, xy, yy, degraded, self._lap))
+        point = Point._make((*place, *true, xx, xy, yy, degraded, self._lap))
+        self.recent.append(point)
         if self._steps % self.stride == 0:
             self.points.append(point)
             if len(self.points) > KEPT_POINTS:

@@ -1,0 +1,136 @@
+"""What to expect of a rig of readings, from short simulations of it."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.linalg import null_space
+
+from permfusion_ros.analysis.scoring.naming_score import sender_names
+from permfusion_ros.analysis.scoring.scoreboard import Scoreboard
+from permfusion_ros.core.centres import make_centre
+from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.readings.centre import ReadingCentre
+from permfusion_ros.core.readings.motion import moved
+from permfusion_ros.core.rig.angles import wrapped
+from permfusion_ros.core.rig.model import Model
+from permfusion_ros.sim.readings import (
+    STRANGER,
+    Conditions,
+    SimulatedPeriod,
+    simulate_readings,
+    true_values,
+)
+
+KNOWN = "known"  # `track`, told each reading's sender
+RUNS = 3  # each with a start and a calibration of its own
+_USUAL_STEPS = 400  # in a run
+_MOST_READINGS = 4000  # in a run of the usual length, which is cut short to keep to this
+_LEARNED = 0.7  # of its first deviation, to which the readings must narrow a gain or a bias
+_MOMENTS = (0, 1, 2, 3, 5, 8, 13, 21, 34)  # periods after the start at which the rig is looked at
+_NUDGE = 1e-4
+_CRUISE = {"vx": 0.7, "vyaw": 0.3}  # a planar robot at rest shows nothing of its heading
+
+
+@dataclass
+class Trial:
+    """`scores` and `lost` are by method."""
+
+    steps: int = 0  # in all runs
+    scores: dict[str, Scoreboard] = field(default_factory=dict)
+    lost: Counter[str] = field(default_factory=Counter)  # steps, lost or not yet found
+    unobservable: list[str] = field(default_factory=list)  # states
+    undetermined: list[str] = field(default_factory=list)  # gains and biases
+
+
+def run_trial(model: Model, conditions: Conditions, seed: int, steps: int | None = None) -> Trial:
+    """`steps` is the number in all. The senders are hidden only if an input has several."""
+    ambiguous = any(len(feed.senders) > 1 for feed in model.feeds)
+    methods = (KNOWN, "track", "greedy") if ambiguous else (KNOWN,)
+    trial = Trial(scores={method: Scoreboard(model) for method in methods})
+    vague: Counter[str] = Counter()
+    for run in range(RUNS):
+        length = -(-steps // RUNS) if steps else _USUAL_STEPS
+        periods = simulate_readings(model, length, RUNS * seed + run, conditions)
+        runs = {method: _Run(model, method, trial) for method in methods}
+        count = 0
+        for period in periods:
+            for each in runs.values():
+                each.take(period)
+            trial.steps, count = trial.steps + 1, count + len(period.readings)
+            if count > _MOST_READINGS and not steps:
+                break
+        vague.update(_undetermined(runs[KNOWN].centre))
+    trial.unobservable = unobservable_states(model, period.truth)
+    trial.undetermined = [name for name, runs_vague in vague.items() if runs_vague == RUNS]
+    return trial
+
+
+class _Run:
+    """One method on one simulation."""
+
+    def __init__(self, model: Model, method: str, trial: Trial) -> None:
+        centre = make_centre(model, "track" if method == KNOWN else method)
+        assert isinstance(centre, ReadingCentre)
+        self.centre = centre
+        self._method, self._trial = method, trial
+        self._numbers = {name: number for number, name in enumerate(sender_names(model))}
+        self._labels = {sender.name: sender.label for sender in model.senders}
+        self._truths: dict[int, Array] = {}  # of the steps that are still to come out
+
+    def take(self, period: SimulatedPeriod) -> None:
+        self._truths[period.stamp] = period.truth
+        for reading in period.readings:
+            sender = str(reading.tag)
+            label = self._labels.get(sender, STRANGER) if self._method == KNOWN else None
+            given = reading._replace(label=label, tag=self._numbers[sender])
+            for step in self.centre.receive(given):
+                truth, result = self._truths.pop(step.stamp, None), step.result
+                senders = np.array(step.tags, dtype=int)
+                claims = result.probabilities if step.tags else None
+                self._trial.scores[self._method].add(step, truth, senders, claims)
+                self._trial.lost[self._method] += result.degraded
+
+
+def _undetermined(centre: ReadingCentre) -> Iterator[str]:
+    found = centre.calibration()
+    for sensor in centre.fuser.model.sensors:
+        for part in ("gain", "bias") if sensor.calibrate else ():
+            first, last = getattr(sensor.calibrate, part), found[sensor.name][f"{part}_std"]
+            for row in np.flatnonzero((first > 0) & (np.array(last) > _LEARNED * first)):
+                what = sensor.measures[row] if sensor.measures else row
+                yield f"the {part} of {sensor.name} ({what})"
+
+
+def unobservable_states(model: Model, state: Array) -> list[str]:
+    """Those with a part in some change of `state` that no later reading would show."""
+    assert model.start is not None and model.continuous is not None
+    state, (A, Q) = state.copy(), model.continuous
+    fixed = (model.start.deviation == 0) & ~Q.any(axis=1) & ~A.any(axis=1)
+    for name, speed in _CRUISE.items() if model.planar else ():
+        fixed[:2] = False  # the speeds move them, though not linearly
+        if not fixed[model.states.index(name)]:
+            state[model.states.index(name)] = speed
+    free = np.flatnonzero(~fixed)
+    if not len(free):
+        return []
+    nudges = _NUDGE * np.eye(len(state))[free]
+    slopes = np.array([_difference(model, state + each, state - each) for each in nudges]).T
+    lengths = np.linalg.norm(slopes, axis=1)
+    telling = lengths > 1e-6 * _NUDGE
+    hidden = null_space(np.vstack([slopes[telling] / lengths[telling, None], 0 * free]), 1e-6)
+    return [model.states[each] for each in free[np.linalg.norm(hidden, axis=1) > 1e-3]]
+
+
+def _difference(model: Model, one: Array, other: Array) -> Sequence[float]:
+    """Between all that the senders would read after two starts, which are near each other."""
+    gaps: list[float] = []
+    for moment in _MOMENTS:
+        states = [moved(model, start, moment * model.period) for start in (one, other)]
+        for sender in model.senders:
+            first, second = (true_values(model, sender.sensor, sender.beacon, x) for x in states)
+            gaps += wrapped(first - second, range(len(first))).tolist()
+    return gaps
