@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from rosbags.convert.converter import default_message
 
-from permfusion_ros.core.fuser import Fuser
+from permfusion_ros.core.centres import AnyCentre
 from permfusion_ros.core.step import FusedStep
 from permfusion_ros.formats import messages
 from permfusion_ros.formats.bags.definitions import known_types
@@ -18,11 +18,11 @@ _ODOMETRY = "nav_msgs/msg/Odometry"
 class FusedBag:
     """Writes `fused`, `arrangements` and, where the model maps it, `odometry/filtered`."""
 
-    def __init__(self, bag: BagWriter, fuser: Fuser, namespace: str) -> None:
+    def __init__(self, bag: BagWriter, centre: AnyCentre, namespace: str) -> None:
         self._bag = bag
-        self._model = model = fuser.model
+        self._model = model = centre.fuser.model
         arrangement = message_class(messages.ARRANGEMENT)
-        self._posterior = messages.PosteriorFields(model, fuser, arrangement)
+        self._posterior = messages.PosteriorFields(model, centre.fuser, arrangement)
         self._fused_topic, self._posterior_topic, self._odometry_topic = (
             in_namespace(namespace, name) for name in ("fused", "arrangements", "odometry/filtered")
         )

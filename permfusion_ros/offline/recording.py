@@ -14,7 +14,7 @@ from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.sensors import Datum
 from permfusion_ros.formats.bag_kind import is_bag
 from permfusion_ros.formats.inputs import Inputs, require_inputs
-from permfusion_ros.formats.readings_files import is_readings_folder
+from permfusion_ros.formats.readings_files import is_readings_folder, is_table
 from permfusion_ros.formats.readings_folder import ReadingsFolder
 from permfusion_ros.offline.arrivals import Item, Progress, in_namespace
 
@@ -62,15 +62,15 @@ def open_recording(
     """The readings in `path` of the model's inputs. `lateness` is that of the centre."""
     if not path.exists():
         raise PermfusionError(f"{path}: no such file or folder")
+    if not is_bag(path) and is_table(path):
+        raise PermfusionError(
+            f"{path}: is not a bag, nor a folder with a CSV file for each topic; if it holds one "
+            "topic's readings, give its folder"
+        )
     require_inputs(model, "reading a recording")
     if is_readings_folder(path):
         yield _Folder(model, path, warn, namespace)
         return
-    if not is_bag(path) and path.suffix.lower() == ".csv":
-        raise PermfusionError(
-            f"{path}: readings come from a bag, or from a folder with a CSV file for each topic; "
-            "give the folder, and not one file"
-        )
     from permfusion_ros.formats.bags.reader import BagReader
 
     with BagReader(path, warn) as bag:

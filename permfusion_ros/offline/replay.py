@@ -4,49 +4,41 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 
+from permfusion_ros.analysis.scoring.naming_score import sender_names
 from permfusion_ros.core.centre.centre import Centre
-from permfusion_ros.core.counts import DROP_CAUSES
-from permfusion_ros.core.naming.result import GREAT_MISFIT
+from permfusion_ros.core.centres import AnyCentre
+from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.rig.sensors import NOBODY
 from permfusion_ros.core.step import FusedStep
 from permfusion_ros.offline.arrivals import Arrival, Stream
+from permfusion_ros.offline.recording import Recorded
 
-_NOTABLE_SHARE = 0.05  # of the steps
+_SAME_CLOCK = 3600 * 10**9  # nanoseconds, within which a stamp is on the recorder's clock
 
 
 class Replay:
-    """One run of a centre over a recording."""
+    """One run of a centre over a recording: `Arrival`s of estimates, or `Recorded` readings."""
 
-    def __init__(self, centre: Centre) -> None:
+    def __init__(self, centre: AnyCentre) -> None:
         self.centre = centre
+        self.model = centre.fuser.model
         self.time: int | None = None  # in the recording, of the latest arrival
-        self.degraded_steps = 0
-        self.reference_steps = 0
-        self._misfit = 0.0
-        self._clock_offset = 0
-
-    @property
-    def misfit(self) -> float:
-        """The mean over the steps."""
-        return self._misfit / max(1, self.centre.counts.steps)
+        self.packets = 0  # the anonymous estimates that have arrived
 
     def run(
-        self, arrivals: Iterable[Arrival], on_truth: Callable[[Arrival], None]
+        self,
+        arrivals: Iterable[Arrival | Recorded],
+        on_truth: Callable[[int, Array], None] = lambda _stamp, _values: None,
     ) -> Iterator[FusedStep]:
         """The fused steps. The truth never reaches the centre."""
-        for step in self._steps(arrivals, on_truth):
-            self.degraded_steps += step.result.degraded
-            self.reference_steps += step.reference is not None
-            self._misfit += step.result.misfit
-            self._clock_offset = self.centre.clock_offset or self._clock_offset
-            yield step
-
-    def _steps(
-        self, arrivals: Iterable[Arrival], on_truth: Callable[[Arrival], None]
-    ) -> Iterator[FusedStep]:
-        origin = now = None
+        # Readings are timed on the stamps' own clock. For estimates any will do, and a float
+        # counts more finely from the start.
+        origin = 0 if self.model.of_readings else None
+        now = None
         for arrival in arrivals:
-            if arrival.stream is Stream.TRUTH:
-                on_truth(arrival)
+            if isinstance(arrival, Arrival) and arrival.stream is Stream.TRUTH:
+                on_truth(arrival.stamp, arrival.values)
                 continue
             if arrival.time is not None:
                 origin = arrival.time if origin is None else origin
@@ -58,51 +50,35 @@ class Replay:
                     if self.centre.deadline == deadline:
                         break
                 self.time = arrival.time
-            yield from self.centre.receive(
-                arrival.stamp,
-                arrival.values,
-                reference=arrival.stream is Stream.REFERENCE,
-                model_id=arrival.model_id,
-                now=now,
-                tag=arrival.sender,
-            )
+            yield from self._receive(arrival, now)
         yield from self.centre.flush()
 
-    def drops(self) -> str:
-        """The packets dropped, by cause; empty if none was."""
-        dropped = self.centre.counts.dropped
-        return ", ".join(
-            f"{n:,} {cause} ({DROP_CAUSES[cause]})" for cause, n in dropped.items() if n
+    def _receive(self, arrival: Arrival | Recorded, now: float | None) -> list[FusedStep]:
+        if not isinstance(self.centre, Centre):
+            assert isinstance(arrival, Recorded)
+            return self.centre.receive(arrival.reading, now)
+        assert isinstance(arrival, Arrival)
+        self.packets += arrival.stream is Stream.PACKETS
+        # A recorder need not run on the rig's clock. Where it does, it settles rival timelines.
+        shares_clock = arrival.time is not None and abs(arrival.time - arrival.stamp) < _SAME_CLOCK
+        return self.centre.receive(
+            arrival.stamp,
+            arrival.values,
+            reference=arrival.stream is Stream.REFERENCE,
+            model_id=arrival.model_id,
+            now=now,
+            clock=arrival.time if shares_clock else None,
+            tag=arrival.sender,
         )
 
-    def concerns(self) -> Iterator[str]:
-        """What the user should know of a finished run."""
-        counts, model = self.centre.counts, self.centre.fuser.model
-        notable = _NOTABLE_SHARE * counts.steps
-        if counts.foreign_model:
-            yield (
-                f"{counts.foreign_model:,} packets have the model_id {counts.foreign_model_id}, "
-                f"and this model's is {model.model_id}: their sender ran another model file"
-            )
-        if model.reference is not None and self.reference_steps < counts.steps / 2:
-            yield (
-                f"the model has a reference, but only {self.reference_steps:,} of "
-                f"{counts.steps:,} steps had its estimate (see --reference and --reference-topic)"
-            )
-        if self._clock_offset:
-            yield f"some sender's stamps are {self._clock_offset:+} steps off: check its clock"
-        if counts.dropped["late"] > notable:
-            yield (
-                f"{counts.dropped['late']:,} packets came after their step had been fused; a "
-                f"--timeout above {self.centre.timeout:g} s would wait longer"
-            )
-        if self.degraded_steps > notable:
-            yield (
-                f"track was degraded in {self.degraded_steps:,} of {counts.steps:,} steps: packets "
-                "do not move as the model's filters should; if they were rounded, set `resolution`"
-            )
-        if self.misfit > GREAT_MISFIT:
-            yield (
-                f"the packets do not fit the model (misfit {self.misfit:.3g}, where 1 is "
-                "expected): check the sensors' noise, units and frames"
-            )
+
+def with_senders_hidden(model: Model, recorded: Iterable[Recorded]) -> Iterator[Recorded]:
+    """Take each reading's label off, and tag it with the number of the sender that it named."""
+    nobody = sender_names(model).index(NOBODY)
+    numbers = {
+        feed.name: {model.senders[number].label: number for number in feed.senders}
+        for feed in model.feeds
+    }
+    for reading, time in recorded:
+        tag = None if reading.label is None else numbers[reading.sensor].get(reading.label, nobody)
+        yield Recorded(reading._replace(label=None, tag=tag), time)

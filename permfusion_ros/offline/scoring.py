@@ -3,118 +3,168 @@
 from __future__ import annotations
 
 from collections import deque
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from permfusion_ros.analysis.report.run_log import RunLog
 from permfusion_ros.analysis.scoring.limit import LimitFilter
+from permfusion_ros.analysis.scoring.naming_score import UNTOLD
 from permfusion_ros.analysis.scoring.scoreboard import Scoreboard
-from permfusion_ros.core.centre.centre import Centre
+from permfusion_ros.analysis.scoring.truth import TruthTrack
+from permfusion_ros.core.centres import AnyCentre
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.rig.grid import StepGrid
+from permfusion_ros.core.rig.angles import wrapped
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.step import FusedStep
-from permfusion_ros.offline.arrivals import Arrival
 
-_TRUTH_WINDOW = 256  # steps by which a truth may come before or after its step
+_TRUTH_WINDOW = 256  # steps by which a truth may come after its step
+
+Sample = tuple[int, Array]  # of a truth: its stamp, and a value or NaN for each state
 
 
 def true_senders(step: FusedStep) -> Array:
-    """The sensor numbers that a step's packets were tagged with."""
-    return np.array(step.tags, dtype=int)
+    """The sender numbers that a step's packets were tagged with."""
+    return np.array([UNTOLD if tag is None else tag for tag in step.tags], dtype=int)
 
 
 class KnownSenders:
-    """Compares the anonymous run with the best one that is told each packet's sender."""
+    """Compares a rig of estimates' run with the best one that is told each packet's sender."""
 
     def __init__(self, model: Model) -> None:
         self._model = model
         self._limit = LimitFilter(model)
-        self._steps = self._packets = self._named_rightly = 0
+        self._steps = 0
         self._squares = np.zeros(len(model.states))
         self._variances = np.zeros(len(model.states))
         self._largest = 0.0
 
     def add(self, step: FusedStep) -> None:
-        senders = true_senders(step)
-        named = zip(senders, step.result.senders, strict=True)
-        self._named_rightly += sum(self._model.names[sender] == name for sender, name in named)
-        self._packets += len(senders)
         if step.restarted:
             self._limit = LimitFilter(self._model)
+        senders = true_senders(step)
         state, covariance = self._limit.step(step.packets, senders, step.reference, step.elapsed)
-        squares = np.square(step.result.state - state)
+        squares = np.square(wrapped(step.result.state - state, self._model.angles))
         self._squares += squares
         self._variances += np.diagonal(covariance)
         self._largest = max(self._largest, float(np.sqrt(squares.sum())))
         self._steps += 1
 
     def summary(self) -> dict[str, Any]:
-        """`identified`, and the distance between the two runs' states."""
+        """The distance between the two runs' states."""
         distances = np.sqrt(self._squares / self._steps).tolist()
         deviations = np.sqrt(self._variances / self._steps).tolist()
         return {
-            "identified": self._named_rightly / self._packets if self._packets else None,
-            "distance_from_known": {
-                "rms": float(np.linalg.norm(distances)),
-                "largest": self._largest,
-                "states": {
-                    name: {"rms": distance, "std": deviation}
-                    for name, distance, deviation in zip(
-                        self._model.states, distances, deviations, strict=True
-                    )
-                },
+            "rms": float(np.linalg.norm(distances)),
+            "largest": self._largest,
+            "states": {
+                name: {"rms": distance, "std": deviation}
+                for name, distance, deviation in zip(
+                    self._model.states, distances, deviations, strict=True
+                )
             },
         }
 
 
+class _Waiting(NamedTuple):
+    """A step, and the centre's accounts as they stood when it came out."""
+
+    step: FusedStep
+    dropped: dict[str, int]
+    last_heard: dict[str, int]
+
+
 class Judge:
-    """Pairs each step with its truth, which may come a little later; then scores and logs it."""
+    """Pairs each step with its truth, which may come a little later; then scores and logs it.
+
+    A truth is either handed over as it arrives, by `add_truth`, or is a `truth_file` that is read
+    as far as the steps have come.
+    """
 
     def __init__(
-        self, centre: Centre, scoreboard: Scoreboard | None, log: RunLog | None, tagged: bool
+        self,
+        centre: AnyCentre,
+        scoreboard: Scoreboard,
+        log: RunLog | None = None,
+        *,
+        tagged: bool,
+        has_truth: bool,
+        truth_file: Iterable[Sample] = (),
     ) -> None:
         self.scoreboard = scoreboard
         self.log = log
-        self._centre = centre
-        self._tagged = tagged
-        self._grid = StepGrid(centre.fuser.model.period)
-        self._shape = (len(centre.fuser.model.states),)
-        self._truths: dict[int, Array] = {}  # by the step's stamp, oldest first
-        self._waiting: deque[tuple[FusedStep, dict[str, int]]] = deque()
+        self.truth_span: tuple[int, int] | None = None  # of its samples
+        self.step_span: tuple[int, int] | None = None
+        self._centre, self._model = centre, scoreboard.model
+        self._tagged, self._has_truth = tagged, has_truth
+        self._truth = TruthTrack(self._model)
+        self._file = truth_file
+        self._rows: Iterator[Sample] = iter(truth_file)
+        self._read_to: int | None = None  # the stamp of the file's latest row
+        self._waiting: deque[_Waiting] = deque()
+        self._latest: int | None = None
+        self._judged: FusedStep | None = None
 
-    def add_truth(self, truth: Arrival) -> None:
-        if truth.values.shape == self._shape and np.isfinite(truth.values).all():
-            stamp = self._grid.stamp(self._grid.step(truth.stamp))
-            self._truths.pop(stamp, None)
-            self._truths[stamp] = truth.values
-            if len(self._truths) > _TRUTH_WINDOW:
-                del self._truths[next(iter(self._truths))]
+    def add_truth(self, stamp: int, values: Array) -> None:
+        if values.shape == (len(self._model.states),) and (finite := np.isfinite(values)).any():
+            self._truth.add(stamp, np.where(finite, values, np.nan))
+            self.truth_span = _widened(self.truth_span, stamp)
 
     def add(self, step: FusedStep) -> None:
-        self._waiting.append((step, dict(self._centre.counts.dropped)))
+        self.step_span = _widened(self.step_span, step.stamp)
+        self._read_file(step.stamp)
+        centre, waiting = self._centre, self._waiting
+        waiting.append(_Waiting(step, dict(centre.counts.dropped), dict(centre.last_heard)))
         # Once a later step has its truth, an earlier one's is not coming.
-        if self.scoreboard is None or step.stamp in self._truths:
+        if not self._has_truth or self._truth.covers(step.stamp):
             self.flush()
-        while self._waiting and (
-            self._waiting[0][0].stamp in self._truths or len(self._waiting) > _TRUTH_WINDOW
+        while waiting and (
+            self._truth.covers(waiting[0].step.stamp) or len(waiting) > _TRUTH_WINDOW
         ):
-            self._judge(*self._waiting.popleft())
+            self._judge(*waiting.popleft())
 
     def flush(self) -> None:
         """Judge the steps that are still waiting."""
         while self._waiting:
             self._judge(*self._waiting.popleft())
 
-    def _judge(self, step: FusedStep, dropped: dict[str, int]) -> None:
-        truth = self._truths.pop(step.stamp, None)
+    def _read_file(self, stamp: int) -> None:
+        if self._latest is not None and stamp < self._latest:  # the recording has looped
+            self._rows, self._read_to = iter(self._file), None
+        self._latest = stamp
+        while (self._read_to is None or self._read_to < stamp) and (row := next(self._rows, None)):
+            self.add_truth(*row)
+            self._read_to = row[0]
+
+    def _judge(self, step: FusedStep, dropped: dict[str, int], last_heard: dict[str, int]) -> None:
+        truth = self._truth_of(step) if self._has_truth else None
         senders = true_senders(step) if self._tagged else None
-        errors = None
-        if self.scoreboard is not None and truth is not None:
-            errors = self.scoreboard.add(step, truth, senders)
+        # Working the probabilities out for every step would slow a plain replay of packets.
+        claims = step.tags and (self._tagged or self._model.of_readings)
+        probabilities = step.result.probabilities if claims else None
+        errors = self.scoreboard.add(step, truth, senders, probabilities)
         if self.log is not None:
-            prior = self._centre.fuser.prior
             self.log.add(
-                step, truth=truth, errors=errors, senders=senders, prior=prior, dropped=dropped
+                step,
+                truth=truth,
+                errors=errors,
+                senders=senders,
+                prior=self._centre.fuser.prior,
+                dropped=dropped,
+                last_heard=last_heard,
             )
+
+    def _truth_of(self, step: FusedStep) -> Array | None:
+        last, self._judged = self._judged, step
+        pace = None
+        if last is not None and last.stamp < step.stamp and not step.restarted:
+            moved = wrapped(step.result.state - last.result.state, self._model.angles)
+            pace = moved / (step.stamp - last.stamp)
+        truth = self._truth.at(step.stamp, pace)
+        self._truth.pass_by(step.stamp)
+        return truth
+
+
+def _widened(span: tuple[int, int] | None, stamp: int) -> tuple[int, int]:
+    return (min(span[0], stamp), max(span[1], stamp)) if span else (stamp, stamp)
