@@ -23,6 +23,7 @@ _WORDS |= {"true": "1", "false": "0"}
 _MARK_NAMES = {".": "point", ",": "comma"}
 _EXACT = decimal.Context(prec=40, rounding=decimal.ROUND_HALF_EVEN)
 _DAY = 86_400 * BILLION
+_USUAL_STAMP = re.compile(r"(\d{1,20})(?:\.|$)(\d{0,9})", re.ASCII)
 _TIME = re.compile(
     r"(?:(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)[T_ ]|(?P<days>\d+) days?,? )?"
     r"(?P<hour>\d\d?):(?P<minute>[0-5]\d):(?P<second>[0-6]\d(?:[.,]\d+)?)"
@@ -90,6 +91,8 @@ class CellReader:
 
     def billionths(self, line: int, column: str, cell: str) -> int | None:
         """A stamp in billionths of the file's unit, exactly; None if it is empty or not finite."""
+        if "." in self._decimal_marks and (usual := _USUAL_STAMP.fullmatch(cell)):
+            return int(usual[1] + usual[2].ljust(9, "0"))
         if text.plain_number(cell) is None and _LIKE_A_TIME.search(cell):
             return self._time(line, column, cell.strip())
         plain = self._plain(line, column, cell)
