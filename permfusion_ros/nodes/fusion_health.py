@@ -4,91 +4,98 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Mapping
+from typing import Protocol
 
 from rclpy.node import Node
+from rclpy.subscription import Subscription
 
 from permfusion_ros.core.centre.centre import Centre
+from permfusion_ros.core.centres import AnyCentre
 from permfusion_ros.core.counts import DROP_CAUSES
-from permfusion_ros.core.fuser import Fuser
-from permfusion_ros.core.naming.result import GREAT_MISFIT
-from permfusion_ros.core.step import FusedStep
+from permfusion_ros.core.readings.centre import ReadingCentre
+from permfusion_ros.core.readings.reading import READING_CAUSES
+from permfusion_ros.formats.inputs import Inputs
+from permfusion_ros.nodes.compat import publisher_count
 from permfusion_ros.nodes.diagnostics import Status, missing_clock, unmatched
-from permfusion_ros.nodes.intake import Intake
+from permfusion_ros.nodes.reading_intake import ReadingIntake
 
-_CAUSES = {**DROP_CAUSES, "overflow": "packets came faster than the node could fuse them"}
-_MEMORY = 50  # steps over which doubt and misfit are averaged
-_QUIET_STEPS = 20  # a sensor unheard for this long, and for a second, is reported
-_GREAT_DOUBT = 0.5
-_NAMES_SHOWN = 8
+_QUIET_STEPS = 20  # no output for this long, and for a second, is an error
+# A rig meets a stranger or loses a fix now and then. The centre's alerts say when it is too often.
+_ROUTINE = ("nobody", "contradicted", "not_finite")
+
+
+class AnyIntake(Protocol):
+    """What listens for a centre of either kind."""
+
+    @property
+    def subscriptions(self) -> list[Subscription]: ...
+    @property
+    def overflow(self) -> int: ...
+    def close(self) -> None: ...
 
 
 class FusionHealth:
-    """Notes each step as cheaply as it can, and works out a status when asked."""
+    """Notes each step as cheaply as it can, and works out a status when asked.
 
-    def __init__(self, node: Node, fuser: Fuser, centre: Centre) -> None:
+    `causes` are the reasons for a drop that are worth a warning, with their words.
+    """
+
+    def __init__(
+        self, node: Node, centre: AnyCentre, causes: Mapping[str, str], wait: float
+    ) -> None:
         self._node = node
-        self._fuser = fuser
         self._centre = centre
-        self._quiet = max(1.0, _QUIET_STEPS * fuser.model.period)
-        self._last: FusedStep | None = None
+        self._model = centre.fuser.model
+        self._causes = {**causes, "overflow": "packets came faster than the node could fuse them"}
+        self._quiet = max(1.0, _QUIET_STEPS * self._model.period) + wait
+        self._last_stamp = 0
         self._last_time = -math.inf  # on the steady clock
-        self._first_stamp = self._full_stamp = 0  # since a restart; of the last set not short
-        self._noted = 0
-        self._doubt = self._misfit = 0.0
         # Since the last status:
         self._since = time.monotonic()
         self._steps = self._latency_sum = self._latency_max = 0
         self._totals: dict[str, int] = {}
         self._ros_time = 0
 
-    def note(self, step: FusedStep, arrival: int) -> None:
-        """A step has just been published; the last packet came at `arrival`."""
-        latency = max(0, time.time_ns() - arrival)
+    def note(self, stamp: int, due: int) -> None:
+        """A step has just been published, which could have been at `due` on the system clock."""
+        latency = max(0, time.time_ns() - due)
         self._latency_sum += latency
         self._latency_max = max(self._latency_max, latency)
         self._steps += 1
-        self._noted += 1
-        weight = 1 / min(self._noted, _MEMORY)
-        self._doubt += weight * (step.result.doubt - self._doubt)
-        self._misfit += weight * (step.result.misfit - self._misfit)
-        if self._last is None or step.restarted:
-            self._first_stamp = self._full_stamp = step.stamp
-        elif len(step.packets) == len(self._fuser.model.sensors):
-            self._full_stamp = step.stamp
-        self._last, self._last_time = step, time.monotonic()
+        self._last_stamp, self._last_time = stamp, time.monotonic()
 
-    def status(self, intake: Intake) -> Status:
+    def status(self, intake: AnyIntake) -> Status:
         """The figures, with rates and problems since the last call."""
         now = time.monotonic()
         status = Status("fusing")
         self._flow(status, intake, now)
         self._counts(status, intake)
         self._sensors(status, now)
-        self._fit(status)
-        if status.errors or "unheard" in status.warnings:
-            problems = status.errors or status.warnings
-            for subscription in intake.subscriptions:
-                if cause := unmatched(self._node, subscription):
-                    problems[subscription.topic] = cause
-            if "estimates" in problems:  # which says more
-                problems.pop("silence", None)
+        status.warnings |= self._centre.alerts()
+        status.warnings |= {f"caution {i}": text for i, text in enumerate(self._model.cautions)}
+        self._own(status, intake)
         self._since = now
         self._steps = self._latency_sum = self._latency_max = 0
         return status
 
-    def _flow(self, status: Status, intake: Intake, now: float) -> None:
+    def _own(self, status: Status, intake: AnyIntake) -> None:
+        """Adds what only one kind of rig has."""
+        raise NotImplementedError
+
+    def _flow(self, status: Status, intake: AnyIntake, now: float) -> None:
         status.values |= {
-            "method": self._fuser.method,
-            "model_id": self._fuser.model.model_id,
+            "method": self._centre.fuser.method,
+            "model_id": self._model.model_id,
             "rate (Hz)": self._steps / (now - self._since),
             "latency, mean (ms)": 1e-6 * self._latency_sum / max(self._steps, 1),
             "latency, max (ms)": 1e-6 * self._latency_max,
         }
         for subscription in intake.subscriptions:
-            count = subscription.get_publisher_count()
+            count = publisher_count(self._node, subscription)
             status.values[f"publishers on {subscription.topic}"] = count
         before, self._ros_time = self._ros_time, self._node.get_clock().now().nanoseconds
-        silent = now - self._last_time > self._quiet + self._centre.timeout
+        silent = now - self._last_time > self._quiet
         if cause := missing_clock(self._node):
             (status.errors if silent else status.warnings)["clock"] = cause
         elif silent and self._ros_time == before:
@@ -96,71 +103,114 @@ class FusionHealth:
         elif silent:
             status.errors["silence"] = "no output: the publishers send nothing that can be fused"
 
-    def _counts(self, status: Status, intake: Intake) -> None:
+    def _counts(self, status: Status, intake: AnyIntake) -> None:
         counts = self._centre.counts
         dropped = {**counts.dropped, "overflow": intake.overflow}
         status.values |= {
             "steps": counts.steps,
-            "short sets": counts.short_steps,
-            "empty steps": counts.empty_steps,
             "restarts": counts.restarts,
             "packets received": counts.received + intake.overflow,
             "packets fused": counts.fused,
             "packets pending": counts.pending,
-            "packets with another model_id": counts.foreign_model,
             **{f"dropped: {cause}": count for cause, count in dropped.items()},
+            **{f"left out: {name}": count for name, count in counts.left_out.items()},
         }
-        for cause, count in dropped.items():
-            if new := self._growth(cause, count):
-                status.warnings[cause] = f"dropped {new} packet(s), {cause}: {_CAUSES[cause]}"
+        for cause, words in self._causes.items():
+            if new := self._growth(cause, dropped[cause]):
+                status.warnings[cause] = f"dropped {new} packet(s), {cause}: {words}"
         if self._growth("restarts", counts.restarts):
             status.warnings["restarts"] = "time jumped, and fusion restarted with the learned prior"
-        if self._growth("model_id", counts.foreign_model):
-            status.warnings["model_id"] = (
-                f"another model_id: packets carry {counts.foreign_model_id}, not "
-                f"{self._fuser.model.model_id}; give every node the same model file"
-            )
 
     def _sensors(self, status: Status, now: float) -> None:
-        offset = self._centre.clock_offset
-        status.values["clock offset (steps)"] = offset
-        if offset:
-            status.warnings["offset"] = (
-                f"a sensor's clock is offset by {offset} steps "
-                f"({offset * self._fuser.model.period:+.3g} s); synchronise the hosts' clocks"
-            )
-        last_heard, unheard = self._centre.last_heard, []
-        latest = max(last_heard.values(), default=self._first_stamp)
-        for sensor in self._fuser.model.all_sensors:
-            behind = 1e-9 * (latest - last_heard.get(sensor.name, self._first_stamp))
-            ago = behind + now - self._last_time if sensor.name in last_heard else "never"
+        last_heard, health = self._centre.last_heard, self._centre.health
+        for sensor in self._model.all_sensors:
+            ago: float | str = "never"
+            if sensor.name in last_heard and math.isfinite(self._last_time):
+                behind = 1e-9 * (self._last_stamp - last_heard[sensor.name])
+                ago = max(behind + now - self._last_time, 0.0)
             status.values[f"last heard: {sensor.name} (s ago)"] = ago
-            if behind > self._quiet:
-                unheard.append(sensor.name)
-        if unheard:
-            more = f" and {len(unheard) - _NAMES_SHOWN} more" if unheard[_NAMES_SHOWN:] else ""
-            status.warnings["unheard"] = f"not heard: {', '.join(unheard[:_NAMES_SHOWN])}{more}"
-        elif 1e-9 * (latest - self._full_stamp) > self._quiet:
-            # Where senders are in doubt, a silent sensor is still given a packet now and then.
-            status.warnings["unheard"] = "every set is short: a sensor is silent, or loss is heavy"
-
-    def _fit(self, status: Status) -> None:
-        degraded = bool(self._last and self._last.result.degraded)
-        status.values |= {"doubt": self._doubt, "misfit": self._misfit, "degraded": degraded}
-        if self._noted < _QUIET_STEPS:
-            return
-        if self._doubt > _GREAT_DOUBT:
-            status.warnings["doubt"] = f"the senders are in doubt ({self._doubt:.0%} a step)"
-        if self._misfit > GREAT_MISFIT:
-            status.warnings["misfit"] = (
-                f"the packets do not fit the model (misfit {self._misfit:.3g}, where 1 is expected)"
-            )
-        if degraded:
-            status.warnings["degraded"] = (
-                "degraded: packets do not move as the model's filters should, so their history "
-                "counts for less"
-            )
+        status.values |= {
+            "doubt": health.doubt,
+            "misfit": health.misfit,
+            "degraded": health.degraded,
+        }
 
     def _growth(self, name: str, total: int) -> int:
         before, self._totals[name] = self._totals.get(name, 0), total
         return max(0, total - before)
+
+
+class EstimatesHealth(FusionHealth):
+    """Of a rig of estimates."""
+
+    _centre: Centre
+
+    def __init__(self, node: Node, centre: Centre) -> None:
+        super().__init__(node, centre, DROP_CAUSES, centre.timeout)
+
+    def _own(self, status: Status, intake: AnyIntake) -> None:
+        counts = self._centre.counts
+        status.values |= {
+            "short sets": counts.short_steps,
+            "empty steps": counts.empty_steps,
+            "packets with another model_id": counts.foreign_model,
+            "clock offset (steps)": self._centre.clock_offset,
+        }
+        if self._growth("model_id", counts.foreign_model):
+            status.warnings["model_id"] = (
+                f"another model_id: packets carry {counts.foreign_model_id}, not "
+                f"{self._model.model_id}; give every node the same model file"
+            )
+        if status.errors or "unheard" in status.warnings:
+            problems = status.errors or status.warnings
+            for subscription in intake.subscriptions:
+                if cause := unmatched(self._node, subscription):
+                    problems[subscription.topic] = cause
+            if "estimates" in problems:  # which says more
+                problems.pop("silence", None)
+
+
+class ReadingsHealth(FusionHealth):
+    """Of a rig of readings. Its output goes on through an outage, so each input is watched."""
+
+    _centre: ReadingCentre
+
+    def __init__(self, node: Node, centre: ReadingCentre, inputs: Inputs) -> None:
+        causes = {cause: text for cause, text in READING_CAUSES.items() if cause not in _ROUTINE}
+        super().__init__(node, centre, causes, 0.0)
+        self._inputs = inputs
+        self._began = time.time_ns()
+
+    def _own(self, status: Status, intake: AnyIntake) -> None:
+        assert isinstance(intake, ReadingIntake)
+        for sensor, parts in self._centre.calibration().items():
+            for part in ("gain", "bias"):
+                if any(deviations := parts[f"{part}_std"]):
+                    pairs = zip(parts[part], deviations, strict=True)
+                    shown = ", ".join(f"{value:.4g} ± {std:.2g}" for value, std in pairs)
+                    status.values[f"{part}: {sensor}"] = shown
+        if self._model.interchangeable:
+            swaps = (f"{label} carries {true}" for label, true in self._centre.swapped().items())
+            status.values["swapped"] = ", ".join(swaps) or "none"
+        if datum := self._inputs.datum:
+            status.values["datum"] = "{:.9f}, {:.9f}, {:.3f}".format(*datum)
+        status.warnings |= self._inputs.alerts()
+        while intake.unreadable:
+            topic, problem = intake.unreadable.popitem()
+            status.warnings[f"unreadable {topic}"] = problem
+        self._silent_inputs(status, intake)
+
+    def _silent_inputs(self, status: Status, intake: ReadingIntake) -> None:
+        """A sensor may be slow, or see no beacon: the centre judges one that has been heard."""
+        long_ago = time.time_ns() - 1e9 * self._quiet
+        problems, causes = status.errors or status.warnings, {}
+        for subscription in intake.subscriptions:
+            topic = subscription.topic
+            if status.errors or intake.heard.get(topic, self._began) < long_ago:
+                if cause := unmatched(self._node, subscription):
+                    causes[f"input {topic}"] = cause
+                elif topic not in intake.heard:
+                    causes[f"input {topic}"] = f"no message has come on {subscription.topic_name}"
+        if len(causes) == len(intake.subscriptions):  # which says more
+            problems.pop("silence", None)
+        problems |= causes

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Any
 
 from lifecycle_msgs.srv import ChangeState
@@ -12,34 +11,17 @@ from rclpy.lifecycle import LifecycleNode, LifecycleState, TransitionCallbackRet
 from rclpy.subscription import Subscription
 from std_srvs.srv import Trigger
 
-from permfusion_ros.core.centre.centre import Centre
+from permfusion_ros.core.centres import AnyCentre, make_centre
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.core.fuser import DEFAULT_BATCH_SIZE, DEFAULT_METHOD, METHODS, PRIORS, Fuser
-from permfusion_ros.core.step import FusedStep
+from permfusion_ros.core.fuser import DEFAULT_BATCH_SIZE, DEFAULT_METHOD, METHODS, PRIORS
 from permfusion_ros.formats.output import check_output
 from permfusion_ros.formats.prior_file import load_prior, save_prior
 from permfusion_ros.nodes.diagnostics import Diagnostics, Status
-from permfusion_ros.nodes.fusion_health import FusionHealth
-from permfusion_ros.nodes.intake import Intake
-from permfusion_ros.nodes.outputs import Outputs
+from permfusion_ros.nodes.fusion_rig import Rig, make_rig
 from permfusion_ros.nodes.parameters import Parameters, declare_model, model_of
 from permfusion_ros.nodes.polling import unpolled
 
 SUCCESS = TransitionCallbackReturn.SUCCESS
-
-
-@dataclass(frozen=True)
-class _Rig:
-    """What a configured node has."""
-
-    fuser: Fuser
-    centre: Centre
-    outputs: Outputs
-    health: FusionHealth
-
-    def publish(self, step: FusedStep, arrival: int) -> None:
-        self.outputs.publish(step)
-        self.health.note(step, arrival)
 
 
 class FusionNode(LifecycleNode):
@@ -47,8 +29,7 @@ class FusionNode(LifecycleNode):
 
     def __init__(self) -> None:
         super().__init__("fusion_node")
-        self._rig: _Rig | None = None
-        self._intake: Intake | None = None
+        self._rig: Rig | None = None
         self._failure: Exception | None = None  # of the last transition
         self._settings = settings = Parameters(self, self._on_parameter)
         self._declare_parameters()
@@ -83,6 +64,12 @@ class FusionNode(LifecycleNode):
             "Seconds to wait for a step's missing packets; 0 is three periods.",
             limits=(0.0, 3600.0),
         )
+        declare(
+            "lateness",
+            1.0,
+            "Seconds by which a reading may come late, and still be put in its place.",
+            limits=(0.0, 10.0),
+        )
         declare("publish_tf", False, "Broadcast the pose on /tf; for a rig in map, as map to odom.")
         declare("odom_frame", "", "The frame of the robot's own odometry; empty is odom.")
         declare(
@@ -116,7 +103,7 @@ class FusionNode(LifecycleNode):
         if self._rig:
             if self._settings["prior_file"] and self._settings["prior"] == "learn":
                 self.get_logger().info(self._save_prior(self._rig))
-            self._rig.outputs.close()
+            self._rig.close()
             self._rig = None
 
     def _attempt(self, transition: Callable[[], None]) -> TransitionCallbackReturn:
@@ -134,32 +121,30 @@ class FusionNode(LifecycleNode):
     def _configure(self) -> None:
         settings = self._settings
         model = model_of(settings)
-        fuser = Fuser(
+        centre = make_centre(
             model,
-            settings["method"],
-            settings["prior"],
+            method=settings["method"],
+            prior=settings["prior"],
             batch_size=settings["batch_size"],
             forgetting=settings["forgetting"],
+            timeout=None if model.of_readings else settings["timeout"] or None,
+            lateness=settings["lateness"] if model.of_readings else None,
         )
         if settings["prior_file"]:
-            self._load_prior(fuser)
-        centre = Centre(fuser, settings["timeout"] or None)
-        outputs = Outputs(self, fuser, settings)
-        self._rig = _Rig(fuser, centre, outputs, FusionHealth(self, fuser, centre))
+            self._load_prior(centre)
+        self._rig = make_rig(self, centre, settings)
         self.get_logger().info(
-            f"{len(model.states)} states, {len(model.sensors)} anonymous sensors, "
-            f"{'a' if model.reference else 'no'} reference, a step every {model.period:g} s, "
-            f"model_id {model.model_id}"
+            f"{len(model.states)} states, {self._rig.description}, "
+            f"a step every {model.period:g} s, model_id {model.model_id}"
         )
 
     def _activate(self) -> None:
         assert self._rig
-        self._intake = Intake(self, self._rig.fuser.model, self._rig.centre, self._rig.publish)
+        self._rig.activate()
 
     def _deactivate(self) -> None:
-        if self._intake:
-            self._intake.close()
-            self._intake = None
+        if self._rig:
+            self._rig.deactivate()
 
     def _on_parameter(self, name: str, value: Any) -> None:
         if name in ("autostart", "diagnostics_period"):
@@ -167,20 +152,17 @@ class FusionNode(LifecycleNode):
         if self._rig and name != "method":
             raise PermfusionError(f"{name} can change only while the node is unconfigured")
         if self._rig:
-            self._rig.fuser.method = value
+            self._rig.centre.fuser.method = value
         self.get_logger().info(f"{name}: {value!r}")
 
     def _examine(self) -> Status:
-        if self._rig and self._intake:
-            status = self._rig.health.status(self._intake)
-            if self._rig.outputs.tf:
-                self._rig.outputs.tf.examine(status)
+        if self._rig and (status := self._rig.status()):
             return status
         state = "inactive" if self._rig else "not configured"
         reason = f": {self._failure}" if self._failure else "; waiting for a lifecycle transition"
         return Status(state, warnings={"lifecycle": state + reason})
 
-    def _serve(self, name: str, action: Callable[[_Rig], str]) -> None:
+    def _serve(self, name: str, action: Callable[[Rig], str]) -> None:
         def respond(_request: Any, response: Any) -> Any:
             try:
                 if self._rig is None:
@@ -193,28 +175,28 @@ class FusionNode(LifecycleNode):
 
         self.create_service(Trigger, name, respond)
 
-    def _reset(self, rig: _Rig) -> str:
-        rig.centre.reset()
+    def _reset(self, rig: Rig) -> str:
+        rig.reset()
         return "forgot the past steps, and kept the learned prior"
 
-    def _reset_prior(self, rig: _Rig) -> str:
-        rig.fuser.prior.reset()
+    def _reset_prior(self, rig: Rig) -> str:
+        rig.centre.fuser.prior.reset()
         return "went back to the model's prior"
 
-    def _save_prior(self, rig: _Rig) -> str:
+    def _save_prior(self, rig: Rig) -> str:
         if not self._settings["prior_file"]:
             raise PermfusionError("there is no file to save to; set the parameter prior_file")
-        save_prior(self._prior_path(), rig.fuser.prior.snapshot())
+        save_prior(self._prior_path(), rig.centre.fuser.prior.snapshot())
         return f"saved the prior to {self._prior_path()}"
 
-    def _load_prior(self, fuser: Fuser) -> None:
+    def _load_prior(self, centre: AnyCentre) -> None:
         path = self._prior_path()
         if self._settings["prior"] == "learn" and not os.path.exists(path):
             check_output(path, force=False)  # now, and not when there is something to lose
             return
         snapshot = load_prior(path)
         try:
-            fuser.prior.restore(snapshot)
+            centre.fuser.prior.restore(snapshot)
         except PermfusionError as error:
             raise PermfusionError(f"{path}: {error}") from None
         self.get_logger().info(f"loaded the prior from {path}")

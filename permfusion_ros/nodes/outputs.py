@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 from rclpy.node import Node
 from rclpy.publisher import Publisher
+from rclpy.qos import DurabilityPolicy
 from rclpy.serialization import serialize_message
 
+from permfusion_ros.core.centres import AnyCentre
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.core.fuser import Fuser
 from permfusion_ros.core.naming.result import Naming
+from permfusion_ros.core.rig.model import topic_tokens
 from permfusion_ros.core.step import FusedStep
 from permfusion_ros.formats.messages import Fields, PosteriorFields, fused_fields, local_fields
 from permfusion_ros.formats.odometry import OdometryFiller
@@ -21,46 +24,37 @@ from permfusion_ros.nodes.parameters import Parameters
 from permfusion_ros.nodes.topics import DEFAULT_DEPTH, advertise, message_type, set_stamp
 
 _DEPTH = 1000  # a backlog's steps come out at once, and a reliable subscriber should get them all
+_MANY_SENDERS = 32  # a posterior grows as their square, so beyond this fewer are kept
 _KEPT_POSTERIORS = 24
 
 
 class Outputs:
-    """The fusion node's publishers. Messages are made once, and filled again for every step."""
+    """The fusion node's publishers. Messages are made once, and filled only if someone listens."""
 
-    def __init__(self, node: Node, fuser: Fuser, settings: Parameters) -> None:
+    def __init__(self, node: Node, centre: AnyCentre, settings: Parameters) -> None:
         self._node = node
-        self._model = model = fuser.model
+        self._model = model = centre.fuser.model
         self._publishers: list[Publisher] = []
         self._estimate = FusedEstimate()
         self._header = self._estimate.header
         self._header.frame_id = model.frame_id
         self._posterior = ArrangementPosterior(header=self._header)
-        self._posterior_fields = PosteriorFields(model, fuser, Arrangement)
+        self._posterior_fields = PosteriorFields(model, centre.fuser, Arrangement)
         self._standing: Fields = {}
         self._posteriors: dict[Naming, bytes] = {}  # under the prior in `_standing`
         self._packet = LocalEstimate(header=self._header)
         self.tf: Broadcaster | None = None
-        depth = _DEPTH if len(model.sensors) <= 32 else DEFAULT_DEPTH  # a posterior grows as N²
+        self._odometry = self._markers = None
         try:
-            self._fused = self._advertise(FusedEstimate, "fused")
-            self._arrangements = self._advertise(ArrangementPosterior, "arrangements", depth)
-            self._senders = {
-                name: self._advertise(LocalEstimate, f"senders/{token}")
-                for name, token in zip(model.names, model.topic_names, strict=True)
-                if settings["republish"]
-            }
-            self._odometry = None
-            if model.odometry:
-                self._filler = OdometryFiller(model.odometry, len(model.states))
-                self._pose = message_type("nav_msgs/msg/Odometry")()
-                self._pose.header.stamp = self._header.stamp
-                self._odometry = self._advertise(type(self._pose), "odometry/filtered")
-            if settings["publish_tf"]:
-                options = settings["odom_frame"], settings["transform_tolerance"]
-                self.tf = make_broadcaster(node, model, self._advertise, *options)
+            self._advertise_all(centre.fuser.names, settings)
         except PermfusionError:
             self.close()
             raise
+
+    def advertise(self, kind: Any, topic: str, depth: int = _DEPTH) -> Publisher:
+        """A publisher that goes when the others do."""
+        self._publishers.append(advertise(self._node, kind, topic, depth))
+        return self._publishers[-1]
 
     def close(self) -> None:
         if self.tf:
@@ -70,23 +64,46 @@ class Outputs:
 
     def publish(self, step: FusedStep) -> None:
         set_stamp(self._header.stamp, step.stamp)
-        self._fused.publish(_filled(self._estimate, fused_fields(self._model, step)))
-        if self._odometry:
+        if _is_heard(self._fused):
+            self._fused.publish(_filled(self._estimate, fused_fields(self._model, step)))
+        if self._odometry and _is_heard(self._odometry):
             self._filler.fill(self._pose, step.result.state, step.result.covariance)
             self._odometry.publish(self._pose)
         if self.tf:
             self.tf.publish(step)
-        # For a swarm this message is large, and its likeliest orders are costly to find.
-        if self._arrangements.get_subscription_count():
+        if _is_heard(self._arrangements):
             self._arrangements.publish(restamped(self._serialised_posterior(step), step.stamp))
         if self._senders:
             for name, values in zip(step.result.senders, step.packets, strict=True):
-                packet = _filled(self._packet, local_fields(self._model, values))
-                self._senders[name].publish(packet)
+                fields = local_fields(self._model, values[~np.isnan(values)])  # without padding
+                self._senders[name].publish(_filled(self._packet, fields))
+        if self._markers and _is_heard(self._markers) and (drawn := self._drawing.of_step(step)):
+            self._markers.publish(drawn)
 
-    def _advertise(self, kind: Any, topic: str, depth: int = _DEPTH) -> Publisher:
-        self._publishers.append(advertise(self._node, kind, topic, depth))
-        return self._publishers[-1]
+    def _advertise_all(self, names: tuple[str, ...], settings: Parameters) -> None:
+        model = self._model
+        depth = _DEPTH if len(names) <= _MANY_SENDERS else DEFAULT_DEPTH
+        self._fused = self.advertise(FusedEstimate, "fused")
+        self._arrangements = self.advertise(ArrangementPosterior, "arrangements", depth)
+        self._senders = {
+            name: self.advertise(LocalEstimate, f"senders/{token}")
+            for name, token in zip(names, topic_tokens(names), strict=True)
+            if settings["republish"]
+        }
+        if model.odometry:
+            self._filler = OdometryFiller(model.odometry, len(model.states))
+            self._pose = message_type("nav_msgs/msg/Odometry")()
+            self._pose.header.stamp = self._header.stamp
+            self._odometry = self.advertise(type(self._pose), "odometry/filtered")
+        if any(sensor.beacons for sensor in model.sensors):
+            kind = message_type("visualization_msgs/msg/MarkerArray")
+            from permfusion_ros.nodes.markers import Markers  # only such rigs need that package
+
+            self._drawing = Markers(model)
+            self._markers = self.advertise(kind, "markers", DEFAULT_DEPTH)
+        if settings["publish_tf"]:
+            options = settings["odom_frame"], settings["transform_tolerance"]
+            self.tf = make_broadcaster(self._node, model, self.advertise, *options)
 
     def _serialised_posterior(self, step: FusedStep) -> bytes:
         """While `track` is sure, the same few namings come again and again."""
@@ -98,6 +115,12 @@ class Outputs:
             _filled(self._posterior, self._posterior_fields.of_step(step))
             self._posteriors[naming] = serialize_message(self._posterior)
         return self._posteriors[naming]
+
+
+def _is_heard(publisher: Publisher) -> bool:
+    """Now, or by one who comes later and is given the past."""
+    kept = publisher.qos_profile.durability == DurabilityPolicy.TRANSIENT_LOCAL
+    return bool(kept or publisher.get_subscription_count())
 
 
 def _filled(message: Any, fields: Fields) -> Any:
