@@ -9,6 +9,7 @@ NODES = {
     "fusion_node": "fusion_node:FusionNode",
     "sensor_node": "sensor_node:SensorNode",
     "plant_node": "simulation.plant_node:PlantNode",
+    "robot_node": "simulation.robot_node:RobotNode",
     "channel_node": "simulation.channel_node:ChannelNode",
     "monitor_node": "simulation.monitor_node:MonitorNode",
     "player_node": "player_node:PlayerNode",

@@ -141,7 +141,7 @@ class MapBroadcaster(Broadcaster):
         if not self._is_placed():
             status.warnings["tf"] = f"no {link} on /tf: the robot is not found yet ({unknown})"
         elif self._correction is None:
-            if cause := self._odometry.absence(self._stamp):
+            if self._stamp is not None and (cause := self._odometry.absence(self._stamp)):
                 status.warnings["tf"] = f"no {link} on /tf: {cause}"
         elif self._source != "/tf":
             status.warnings["tf"] = (

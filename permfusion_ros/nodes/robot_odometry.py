@@ -17,7 +17,7 @@ from permfusion_ros.nodes.polling import PolledInbox
 from permfusion_ros.nodes.topics import message_type, subscribe
 
 TRANSFORMS = "tf2_msgs/msg/TFMessage"
-_ODOMETRY = "nav_msgs/msg/Odometry"
+ODOMETRY = "nav_msgs/msg/Odometry"
 _DEPTH = 2000  # messages that may come between two steps
 
 
@@ -37,12 +37,13 @@ class RobotOdometry:
         self.fixed_parent = ""  # of `odom`, on /tf_static
         self._fixed: dict[str, Trail] = {}
         inputs = (feed.input for feed in model.feeds)
-        topics = dict.fromkeys(each.topic for each in inputs if each and each.type == _ODOMETRY)
+        topics = dict.fromkeys(each.topic for each in inputs if each and each.type == ODOMETRY)
         transforms = message_type(TRANSFORMS)
-        kinds = [(transforms, "/tf"), *((message_type(_ODOMETRY), topic) for topic in topics)]
+        kinds = [(transforms, "/tf"), *((message_type(ODOMETRY), topic) for topic in topics)]
         self._views = [MessageView(kind) for kind, _ in kinds]
         self._trees = [FrameTree(self._robot, self._fixed) for _ in kinds]
         self._newest: dict[int, int] = {}  # by source, the stamp of its last pose in `odom`
+        self._began = 0  # the stamp of the first of all
         self._inbox = PolledInbox(node, kinds, _DEPTH)
         self._names = ["/tf", *(each.topic_name for each in self._inbox.subscriptions[1:])]
         self._static = subscribe(node, transforms, "/tf_static", self._on_static, latched=True)
@@ -76,14 +77,14 @@ class RobotOdometry:
                 break
         return None
 
-    def absence(self, stamp: int | None) -> str | None:
-        """Why there is no pose at this stamp."""
-        if self._newest and stamp is None:
-            return None
-        if self._newest and stamp is not None:
-            ago = 1e-9 * min((stamp - each for each in self._newest.values()), key=abs)
-            side = "before" if ago > 0 else "after"
-            return f"no odometry at the step's time: the last is stamped {abs(ago):.3g} s {side} it"
+    def absence(self, stamp: int) -> str | None:
+        """Why there is no pose at this stamp; None if the odometry has only just begun."""
+        if self._newest:
+            ago = min((stamp - each for each in self._newest.values()), key=abs)
+            if abs(ago) < LONGEST_GAP and stamp - self._began < LONGEST_GAP:
+                return None
+            when = f"{abs(ago) / 1e9:.3g} s {'before' if ago > 0 else 'after'}"
+            return f"no odometry at the step's time: the last is stamped {when} it"
         tops = {tree.chain()[-1] for tree in self._trees} - {self._robot}
         return f"no odometry: nothing gives {self._odom} to {self._robot}" + (
             f"; if {' or '.join(sorted(tops))} is the odometry's frame, set odom_frame"
@@ -104,6 +105,7 @@ class RobotOdometry:
         if numbers and parent:
             self._trees[source].add(parent, child, stamp, numbers)
             if parent == self._odom:
+                self._began = self._began if self._newest else stamp
                 self._newest[source] = stamp
 
     def _on_static(self, message: Any) -> None:

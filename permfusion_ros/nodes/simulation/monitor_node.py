@@ -114,7 +114,9 @@ class MonitorNode(Node):
         if steps > self._shown[1] and now - self._shown[0] > _SHOW_EVERY:
             self._shown = (now, steps)
             self.get_logger().info(self._table())
-        if self.count_publishers(self.resolve_topic_name(wiring.TRUTH)):
+        if self._overheard.finished:
+            finish()
+        elif self.count_publishers(self.resolve_topic_name(wiring.TRUTH)):
             self._plant_seen = True
         elif self._plant_seen and (
             self._overheard.up_to_date or now - self._overheard.last_message > self._quiet
@@ -124,7 +126,9 @@ class MonitorNode(Node):
     def _score(self) -> None:
         for step in self._overheard.steps():
             self._prior.update(step.posterior)
-            errors = self._scoreboard.add(step, step.truth, step.true_senders)
+            errors = self._scoreboard.add(
+                step, step.truth, step.true_senders, step.result.probabilities
+            )
             if self._log is not None:
                 self._log.add(
                     step,

@@ -15,13 +15,15 @@ from scipy.spatial.distance import cdist
 
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.rig.grid import StepGrid
-from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.rig.model import Model, topic_tokens
 from permfusion_ros.formats.messages import stamp_ns
 from permfusion_ros.msg import ArrangementPosterior, FusedEstimate, LocalEstimate
 from permfusion_ros.nodes.simulation import wiring
 from permfusion_ros.nodes.topics import subscribe
 
 _PATIENCE = 2.0  # seconds to wait for the other messages of a fused step
+_MOST_READINGS = 2000  # of the last, in which a fused one is looked for
+_ROUNDING = 2e-7  # of a value that has been through a message's float32
 _MOST_STAMPS = 10_000  # kept while nothing is fused
 
 
@@ -34,6 +36,7 @@ class Estimate(NamedTuple):
     doubt: float
     misfit: float
     degraded: bool
+    probabilities: Array
 
 
 class Step(NamedTuple):
@@ -60,12 +63,16 @@ class Overheard:
         self._last_step: int | None = None
         self._fused: deque[tuple[float, FusedEstimate]] = deque()  # with its time of arrival
         self._parts: dict[int, dict[str, list[Any]]] = {}  # by stamp, then topic
+        names = wiring.sender_names(model)
         self._sender_topics = {
-            name: f"senders/{token}"
-            for name, token in zip(model.names, model.topic_names, strict=True)
+            name: f"senders/{token}" for name, token in zip(names, topic_tokens(names), strict=True)
         }
+        self._recent: deque[tuple[int, Array]] = deque(maxlen=_MOST_READINGS)  # sender, values
+        self._end: int | None = None  # the stamp after the last truth, once that is known
+        self._passed = 0  # the stamp of the last step that was given, or given up
         self.last_message = time.monotonic()
-        arrays = (wiring.TRUTH, wiring.TRUE_ESTIMATES, "reference", *self._sender_topics.values())
+        own = [wiring.TRUE_READINGS] if model.of_readings else [wiring.TRUE_ESTIMATES, "reference"]
+        arrays = (wiring.TRUTH, *own, *self._sender_topics.values())
         kinds = {"arrangements": ArrangementPosterior, **dict.fromkeys(arrays, LocalEstimate)}
         for topic, kind in kinds.items():
             subscribe(node, kind, topic, partial(self._keep, topic), wiring.DEPTH, reliable=True)
@@ -76,15 +83,22 @@ class Overheard:
         """Whether no step that has been heard of is still to come."""
         return not self._fused and not self._parts
 
+    @property
+    def finished(self) -> bool:
+        """Whether the robot has told of its last step, and that has come. Fusion goes on."""
+        return self._end is not None and self._passed >= self._end
+
     def steps(self) -> Iterator[Step]:
         """The steps that have become whole since the last call, in order."""
         while self._fused:
             arrival, fused = self._fused[0]
             stamp = stamp_ns(fused.header.stamp)
             step = self._assemble(stamp, fused, self._parts.get(stamp, {}))
-            if step is None and self.last_message - arrival < _PATIENCE:
+            scored = self._end is None or stamp < self._end
+            if step is None and scored and self.last_message - arrival < _PATIENCE:
                 return
             self._fused.popleft()
+            self._passed = stamp
             while self._parts and (oldest := next(iter(self._parts))) <= stamp:
                 del self._parts[oldest]
             self._parts.pop(stamp, None)
@@ -98,15 +112,27 @@ class Overheard:
 
     def _keep(self, topic: str, message: Any) -> None:
         self.last_message = time.monotonic()
+        if topic == wiring.TRUE_READINGS:
+            self._recent.extend(_true_readings(np.array(message.state)))
+        elif topic == wiring.TRUTH and not message.state:
+            self._end = stamp_ns(message.header.stamp)
+            return
         parts = self._parts.setdefault(stamp_ns(message.header.stamp), {})
         parts.setdefault(topic, []).append(message)
         if len(self._parts) > _MOST_STAMPS:
             del self._parts[next(iter(self._parts))]
 
+    def _sender_of(self, row: Array) -> int:
+        """The true sender of the reading with these values, or -1."""
+        for sender, values in reversed(self._recent):
+            if len(values) == len(row) and np.allclose(values, row, _ROUNDING, _ROUNDING):
+                return sender
+        return -1
+
     def _assemble(
         self, stamp: int, fused: FusedEstimate, parts: dict[str, list[Any]]
     ) -> Step | None:
-        n = len(self._model.states)
+        n, of_readings = len(self._model.states), self._model.of_readings
         unread = {topic: iter(messages) for topic, messages in parts.items()}
 
         def values(topic: str) -> Array:
@@ -116,11 +142,18 @@ class Overheard:
             posterior = parts["arrangements"][0]
             rows = [values(self._sender_topics[name]) for name in posterior.senders]
             reference = values("reference") if fused.reference_used else None
-            truth, true_estimates = values(wiring.TRUTH), values(wiring.TRUE_ESTIMATES)
+            truth = values(wiring.TRUTH)
+            sent = values(wiring.TRUE_READINGS if of_readings else wiring.TRUE_ESTIMATES)
         except (KeyError, StopIteration):
             return None
-        packets = np.reshape(rows, (-1, n))
-        _, true_senders = linear_sum_assignment(cdist(packets, true_estimates.reshape(-1, n)))
+        if of_readings:
+            packets = np.full((len(rows), max(map(len, rows), default=1)), np.nan)
+            for padded, row in zip(packets, rows, strict=True):
+                padded[: len(row)] = row
+            true_senders = np.array([self._sender_of(row) for row in rows], dtype=int)
+        else:
+            packets = np.reshape(rows, (-1, n))
+            _, true_senders = linear_sum_assignment(cdist(packets, sent.reshape(-1, n)))
         result = Estimate(
             np.array(fused.state),
             np.reshape(fused.covariance, (n, n)),
@@ -128,6 +161,7 @@ class Overheard:
             fused.doubt,
             fused.misfit,
             fused.degraded,
+            np.reshape(posterior.sender_probabilities, (-1, len(self._sender_topics))),
         )
         elapsed = 1 if self._last_step is None else max(self._grid.step(stamp) - self._last_step, 1)
         return Step(
@@ -142,3 +176,10 @@ class Overheard:
             truth,
             true_senders,
         )
+
+
+def _true_readings(numbers: Array) -> Iterator[tuple[int, Array]]:
+    while len(numbers):
+        end = 2 + int(numbers[1])
+        yield int(numbers[0]), numbers[2:end]
+        numbers = numbers[end:]

@@ -1,14 +1,23 @@
-"""The topics that only the simulation has. All carry LocalEstimate, as a stamped array."""
+"""The topics that only the simulation has. Most carry LocalEstimate, as a stamped array."""
 
 from __future__ import annotations
 
 from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.rig.sensors import NOBODY
 
-TRUTH = "truth"
+TRUTH = "truth"  # from the simulated robot, one with no state says that the run is over
 # What the anonymous sensors' filters should send, one after another: it tells the true senders.
 TRUE_ESTIMATES = "sim/true_estimates"
+# For each of a period's readings: its true sender's number, the count of its values, and these.
+TRUE_READINGS = "sim/true_readings"
+TRUE_POSE = "sim/true_pose"  # a PoseStamped, for RViz
 DEPTH = 1000
 MAX_SEED = 2**63 - 1
+
+
+def sender_names(model: Model) -> tuple[str, ...]:
+    """Those that fusion chooses among, in the order of their numbers."""
+    return (*(each.name for each in model.senders), NOBODY) if model.of_readings else model.names
 
 
 def sensor_nodes(model: Model) -> list[str]:
