@@ -3,6 +3,7 @@
 import os
 import sys
 import tempfile
+import time
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -24,6 +25,11 @@ def private_bench():
         os.environ.update(domain, ROS_LOG_DIR=logs)
         with Bench() as bench:
             yield bench
+
+
+def cpu_time(pid):
+    """A process's seconds, in all its threads."""
+    return time.clock_gettime((~pid << 3) | 2)  # clock_getcpuclockid, on Linux
 
 
 def take_all(subscription, raw=False):

@@ -11,7 +11,7 @@ import argparse
 import sys
 import time
 
-from node_bench import HERE, private_bench, take_all
+from node_bench import HERE, cpu_time, private_bench, take_all
 
 # isort: split
 import numpy as np
@@ -80,9 +80,6 @@ class Contender:
             if self.name == "bare" or (fused.packet_count == 3 and fused.reference_used)
         }
 
-    def cpu_time(self):
-        return time.clock_gettime((~self.process.pid << 3) | 2)  # clock_getcpuclockid, on Linux
-
     def warm_up(self, bench):
         def answers():
             for _, packets in self.prepare(1):
@@ -104,7 +101,7 @@ def paced(contenders, count, rate, gap):
     """For each node: CPU time a step, and the latency's median and 99th percentile, in µs."""
     steps = [node.prepare(count) for node in contenders]
     left = [{} for _ in contenders]
-    before = [node.cpu_time() for node in contenders]
+    before = [cpu_time(node.process.pid) for node in contenders]
     start = time.monotonic()
     for k in range(count):
         for turn, node in enumerate(contenders):
@@ -114,7 +111,7 @@ def paced(contenders, count, rate, gap):
     time.sleep(0.2)
     figures = []
     for node, sent, cpu in zip(contenders, left, before, strict=True):
-        used = node.cpu_time() - cpu
+        used = cpu_time(node.process.pid) - cpu
         latencies = [at - sent[stamp] for stamp, at in node.collect().items() if stamp in sent]
         if len(latencies) < 0.99 * count:
             sys.exit(f"{node.name} gave {len(latencies)} of {count} steps; is the machine busy?")

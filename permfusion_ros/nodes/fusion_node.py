@@ -14,6 +14,7 @@ from std_srvs.srv import Trigger
 from permfusion_ros.core.centres import AnyCentre, make_centre
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.fuser import DEFAULT_BATCH_SIZE, DEFAULT_METHOD, METHODS, PRIORS
+from permfusion_ros.core.readings.centre import DEFAULT_LATENESS, MAX_LATENESS
 from permfusion_ros.formats.output import check_output
 from permfusion_ros.formats.prior_file import load_prior, save_prior
 from permfusion_ros.nodes.diagnostics import Diagnostics, Status
@@ -66,9 +67,9 @@ class FusionNode(LifecycleNode):
         )
         declare(
             "lateness",
-            1.0,
+            DEFAULT_LATENESS,
             "Seconds by which a reading may come late, and still be put in its place.",
-            limits=(0.0, 10.0),
+            limits=(0.0, MAX_LATENESS),
         )
         declare("publish_tf", False, "Broadcast the pose on /tf; for a rig in map, as map to odom.")
         declare("odom_frame", "", "The frame of the robot's own odometry; empty is odom.")
@@ -127,8 +128,8 @@ class FusionNode(LifecycleNode):
             prior=settings["prior"],
             batch_size=settings["batch_size"],
             forgetting=settings["forgetting"],
-            timeout=None if model.of_readings else settings["timeout"] or None,
-            lateness=settings["lateness"] if model.of_readings else None,
+            timeout=settings["timeout"] or None,
+            lateness=settings["lateness"],
         )
         if settings["prior_file"]:
             self._load_prior(centre)

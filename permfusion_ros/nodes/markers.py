@@ -31,7 +31,7 @@ class Markers:
         self._header = Header(
             frame_id=model.odometry.frame_id if model.odometry else model.frame_id
         )
-        xs, ys = ([each[axis] for each in beacons.values()] for axis in (1, 2))
+        xs, ys = [each.x for each in beacons.values()], [each.y for each in beacons.values()]
         size = _SIZE * max(math.hypot(max(xs) - min(xs), max(ys) - min(ys)), _LEAST_DIAGONAL)
         self._standing = []
         for number, (name, x, y, height) in enumerate(dict.fromkeys(beacons.values())):
