@@ -148,7 +148,7 @@ class FusionNode(LifecycleNode):
             self._rig.deactivate()
 
     def _on_parameter(self, name: str, value: Any) -> None:
-        if name in ("autostart", "diagnostics_period"):
+        if name in ("autostart", "diagnostics_period", "log_silence"):
             raise PermfusionError(f"{name} is read only when the node starts")
         if self._rig and name != "method":
             raise PermfusionError(f"{name} can change only while the node is unconfigured")

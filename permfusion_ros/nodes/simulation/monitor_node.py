@@ -13,12 +13,14 @@ from rclpy.node import Node
 from permfusion_ros.analysis.report.report import require_plots, write_report
 from permfusion_ros.analysis.report.run_log import RunLog
 from permfusion_ros.analysis.scoring.scoreboard import Scoreboard
+from permfusion_ros.analysis.wording import counted, digits, prior_lines
 from permfusion_ros.core.fuser import PRIORS
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.naming.orders import Arrangement
 from permfusion_ros.formats.output import atomic_output, check_output
 from permfusion_ros.msg import ArrangementPosterior
 from permfusion_ros.nodes.parameters import Parameters, declare_model, model_of
+from permfusion_ros.nodes.progress import Progress
 from permfusion_ros.nodes.running import finish
 from permfusion_ros.nodes.simulation import wiring
 from permfusion_ros.nodes.simulation.overheard import Overheard
@@ -26,7 +28,6 @@ from permfusion_ros.nodes.topics import subscribe
 
 _POLL = 0.1
 _QUIET = 2.0  # seconds beyond the fusion's timeout, after which a last step is given up
-_SHOW_EVERY = 5.0
 
 
 class PublishedPrior:
@@ -49,11 +50,6 @@ class PublishedPrior:
     def orders(self, limit: int | None = None) -> Sequence[Arrangement]:
         """The likeliest orders."""
         return self._orders[:limit]
-
-    def table(self) -> str:
-        """The likeliest orders, for a terminal or a log."""
-        rows = (f"  {probability:#9.3g}  {', '.join(order)}" for order, probability in self._orders)
-        return "\n".join(["The prior's likeliest orders of arrival:", *rows])
 
 
 class MonitorNode(Node):
@@ -80,7 +76,7 @@ class MonitorNode(Node):
         self._dropped: dict[str, int] = {}
         self._plant_seen = False
         self._quiet = _QUIET + 3 * model.period
-        self._shown = (time.monotonic(), 0)  # when, and after how many steps
+        self._progress = Progress(self, self._line, brief=bool(settings["summary"]))
         self._fusion_node = f"{self.get_namespace()}/fusion_node".lstrip("/")
         self._overheard = Overheard(self, model)
         subscribe(self, DiagnosticArray, "/diagnostics", self._on_diagnostics)
@@ -88,6 +84,7 @@ class MonitorNode(Node):
 
     def close(self) -> None:
         """Gives the last scores, and writes the report."""
+        self._progress.close()
         self._score()
         settings = self._settings
         if settings["summary"]:
@@ -110,10 +107,8 @@ class MonitorNode(Node):
 
     def _poll(self) -> None:
         self._score()
-        now, steps = time.monotonic(), self._scoreboard.steps
-        if steps > self._shown[1] and now - self._shown[0] > _SHOW_EVERY:
-            self._shown = (now, steps)
-            self.get_logger().info(self._table())
+        self._progress.update(self._scoreboard.steps)
+        now = time.monotonic()
         if self._overheard.finished:
             finish()
         elif self.count_publishers(self.resolve_topic_name(wiring.TRUTH)):
@@ -146,6 +141,12 @@ class MonitorNode(Node):
                     if entry.key.startswith("dropped: "):
                         self._dropped[entry.key.removeprefix("dropped: ")] = int(entry.value)
 
+    def _line(self) -> str:
+        board = self._scoreboard
+        method, mse = next(iter(board.mse.items()))
+        return f"Mean squared error over {counted(board.steps, 'step')}: {digits(mse)} by {method}"
+
     def _table(self) -> str:
-        scores = self._scoreboard.table()
-        return f"{scores}\n{self._prior.table()}" if self._prior.orders() else scores
+        orders = self._prior.orders()
+        prior = prior_lines(self._scoreboard.model, orders) if orders else ()
+        return "\n".join([self._scoreboard.table(), *prior])
