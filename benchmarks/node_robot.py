@@ -19,11 +19,11 @@ from node_bench import HERE, cpu_time, private_bench, take_all
 # isort: split
 import numpy as np
 import psutil
+from live_rig import LiveRig, Sensors
 from nav_msgs.msg import Odometry
 from rclpy.serialization import serialize_message
 from ros_harness import DEEP
 from ros_nodes import FUSION, stamps
-from ros_robot import LiveRig, Sensors
 from rosgraph_msgs.msg import Clock
 
 from permfusion_ros.formats.model_file import load_model

@@ -23,5 +23,5 @@ sensors:
     measures: [range]
     std: 0.1
     mount: [0.2, 0, 0]  # x, y and yaw on the robot
-    beacons: {dock: [-7, -5], door: [8, -6], shelf: [11, 4], window: [2, 10], stairs: [-9, 6]}
+    beacons: {dock: [-3, -2], door: [6, -4], shelf: [12, 5], window: [1, 16], stairs: [-8, 6]}
     input: {topic: uwb, type: sensor_msgs/msg/Range, fields: [range]}  # no `id`: fusion infers it

@@ -10,8 +10,8 @@ from diagnostic_msgs.msg import DiagnosticStatus
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from lifecycle_msgs.msg import Transition
 from lifecycle_msgs.srv import ChangeState
+from live_rig import LiveRig
 from ros_nodes import FUSION, STOCK_EXECUTOR, Watch, stamps
-from ros_robot import LiveRig
 from sensor_msgs.msg import NavSatFix
 from std_msgs.msg import Float64
 from std_srvs.srv import Trigger
