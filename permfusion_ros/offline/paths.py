@@ -39,7 +39,7 @@ def check_outputs(
         if any(place.is_relative_to(other) or other.is_relative_to(place) for other in taken):
             raise PermfusionError(f"{output}: two outputs would go there; give each its own name")
         taken.append(place)
-        check_output(output, force, folder=bag in (output, None) and _names_a_folder(output))
+        check_output(output, force, folder=output == bag and _names_a_folder(output))
 
 
 def _names_a_folder(bag: Path) -> bool:

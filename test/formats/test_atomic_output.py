@@ -6,6 +6,7 @@ import pytest
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.formats.output import atomic_output
+from permfusion_ros.offline.paths import check_outputs
 
 
 def write(path, force=False):
@@ -110,3 +111,10 @@ def test_impossible_places(tmp_path):
         write(tmp_path / "none" / "out")
     with pytest.raises(PermfusionError, match="cannot be written: File name too long"):
         write(tmp_path / ("x" * 300))
+
+
+@pytest.mark.parametrize("name", ["bag", "bag.csv", "bag.mcap"])
+def test_a_command_learns_before_it_runs_that_its_file_would_replace_a_bag(tmp_path, name):
+    make_folder(path := tmp_path / name, ONE_BAG)
+    with pytest.raises(PermfusionError, match="which no file replaces"):
+        check_outputs([path], [], True, bag=path if path.suffix else None)
