@@ -1,3 +1,8 @@
+# First, since the systems of those releases also have too old a CMake.
+if("$ENV{ROS_DISTRO}" MATCHES "^(ardent|bouncy|crystal|dashing|eloquent|foxy|galactic)$")
+  message(FATAL_ERROR "permfusion_ros needs ROS 2 Humble or later, not $ENV{ROS_DISTRO}")
+endif()
+
 cmake_minimum_required(VERSION 3.20)
 project(permfusion_ros)
 

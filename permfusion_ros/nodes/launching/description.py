@@ -15,8 +15,9 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from permfusion_ros.core.centres import make_centre
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.core.fuser import DEFAULT_METHOD, METHODS, PRIORS, Fuser
+from permfusion_ros.core.fuser import DEFAULT_METHOD, METHODS, PRIORS
 from permfusion_ros.core.rig.model import Model, Sensor
 from permfusion_ros.formats.messages import LOCAL_ESTIMATE
 from permfusion_ros.formats.model_file import load_model, model_path
@@ -61,8 +62,7 @@ class Rig:
 
     def _checked_model(self) -> Model:
         model = load_model(self.model)
-        if not model.of_readings:
-            Fuser(model, self.method, self.prior)
+        make_centre(model, self.method, self.prior, lateness=self.lateness)
         if self.params_file and not os.path.isfile(self.params_file):
             raise PermfusionError(f"{self.params_file}: no such parameter file")
         return model
