@@ -67,12 +67,13 @@ class Inputs:
     def read(self, topic: str, message: Any, arrival: int) -> list[Reading]:
         """A message's readings, given its arrival in nanoseconds. One that it disowns is NaN."""
         stamp = self._clock.stamp(topic, ReadingMapper.stamp(message), arrival)
+        came = None if topic in self._clock.borrowed else arrival  # such a stamp has no fault
         readings = []
         for tap in self._taps[topic]:
             mapper = tap.mapper
             values, label = mapper.values(message), mapper.label(message)
             stated = None if values is None else mapper.variances(message)
-            readings.append(tap.reading(stamp, arrival, values, label, stated))
+            readings.append(tap.reading(stamp, came, values, label, stated))
         return readings
 
     def columns(self, topic: str) -> tuple[list[str], list[str]]:
@@ -137,8 +138,8 @@ class _Tap:
         label: str | None,
         stated: list[float] | None,
     ) -> Reading:
-        """The sensor's filter takes off the delay, as it does for a user of the API."""
-        return Reading(self.name, stamp, values or self._nothing, label, stated)
+        """The sensor's filter takes off the delay, and holds the stamp against the `tag`."""
+        return Reading(self.name, stamp, values or self._nothing, label, stated, tag=arrival)
 
     def alerts(self) -> dict[str, str]:
         return {}

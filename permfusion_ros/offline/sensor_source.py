@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.sensor.sensor_filter import SensorFilter
-from permfusion_ros.formats.inputs import require_inputs
 from permfusion_ros.offline.arrivals import Arrival, Progress, Stream
-from permfusion_ros.offline.recording import _Bag, unseen
+from permfusion_ros.offline.recording import Recording, unseen
 from permfusion_ros.sim.channel import Channel
 
 _MOST_HELD_STEPS = 256  # bounds the memory where the recording's time stands still
@@ -20,10 +19,7 @@ _MOST_HELD_STEPS = 256  # bounds the memory where the recording's time stands st
 class RecordedSensors:
     """Runs each sensor's filter on its readings. `timeout` is the centre's."""
 
-    def __init__(self, model: Model, recording: Any, timeout: Any = None) -> None:
-        if isinstance(timeout, str):  # a bag and a namespace
-            require_inputs(model, "--from-sensors")
-            recording, timeout = _Bag(model, recording, timeout, 1.0), None
+    def __init__(self, model: Model, recording: Recording, timeout: float | None = None) -> None:
         self._recording = recording
         self._senders = {name: number for number, name in enumerate(model.names)}
         self._filters = {
@@ -41,8 +37,8 @@ class RecordedSensors:
         """Each estimate, at the time at which its reading was recorded."""
         for reading, time in self._recording.readings(progress):
             local, sender = self._filters[reading.sensor], self._senders.get(reading.sensor)
-            stated = reading.variances
-            if sent := local.read(reading.stamp, reading.values, variances=stated, arrival=time):
+            stated, came = reading.variances, cast("int | None", reading.tag)
+            if sent := local.read(reading.stamp, reading.values, variances=stated, arrival=came):
                 stream = Stream.REFERENCE if sender is None else Stream.PACKETS
                 yield Arrival(stream, *sent, time, sender=sender)
 

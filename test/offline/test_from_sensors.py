@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from offline_tools import AIRCRAFT, PERIOD, read_csv, refusal, result, run
 from rosbags.typesys import Stores, get_typestore
+from sensor_faults import MODEL as ROBOT
+from sensor_faults import START, TICK, drive, log
 
 from permfusion_ros.api import load_model
 from permfusion_ros.formats.bags.reader import BagReader
@@ -76,6 +78,63 @@ def test_a_model_that_does_not_suit_the_bag(readings, old, new, problem):
     Path("rig.yaml").write_text(MODEL.replace(old, new))
     assert problem in refusal(*readings, "--out", "f.csv")
     assert not Path("f.csv").exists()
+
+
+def test_a_folder_of_csv_files_with_a_spike_and_readings_between_the_steps():
+    truth, rig = (
+        drive(0),
+        ["period: 0.1", "motion: {type: constant_velocity, dimensions: 2, noise: 0.3}", "sensors:"],
+    )
+    Path("logs").mkdir()
+
+    def save(path, times, values):
+        rows = [f"{(START + t) / 1e9:.3f},{x},{y}" for t, (x, y) in zip(times, values, strict=True)]
+        Path(path).write_text("\n".join(["stamp,x,y", *rows]))
+
+    for sensor in ROBOT.sensors:
+        times, values, _ = log(truth, sensor, 0, count=100, phase=40 * TICK)
+        values[50] += 15 * (sensor.name == "a")
+        save(f"logs/{sensor.name}.csv", times, values)
+        source = f"input: {{topic: {sensor.name}, fields: [x, y]}}"
+        rig.append(
+            f"- {{name: {sensor.name}, measures: [x, y], std: {sensor.R[0, 0] ** 0.5}, {source}}}"
+        )
+    save("truth.csv", times - 40 * TICK, truth[times // TICK - 40, :2])
+    Path("rig.yaml").write_text("\n".join(rig))
+    outcome = result("replay", "rig.yaml", "logs", "--from-sensors", "--truth", "truth.csv")
+    assert outcome["steps"] > 90 and outcome["identified"] > 0.98
+    assert outcome["position_rms"] < 0.04
+    assert outcome["nees"] < 1.5 * outcome["honest_nees"]
+    (warning,) = outcome["warnings"]
+    assert warning.startswith("1 reading(s) of a were left out")
+
+
+def test_a_topic_with_no_header_is_fused_beside_stamps_in_simulated_time():
+    kind, store = "sensor_msgs/msg/Temperature", get_typestore(Stores.ROS2_JAZZY)
+    rig = MODEL.replace(
+        "a, type: std_msgs/Float64, fields: [data]", f"a, type: {kind}, fields: [temperature]"
+    )
+    Path("rig.yaml").write_text(rig)
+    Header, Time = store.types["std_msgs/msg/Header"], store.types["builtin_interfaces/msg/Time"]
+    plant = Plant(load_model("rig.yaml"), seed=0)
+    with BagWriter("run.mcap") as bag:
+        for name in "abc":
+            bag.add_topic(f"/{name}", kind if name == "a" else FLOAT)
+        for k in range(100):
+            header = Header(Time(*divmod(900 * 10**9 + k * PERIOD, 10**9)), "")
+            for name, (value,) in reversed(list(zip("abc", plant.step()[1], strict=True))):
+                made = (
+                    store.types[kind](header, value, 0.0)
+                    if name == "a"
+                    else store.types[FLOAT](value)
+                )
+                bag.write_raw(
+                    f"/{name}", START + k * PERIOD, store.serialize_cdr(made, made.__msgtype__)
+                )
+    outcome = result("replay", "rig.yaml", "run.mcap", "--from-sensors")
+    assert outcome["fused"] == outcome["received"] > 250
+    assert any("b has no stamps" in warning for warning in outcome["warnings"])
+    assert sum("count from boot" in warning for warning in outcome["warnings"]) == 1
 
 
 def test_shuffling_keeps_the_times_and_hides_the_order():
