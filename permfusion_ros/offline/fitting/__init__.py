@@ -1,0 +1,1 @@
+"""Tunes a rig's model to a recording, by the likelihood of its readings."""

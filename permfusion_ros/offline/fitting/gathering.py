@@ -1,0 +1,238 @@
+"""Reads a recording once, and keeps a bounded sample with senders and a path to linearise about."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from permfusion_ros.core.centres import make_centre
+from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.readings.centre import ReadingCentre
+from permfusion_ros.core.readings.layout import Layout
+from permfusion_ros.core.readings.reading import Reading
+from permfusion_ros.core.rig.grid import StepGrid
+from permfusion_ros.core.step import FusedStep
+from permfusion_ros.formats.text import find_name
+from permfusion_ros.offline.fitting.stretch import UNNAMED, Stretch, Window, Windows
+from permfusion_ros.offline.fitting.unknowns import Kind, Unknowns
+
+WINDOW = 15_000  # readings
+MOST_WINDOWS = 8  # together they hold ten minutes at 200 readings a second
+
+_LARGEST = 1e12  # beyond this a value is a placeholder
+_BREAK = 30.0, 100  # seconds and periods; a longer silence or jump of time starts a new stretch
+_SHORTEST = 10  # readings in a stretch; fewer are strays with wrong stamps
+_DOUBT = 25.0  # times the centre's variance at a stretch's start, as its model may be far off
+
+
+@dataclass
+class Gathered:
+    """What one reading of a recording gave."""
+
+    stretches: list[Stretch]
+    readings: int  # valid ones, in the whole recording
+    names: Array  # the kept readings' senders, in order of arrival
+    inferred: int  # how many of those had to be inferred
+    refused: float  # the share of readings that the centre did not fuse
+    log_likelihood: float
+    swapped: dict[str, str]
+
+
+def needs_centre(unknowns: Unknowns, hide_senders: bool) -> bool:
+    """Whether senders or a path must be found. A linear rig's path may be any."""
+    rig = unknowns.rig
+    curved = rig.planar or any(sensor.beacons for sensor in rig.sensors)
+    return bool(curved or rig.interchangeable or is_anonymous(unknowns, hide_senders))
+
+
+def is_anonymous(unknowns: Unknowns, hide_senders: bool) -> bool:
+    """Whether some readings' senders must be inferred."""
+    return unknowns.model.of_readings and any(
+        len(feed.senders) > 1 and (hide_senders or not (feed.input and feed.input.id))
+        for feed in unknowns.rig.feeds
+    )
+
+
+class Gatherer:
+    """Follows the readings with the rig's own centre, under the model that `values` give."""
+
+    def __init__(self, unknowns: Unknowns, values: Array, hide_senders: bool) -> None:
+        self._unknowns, self._hide = unknowns, hide_senders
+        self._rig = rig = unknowns.rig
+        self._centre: ReadingCentre | None = None
+        if needs_centre(unknowns, hide_senders):
+            centre = make_centre(unknowns.tuned(values))
+            assert isinstance(centre, ReadingCentre)
+            self._centre = centre
+        self._numbers = {sender.name: number for number, sender in enumerate(rig.senders)}
+        self._width = max(len(sensor.C) for sensor in rig.sensors)
+        self._windows = Windows(WINDOW, MOST_WINDOWS)
+        self._grid = StepGrid(rig.period)
+        self._origin: int | None = None
+        self._count, self._fresh = 0, False
+
+        scales, offsets = (unknowns.by_channel(k, values) for k in (Kind.SCALE, Kind.OFFSET))
+        delays, cuts = unknowns.delays(values), unknowns.first_channel
+        self._feeds = {}
+        for group in unknowns.groups:
+            first, sensors = group[0], [rig.sensors[each] for each in group]
+            own = slice(cuts[first], cuts[first + 1])
+            senders = [n for n, sender in enumerate(rig.senders) if sender.sensor in sensors]
+            correction = scales[own].tolist(), offsets[own].tolist(), round(delays[first] * 1e9)
+            labels = [rig.senders[number].label for number in senders]
+            self._feeds[sensors[0].name] = sensors[0], senders, labels, correction
+
+    def gather(self, readings: Iterable[Reading]) -> Gathered:
+        """Use up `readings`."""
+        for reading in readings:
+            self._take(reading)
+        swapped: dict[str, str] = {}
+        refused, evidence = 0.0, math.nan
+        if centre := self._centre:
+            self._follow(centre.flush())
+            swapped, evidence = centre.swapped(), centre.log_likelihood
+            summary = centre.sensor_summary().values()
+            shares = [1 - each["fused"] / each["readings"] for each in summary if each["readings"]]
+            refused = max(shares, default=0.0)
+        stretches = [each for run in self._windows.runs() for each in self._stretches(run, swapped)]
+        names = np.concatenate([window.senders for window in self._windows.kept])
+        inferred = sum(window.inferred for window in self._windows.kept)
+        return Gathered(stretches, self._count, names, inferred, refused, evidence, swapped)
+
+    def _take(self, reading: Reading) -> None:
+        sensor, senders, labels, (scales, offsets, delay) = self._feeds[reading.sensor]
+        values, label = list(reading.values), None if self._hide else reading.label
+        if len(values) != len(scales) or not all(abs(value) < _LARGEST for value in values):
+            return
+        sender = senders[0] if len(senders) == 1 else UNNAMED
+        if label is not None:
+            if (place := find_name(label, labels)) is None:
+                return
+            sender = senders[place]
+        stamp = reading.stamp
+        if not self._unknowns.model.of_readings and sensor.input:
+            stamp -= round(sensor.input.delay * 1e9)
+        if self._origin is None:
+            self._origin = self._grid.stamp(self._grid.step(stamp))
+        window, padding = self._windows.for_reading(), [math.nan] * (self._width - len(values))
+        tag = window, len(window.times)
+        window.times.append((stamp - self._origin) / 1e9)
+        window.senders.append(sender)
+        window.inferred += sender == UNNAMED
+        window.values.extend(values + padding)
+        stated = None if reading.variances is None else list(reading.variances)
+        window.variances.extend((stated or [math.nan] * len(values)) + padding)
+        self._count, self._fresh = self._count + 1, True
+        if self._centre:
+            values = [v * s + o for v, s, o in zip(values, scales, offsets, strict=True)]
+            stated = stated and [v * s * s for v, s in zip(stated, scales, strict=True)]
+            corrected = Reading(reading.sensor, stamp - delay, values, label, stated, tag)
+            self._follow(self._centre.receive(corrected))
+
+    def _follow(self, steps: list[FusedStep]) -> None:
+        for step in steps:
+            result = step.result
+            for tag, name in zip(step.tags, result.senders, strict=True):
+                assert isinstance(tag, tuple)
+                tag[0].senders[tag[1]] = self._numbers.get(name, UNNAMED)
+            if self._fresh and self._origin is not None:
+                row = [(step.stamp - self._origin) / 1e9, result.degraded, *result.state]
+                self._windows.current.steps.extend([*row, *result.covariance.diagonal()])
+                self._fresh = False
+
+    def _stretches(self, run: list[Window], swapped: dict[str, str]) -> Iterator[Stretch]:
+        rig, layout = self._rig, Layout(self._unknowns.filtered)
+        times, senders, values, variances, steps = (
+            np.concatenate([getattr(window, name) for window in run])
+            for name in ("times", "senders", "values", "variances", "steps")
+        )
+        values, variances = (each.reshape(-1, self._width) for each in (values, variances))
+        steps = steps.reshape(-1, 2 + 2 * layout.n)
+        named = np.flatnonzero(senders != UNNAMED)
+        senders = _true_senders(self._unknowns, swapped)[senders]
+        longest = max(_BREAK[0], _BREAK[1] * rig.period)
+        for rows in _unbroken(times, named, longest):
+            if not self._unknowns.model.of_readings:
+                rows = _one_a_step(rows, times / rig.period, senders)
+                if self._unknowns.stepwise:
+                    times[rows] = np.rint(times[rows] / rig.period) * rig.period
+            if len(rows) < _SHORTEST:
+                continue
+            path = np.tile(layout.mean, (len(rows), 1))
+            stretch = Stretch(
+                times[rows],
+                senders[rows],
+                values[rows],
+                variances[rows],
+                path,
+                np.tile(layout.variance, (len(rows), 1)).astype(np.float32),
+                np.ones((len(rows), self._width), dtype=bool),
+                np.zeros((len(rows), self._width), dtype=np.float32),
+                np.zeros((len(rows), self._width), dtype=np.float32),
+            )
+            if self._centre:
+                stretch = _along(stretch, steps, layout)
+            else:
+                _from_first_readings(stretch, layout)
+            if len(stretch) >= _SHORTEST:
+                yield stretch
+
+
+def _true_senders(unknowns: Unknowns, swapped: dict[str, str]) -> Array:
+    """For each sender that a label names, the one whose readings that label really carries."""
+    senders = unknowns.rig.senders
+    numbers = {(each.beacon and each.sensor, each.label): n for n, each in enumerate(senders)}
+    return np.array(
+        [
+            numbers[each.beacon and each.sensor, swapped.get(each.label, each.label)]
+            for each in senders
+        ]
+    )
+
+
+def _unbroken(times: Array, rows: Array, longest: float) -> Iterator[Array]:
+    """The rows, in order of time, cut where time runs backwards or nothing is heard for long."""
+    for run in np.split(rows, np.flatnonzero(np.diff(times[rows]) < -longest) + 1):
+        run = run[np.argsort(times[run], kind="stable")]
+        yield from np.split(run, np.flatnonzero(np.diff(times[run]) > longest) + 1)
+
+
+def _one_a_step(rows: Array, steps: Array, senders: Array) -> Array:
+    """A sensor's own filter uses only the reading that is nearest to each step."""
+    nearest = np.rint(steps[rows])
+    order = np.lexsort((np.abs(steps[rows] - nearest), nearest, senders[rows]))
+    keys = np.column_stack((nearest, senders[rows]))[order]
+    first = np.diff(keys, axis=0, prepend=np.full((1, 2), math.inf)).any(axis=1)
+    return rows[np.sort(order[first])]
+
+
+def _along(stretch: Stretch, steps: Array, layout: Layout) -> Stretch:
+    """With the centre's path, from where it had found the state."""
+    n = layout.n
+    steps = steps[np.argsort(steps[:, 0], kind="stable")]
+    within = (steps[:, 0] >= stretch.times[0]) & (steps[:, 0] <= stretch.times[-1])
+    found = np.flatnonzero(within & (steps[:, 1] == 0))
+    within[: found[0] if len(found) else 0] = False
+    if not within.any():
+        return stretch[:0]
+    times, states, variances = steps[within, 0], steps[within, 2 : 2 + n], steps[within, 2 + n :]
+    states[:, layout.angles] = np.unwrap(states[:, layout.angles], axis=0)
+    variances = np.minimum(_DOUBT * variances, layout.vagueness)
+    for state in range(n):
+        stretch.path[:, state] = np.interp(stretch.times, times, states[:, state])
+        stretch.spread[:, state] = np.interp(stretch.times, times, variances[:, state])
+    return stretch[int(np.searchsorted(stretch.times, times[0])) :]
+
+
+def _from_first_readings(stretch: Stretch, layout: Layout) -> None:
+    """Any path will do for a linear rig, but its start must be within reach of the vagueness."""
+    rows, read = [], []
+    for number in np.unique(stretch.senders):
+        C = layout.model.senders[number].sensor.C
+        rows.append(C)
+        read.append(np.median(stretch.values[stretch.senders == number][:5, : len(C)], axis=0))
+    stretch.path[:, : layout.n] = np.linalg.lstsq(np.vstack(rows), np.hstack(read), rcond=None)[0]
+    stretch.spread[:, : layout.n] = layout.vagueness

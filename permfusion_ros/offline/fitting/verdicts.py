@@ -1,0 +1,177 @@
+"""What may be written of a fit's values: their bounds, and which the recording determined."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+from permfusion_ros.core.linalg import Array
+from permfusion_ros.offline.fitting.climbing import Bounds, Slope
+from permfusion_ros.offline.fitting.corrections import LONGEST_DELAY, SURE
+from permfusion_ros.offline.fitting.likelihood import Likelihood
+from permfusion_ros.offline.fitting.stretch import Stretch
+from permfusion_ros.offline.fitting.unknowns import VARIANCES, Kind
+
+CLOSE_DELAY = 0.05  # seconds; a delay that is known no better is not determined
+
+FEWEST = 10  # readings of a sensor, for anything of it to be fitted
+_WIDEST = 1e10  # by which a variance may change
+_MOST_SCALE = 5.0  # by which a scale may change; more is a wrong unit or field
+_DETERMINED = 0.5  # a variance's deviation, over it; that is a quarter for a standard deviation
+_CLOSE = {Kind.SCALE: 0.05, Kind.DELAY: CLOSE_DELAY}  # an offset must be known to within the noise
+_RULED_OUT = 2.0  # of log-likelihood: two deviations
+_REPEATS = 0.2  # a channel that repeats its last value so often is commanded or quantised
+_OF_STEPS = 0.1  # such a channel is trusted to no less than this share of its usual step
+_AT_REST = 5  # readings of exactly zero in a row, which a sensor with a bias does not give
+_OWN_SHARE = 0.5  # of the innovations' variance; below it, their colour is the motion's
+_LAGS = 10  # readings over which errors are seen to last
+_LEAST_COLOUR = 0.3  # less is not worth a change
+
+
+class Status(Enum):
+    """What became of an unknown."""
+
+    FITTED = "fitted"
+    WIDENED = "widened"
+    FLOOR = "floor"
+    ROUGH = "rough"
+    RIGHT = "right"
+    ONLINE = "online"
+    UNDETERMINED = "undetermined"
+
+
+class Verdict(NamedTuple):
+    """`deviation` is in the value's own unit."""
+
+    value: float
+    deviation: float
+    status: Status
+
+
+def bounds(likelihood: Likelihood, stretches: Sequence[Stretch]) -> Bounds:
+    """Equal bounds hold an unknown of which the readings can say nothing."""
+    unknowns = likelihood.unknowns
+    limits = {
+        Kind.SCALE: (1 / _MOST_SCALE, _MOST_SCALE),
+        Kind.OFFSET: (-math.inf, math.inf),
+        Kind.DELAY: (-2 * LONGEST_DELAY, 2 * LONGEST_DELAY),
+    }
+    table = np.array([limits.get(item.kind, (1 / _WIDEST, _WIDEST)) for item in unknowns.items])
+    read = [likelihood.channel(stretches, c, "values") for c in range(len(unknowns.channels))]
+    for number, item in enumerate(unknowns.items):
+        if item.sensor is None:
+            continue
+        own = [read[channel] for channel in unknowns.channels_of(number)]
+        heard = len(read[unknowns.first_channel[item.sensor]]) >= FEWEST
+        unbiased = heard and item.kind is Kind.OFFSET and item.prior == math.inf and _rests(own[0])
+        if not heard or unbiased or any(np.ptp(values) == 0 for values in own):
+            table[number] = unknowns.given[number]
+        elif item.kind is Kind.STD:
+            variances = unknowns.rig.sensors[item.sensor].R.diagonal()[list(item.places)]
+            floor = max(np.array([_least_variance(values) for values in own]) / variances)
+            table[number] = np.maximum(table[number], floor)
+    return Bounds(*table.T)
+
+
+def _rests(values: Array) -> bool:
+    """Whether it reads exactly zero for a while, as wheels do. An offset would make it creep."""
+    return bool(np.convolve(values == 0, np.ones(_AT_REST), "valid").max() == _AT_REST)
+
+
+def _least_variance(values: Array) -> float:
+    """The likelihood of values that repeat grows without end as their noise shrinks."""
+    steps = np.abs(np.diff(values))
+    if np.mean(steps == 0) < _REPEATS:
+        return 0.0
+    steps = steps[steps > 0]
+    usual = np.sqrt(np.mean(np.minimum(steps, np.quantile(steps, 0.9)) ** 2))
+    return float(max(np.quantile(steps, 0.1) ** 2 / 12, (_OF_STEPS * usual) ** 2))
+
+
+def judge(
+    likelihood: Likelihood,
+    stretches: Sequence[Stretch],
+    values: Array,
+    slope: Slope,
+    deviations: Array,
+    limits: Bounds,
+) -> list[Verdict]:
+    """`deviations` are those of the unknowns that the slope does not have."""
+    unknowns, values, deviations = likelihood.unknowns, values.copy(), deviations.copy()
+    deviations[slope.free] = slope.top()[1] * slope.units
+    units = likelihood.units(values)
+    vague = [n for n in unknowns.of(*VARIANCES) if deviations[n] > _DETERMINED * values[n]]
+    statuses = _put_back(likelihood, stretches, values, slope, vague)
+    verdicts = []
+    for number, item in enumerate(unknowns.items):
+        value, deviation, given = values[number], deviations[number], unknowns.given[number]
+        if item.kind in VARIANCES:
+            status = statuses.get(number, Status.FITTED)
+            if status is not Status.UNDETERMINED and value < 1.001 * limits.lowest[number]:
+                status = Status.FLOOR
+            elif status is Status.FITTED and item.kind is Kind.STD:
+                channels = unknowns.channels_of(number)
+                if (factor := max(colour(likelihood, stretches, c) for c in channels)) > 1:
+                    value, deviation, status = value * factor, deviation * factor, Status.WIDENED
+        elif item.prior < math.inf and abs(value - given) < SURE * deviation:
+            value, status = given, Status.ONLINE
+        elif value != given:
+            status = Status.FITTED
+        else:
+            close = _CLOSE.get(item.kind, units[number])
+            status = Status.RIGHT if deviation < close else Status.UNDETERMINED
+        verdicts.append(Verdict(float(value), float(deviation), status))
+    return verdicts
+
+
+def _put_back(
+    likelihood: Likelihood,
+    stretches: Sequence[Stretch],
+    values: Array,
+    slope: Slope,
+    vague: list[int],
+) -> dict[int, Status]:
+    """Give the vague variances in `values` the model's value again, unless that is ruled out."""
+    statuses = dict.fromkeys(vague, Status.UNDETERMINED)
+
+    def height() -> float:
+        return float(likelihood.run(stretches, values, [], learn=False).log_likelihood.sum())
+
+    tried = sorted(set(vague) & set(slope.free), key=lambda n: (abs(math.log(values[n])), n))
+    before = height() if tried else 0.0
+    for number in tried:
+        likeliest, values[number] = values[number], 1.0
+        if (after := height()) < before - _RULED_OUT:
+            # Where the likeliest is no noise at all, take as much as costs half a unit.
+            alone = slope.only([number])
+            sharpness = max(math.sqrt(alone.information[0, 0]), -2 * alone.gradient[0], 1e-12)
+            values[number] = max(likeliest, min(alone.units[0] / sharpness, 1 / _RULED_OUT**2))
+            statuses[number], after = Status.ROUGH, height()
+        before = after
+    return statuses
+
+
+def colour(likelihood: Likelihood, stretches: Sequence[Stretch], channel: int) -> float:
+    """How many of a channel's readings are worth one whose error is new; 1 unless surely more.
+
+    The filter takes errors for independent, so it would trust the mean of lasting ones too much.
+    The factor is the innovations' long-run variance, by Bartlett's window, for each sender apart.
+    """
+    misfits, used, senders, shares = (
+        likelihood.channel(stretches, channel, name)
+        for name in ("misfits", "used", "senders", "own_shares")
+    )
+    if not used.any() or np.median(shares) < _OWN_SHARE:
+        return 1.0
+    lags = min(_LAGS, math.isqrt(int(used.sum())))
+    lasting = total = 0.0
+    for sender in np.unique(senders[used]):
+        own = np.clip(misfits[used & (senders == sender)].astype(float), -SURE, SURE)
+        lasting += (np.convolve(own, np.ones(lags)) ** 2).sum() / lags
+        total += own @ own
+    chance = math.sqrt(4 * lags / (3 * used.sum()))
+    return lasting / total if lasting > total * (1 + max(SURE * chance, _LEAST_COLOUR)) else 1.0
