@@ -81,6 +81,11 @@ class Draft:
         """Those that wait for what only the user knows."""
         return [each for each in self.by_topic.values() if each.readings and not each.complete]
 
+    @property
+    def planar(self) -> bool:
+        """Whether the robot's heading matters. Positions alone do not tell ahead from astern."""
+        return self.measures("yaw", "vx", "vyaw") or bool(self.incomplete)
+
     def measures(self, *states: str) -> bool:
         """Whether some sensor reads one of these."""
         return any(state in sensor.measures for sensor in self.sensors for state in states)

@@ -10,7 +10,7 @@ from permfusion_ros.core.linalg import Array
 from permfusion_ros.formats.bags.reader import BagReader
 from permfusion_ros.formats.text import listed
 from permfusion_ros.offline.arrivals import Progress
-from permfusion_ros.offline.drafting.draft import Draft
+from permfusion_ros.offline.drafting.draft import CENTRE, Draft
 from permfusion_ros.offline.drafting.motion import FAINT_TURN, Motion
 from permfusion_ros.offline.drafting.mounts import base_frame
 from permfusion_ros.offline.drafting.names import sensor_names
@@ -18,7 +18,7 @@ from permfusion_ros.offline.drafting.places import draft_places
 from permfusion_ros.offline.drafting.ranges import draft_ranges
 from permfusion_ros.offline.drafting.repeats import drop_derivatives, drop_repeats
 from permfusion_ros.offline.drafting.robots import one_robot
-from permfusion_ros.offline.drafting.signals import Grid, peak, size, slope, smooth
+from permfusion_ros.offline.drafting.signals import Grid, peak, size, slope, smooth, typical
 from permfusion_ros.offline.drafting.speeds import draft_speeds, drop_world_velocities
 from permfusion_ros.offline.drafting.streams import FIX, IMU, Stream
 from permfusion_ros.offline.drafting.survey import first_fix, locate_fixes, survey
@@ -29,6 +29,7 @@ _PERIODS = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0)  # seconds
 _JITTER = 1.1  # a sensor this much slower than a period's rate still counts as keeping it
 # In a second. A calm recording must not make a filter that cannot follow a sudden stop or turn.
 _LEAST_SPEED_NOISE, _LEAST_TURN_NOISE = 0.2, 0.1
+_JUMP = 10  # times the usual change of speed
 _SLIP = 0.025  # metres, for the root of each metre driven
 _LEAST_SLIP = 0.01  # metres in a second
 _GYRO_YAW_NOISE, _WHEEL_YAW_NOISE = 0.002, 0.01  # radians in a second
@@ -71,6 +72,7 @@ def draft_rig(
             "at zero may be left out. Draft again from a drive with some turns."
         )
     _say_what_is_unknown(draft)
+    _say_what_is_mistimed(draft)
     return draft
 
 
@@ -89,6 +91,7 @@ def _account_for(streams: list[Stream], draft: Draft) -> None:
     names = sensor_names(sensor.stream.topic for sensor in sensors)
     for sensor, name in zip(sensors, names, strict=True):
         sensor.name = name
+        sensor.mount = sensor.mount if draft.planar else CENTRE
 
 
 def _nothing_to_fuse(bag: BagReader, draft: Draft) -> PermfusionError:
@@ -108,7 +111,13 @@ def _draft_noise(speed: Array | None, turn: Array | None, draft: Draft) -> None:
     slip = max(0.0 if speed is None else _SLIP * math.sqrt(size(speed)), _LEAST_SLIP)
     has_gyro = any(sensor.stream.type == IMU for sensor in draft.sensors)
     draft.noise = {"x": slip, "y": slip, "yaw": _GYRO_YAW_NOISE if has_gyro else _WHEEL_YAW_NOISE}
-    draft.noise["vx"] = max(0.0 if speed is None else peak(slope(speed)), _LEAST_SPEED_NOISE)
+    changes = [] if speed is None else [slope(speed)]
+    if not draft.planar and speed is not None and turn is not None:
+        changes.append(speed * turn)  # a bend changes a point's vx and vy too
+    peaks = [peak(change) for change in changes]
+    if not draft.measures("vx"):  # a position that jumps is no acceleration
+        peaks = [min(peak(change), _JUMP * typical(abs(change))) for change in changes]
+    draft.noise["vx"] = max([_LEAST_SPEED_NOISE, *peaks])
     if draft.slides:
         draft.noise["vy"] = draft.noise["vx"]
     draft.noise["vyaw"] = max(0.0 if turn is None else peak(slope(turn)), _LEAST_TURN_NOISE)
@@ -123,6 +132,15 @@ def _say_what_is_unknown(draft: Draft) -> None:
         )
     if not draft.measures("vyaw", "yaw", "x", "range"):
         draft.unknown.append("Nothing measures a turn, so the heading is soon unknown.")
+    if not draft.planar:
+        draft.unknown.append(
+            "Only positions are measured, so the robot is a point with no heading."
+        )
+        return
+    if draft.world_frame and not draft.measures("vx", "yaw"):
+        draft.unknown.append(
+            "Nothing tells ahead from astern. Give the yaw, or a vx above 0, under `start`."
+        )
     unplaced = [
         sensor.name
         for sensor in draft.sensors
@@ -135,6 +153,9 @@ def _say_what_is_unknown(draft: Draft) -> None:
             f"No transform moves {listed(unplaced)} from the centre of {draft.base_frame}. Give a "
             "`mount` to each that is elsewhere."
         )
+
+
+def _say_what_is_mistimed(draft: Draft) -> None:
     for stream in (sensor.stream for sensor in draft.sensors):
         if stream.clock_offset:
             draft.unknown.append(

@@ -35,6 +35,7 @@ class Motion:
     def __init__(self, stream: Stream, grid: Grid) -> None:
         self.stream = stream
         self.topic = stream.topic
+        self._times = grid.times
 
         def on_grid(name: str, columns: int) -> Array:
             part = stream.filled(name)
@@ -43,6 +44,11 @@ class Motion:
         self.position, self.heading = on_grid("position", 2), on_grid("heading", 1)[:, 0]
         self.linear, self.angular = on_grid("linear", 3), on_grid("angular", 3)
         self._has_twist = stream.filled("linear") is not None
+
+    def position_at(self, times: Array) -> Array:
+        """A row for each time."""
+        columns = (np.interp(times, self._times, each, np.nan, np.nan) for each in self.position.T)
+        return np.column_stack(tuple(columns))
 
     def velocity(self, span: float) -> Array:
         """From the positions, in their frame, as x + iy."""

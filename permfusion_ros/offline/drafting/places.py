@@ -26,6 +26,7 @@ _FIXES_APART = 30.0  # metres, beyond which two receivers are not on one robot
 _POSES_APART = 0.1  # metres by which two poses in one frame may differ, beside their noise
 _DELAY = 0.3  # seconds by which one pose may lag another
 _LONGEST_ARM = 3.0  # metres from one sensor to another on a robot
+_MEDIAN_DISTANCE = 1.177  # of a normal error in the plane, over its deviation along one axis
 _NO_ERROR = 1e3  # m²; a variance from here on stands for "not measured"
 _VARIED = 2.0  # the ratio of stated variances that shows a sensor to judge each reading
 _STRAIGHT = 0.8  # the mean cosine of twice the angle of slip, in a robot that does not slide
@@ -74,6 +75,8 @@ def draft_places(
             place = complex(x, y) + offset * cmath.exp(1j * yaw)
             sensor.mount = round(place.real, 3), round(place.imag, 3), sensor.mount[2]
             sensor.notes.append(f"Its place on the robot is found from {first.topic}.")
+        elif sensor.mount[:2] == draft.sensor(first.stream).mount[:2]:
+            _allow_for_difference(sensor, motion, first)
         placed.append(motion)
     if any(each.stream.type == FIX for each in placed):
         draft.unknown.append(
@@ -130,6 +133,22 @@ def _offset(motion: Motion, first: Motion) -> complex | None:
     if turns_with_it and abs(arm) < _LONGEST_ARM and typical(np.abs(aboard - arm)) < tolerance:
         return arm
     return 0j if distance < tolerance else None
+
+
+def _allow_for_difference(sensor: DraftSensor, motion: Motion, first: Motion) -> None:
+    """Widen a second position's errors to cover how far it is from the first."""
+    position = motion.stream.parts["position"]
+    apart = position.values - first.position_at(position.times)
+    shift = np.array([typical(column) for column in apart.T])
+    if np.isnan(shift).any():
+        return
+    variance = (typical(np.linalg.norm(apart - shift, axis=1)) / _MEDIAN_DISTANCE) ** 2
+    std = math.sqrt(max(variance - first.position_scatter**2, 0))
+    bias = float(np.abs(shift).max())
+    sensor.readings[:2] = [
+        each._replace(std=max(each.std, std), bias=max(each.bias, bias * (bias > std / 2)))
+        for each in sensor.readings[:2]
+    ]
 
 
 def _draft_place(

@@ -27,6 +27,7 @@ from permfusion_ros.offline.drafting.signals import (
     compare,
     peak,
     scatter,
+    size,
     smooth,
     typical,
 )
@@ -35,7 +36,8 @@ from permfusion_ros.offline.drafting.streams import IMU, ODOMETRY
 _LEAST_STD = 0.001  # rad/s
 _UNTRIED_STD = 0.02  # rad/s, of wheels that never turned
 _GYRO_BIAS = 0.005  # rad/s: a MEMS gyro's, after its own calibration at rest
-_GYRO_DRIFT = 1e-4  # rad/s in a second
+_DRIFT = 1e-4  # of that bias, in rad/s in a second
+_CURL = 0.002  # radians a metre: wheels half a metre apart, whose sizes differ by a thousandth
 _COMPASS_STD = 0.02  # rad
 _GAINS = (0.4, 2.5)  # a tilted axis reads 0.58 of the turn or more, and skidding wheels up to twice
 _GRAVITY = ((8.0, 12.0), (0.8, 1.2))  # in m/s², or in g
@@ -102,9 +104,9 @@ def draft_turns(
             peak(one.turn(SPAN)) > FAINT_TURN,
         ),
     )
-    at_rest = _at_rest(motions)
     for turner in turners:
-        _draft_turn(turner, standard, at_rest, draft)
+        _draft_turn(turner, standard, draft)
+    _draft_biases(turners, motions, draft)
     return standard.turn(SPAN / 2)
 
 
@@ -179,7 +181,7 @@ def _at_rest(motions: list[Motion]) -> Array:
     return still
 
 
-def _draft_turn(turner: _Turner, standard: _Witness, at_rest: Array, draft: Draft) -> None:
+def _draft_turn(turner: _Turner, standard: _Witness, draft: Draft) -> None:
     stream, (index, scale) = turner.motion.stream, turner.axis
     sensor, part = draft.sensor(stream), stream.parts["angular"]
     own = standard.name == stream.topic
@@ -193,14 +195,31 @@ def _draft_turn(turner: _Turner, standard: _Witness, at_rest: Array, draft: Draf
     scale *= correction
     std = max(math.hypot(abs(scale) * scatter(part, index), likeness.difference), _LEAST_STD)
     reading = DraftReading("vyaw", part.fields[index], std, scale, gain=0.0 if own else gain)
-    if stream.type == IMU:
-        resting = scale * turner.motion.angular[at_rest, index]
-        bias = typical(resting) if len(resting) >= SPAN / CELL / 2 else 0.0
-        if abs(bias) > 2 * _GYRO_BIAS:
-            reading = reading._replace(offset=-bias)
-            sensor.notes.append(f"It reads {bias:.2g} rad/s at rest, which `offset` takes off.")
-        reading = reading._replace(bias=_GYRO_BIAS, drift=_GYRO_DRIFT)
     sensor.readings.append(reading)
+
+
+def _draft_biases(turners: list[_Turner], motions: list[Motion], draft: Draft) -> None:
+    """A gyro's is as large as it differs from the rest. That of wheels grows with the speed."""
+    speed = max(size(each.speed(each.span)) for each in motions)
+    at_rest = _at_rest(motions)
+    fused = [each for each in turners if "vyaw" in draft.sensor(each.motion.stream).measures]
+    rates = [
+        draft.sensor(each.motion.stream).readings[-1].scale
+        * each.motion.angular[:, each.axis.column]
+        for each in fused
+    ]
+    for turner, rate in zip(fused, rates, strict=True):
+        sensor = draft.sensor(turner.motion.stream)
+        if sensor.stream.type != IMU:
+            sensor.readings[-1] = sensor.readings[-1]._replace(bias=_CURL * speed)
+            continue
+        resting = typical(rate[at_rest]) if at_rest.sum() >= SPAN / CELL / 2 else 0.0
+        offset = -resting if abs(resting) > 2 * _GYRO_BIAS else 0.0
+        if offset:
+            sensor.notes.append(f"It reads {resting:.2g} rad/s at rest, which `offset` takes off.")
+        apart = [typical(smooth(rate + offset - other)) for other in rates if other is not rate]
+        bias = max(_GYRO_BIAS, np.nan_to_num(typical(np.abs(apart))))
+        sensor.readings[-1] = sensor.readings[-1]._replace(offset=offset, bias=bias, drift=_DRIFT)
 
 
 def _draft_without_turns(motions: list[Motion], placed: list[Motion], draft: Draft) -> None:

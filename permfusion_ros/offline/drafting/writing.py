@@ -25,10 +25,7 @@ def model_text(draft: Draft) -> str:
         f"period: {draft.period:g}  # seconds between outputs; readings come when they like",
         "packets: readings",
         "motion:",
-        "  type: planar  # x, y and yaw in the world; vx, vy and vyaw along the robot's own axes",
-        "  # How far each may drift in a second.",
-        f"  noise: {_mapping({state: _rough(each) for state, each in draft.noise.items()})}",
-        *_start(draft),
+        *(_planar(draft) if draft.planar else _point(draft)),
     ]
     if draft.datum:
         place = {key: repr(value) for key, value in draft.datum._asdict().items()}
@@ -49,8 +46,8 @@ def model_text(draft: Draft) -> str:
         "odometry:",
         f"  frame_id: {_text(_frame(world, 'map'))}",
         f"  child_frame_id: {_text(_frame(draft.base_frame, 'base_link', world))}",
-        "  pose: {x: x, y: y, yaw: yaw}",
-        "  twist: {x: vx, y: vy, yaw: vyaw}",
+        "  pose: {x: x, y: y, yaw: yaw}" if draft.planar else "  pose: {x: x, y: y}",
+        "  twist: {x: vx, y: vy, yaw: vyaw}" if draft.planar else "  twist: {x: vx, y: vy}",
     ]
     return "\n".join(lines) + "\n"
 
@@ -61,6 +58,23 @@ def left_out_lines(draft: Draft) -> list[str]:
     if draft.other_types:
         lines.append(f"Of types that are not drafted: {', '.join(draft.other_types)}.")
     return lines
+
+
+def _planar(draft: Draft) -> list[str]:
+    return [
+        "  type: planar  # x, y and yaw in the world; vx, vy and vyaw along the robot's own axes",
+        "  # How far each may drift in a second.",
+        f"  noise: {_mapping({state: _rough(each) for state, each in draft.noise.items()})}",
+        *_start(draft),
+    ]
+
+
+def _point(draft: Draft) -> list[str]:
+    return [
+        "  type: constant_velocity  # x, y, vx and vy, all in the world",
+        "  dimensions: 2",
+        f"  noise: {_rough(draft.noise['vx'])}  # how far the velocity may drift in a second",
+    ]
 
 
 def _start(draft: Draft) -> list[str]:
