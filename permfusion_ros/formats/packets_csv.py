@@ -16,7 +16,13 @@ from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.formats.table import Column, Record, Table, write_table
 from permfusion_ros.formats.table.order import needs_sorting
-from permfusion_ros.formats.table.stamps import Warn, check_digits, match_unit, settle_unit
+from permfusion_ros.formats.table.stamps import (
+    Warn,
+    check_digits,
+    check_spacing,
+    match_unit,
+    settle_unit,
+)
 
 # What `ros2 topic echo --csv` writes of a LocalEstimate before its state, under no header.
 _ECHOED = ("header.stamp.sec", "header.stamp.nanosec", "header.frame_id", "model_id")
@@ -48,6 +54,8 @@ class PacketFile:
         else:
             settle_unit(table, model.period, warn, each_step=True)
         check_digits(table, model.period, per_step)
+        if not span:
+            check_spacing(table, model.period, warn)
         self.count, self.span = table.survey.count, table.span
         self._sort = needs_sorting(table, model.period, per_step, warn)
         for record in itertools.islice(table.records(), 1 if table.text_names else 0):

@@ -74,6 +74,12 @@ def test_a_stated_unit_is_believed(read):
     assert read(packets(), "time,x\nms,m", lambda ns, x: f"{ns // 10**6},{x}") == (packets(), "")
 
 
+def test_counts_in_place_of_stamps_get_a_warning(read):
+    _, warning = read(packets(), line=lambda ns, x: f"{ns // PERIOD},{x}")
+    assert "its packets come every 1 s, but the period is 0.1 s" in warning
+    assert not read(packets(sorted(random.Random(0).sample(range(1, 400), 40))))[1]
+
+
 def test_a_clock_with_no_date_runs_past_midnight(read):
     rows = packets(start=86_398 * 10**9)
     assert read(rows, line=lambda ns, x: f"{date(ns)[11:-6]},{x}") == (rows, "")

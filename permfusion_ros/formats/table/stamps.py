@@ -84,6 +84,17 @@ def check_digits(table: Table, period: float, most: int) -> None:
         )
 
 
+def check_spacing(table: Table, period: float, warn: Warn) -> None:
+    """Warn of packets that skip steps too evenly for loss to be the cause."""
+    steps = sorted({round(stamp / table.per_second / 1e9 / period) for stamp in table.survey.head})
+    skip = math.gcd(*(step - steps[0] for step in steps))
+    if len(steps) >= _ENOUGH_ROWS and skip > 1:
+        warn(
+            f"{table.path}: its packets come every {skip * period:g} s, but the period is "
+            f"{period:g} s; check the model's `period`, and that the stamps are times, not counts"
+        )
+
+
 def _level(table: Table) -> float:
     return median_low(table.survey.sample or [0]) / BILLION
 
