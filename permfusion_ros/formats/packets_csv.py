@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import math
 import os
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -84,13 +83,6 @@ def echoed_names(cells: Sequence[str], size: int) -> list[str] | None:
     if cells[2][:1].isdigit():  # no frame's name: a table of whole numbers
         return None
     return [*_ECHOED, *(f"state[{i}]" for i in range(len(cells) - len(_ECHOED)))]
-
-
-def read_packets(
-    path: str | os.PathLike[str], model: Model, warn: Warn = warnings.warn
-) -> Iterator[tuple[int, Array]]:
-    """The rows of a `PacketFile` of all the sensors' packets."""
-    return iter(PacketFile(path, model, warn, len(model.sensors)))
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.rig.model import Model, Sensor
 from permfusion_ros.formats.fused_csv import write_fused
-from permfusion_ros.formats.packets_csv import read_packets, write_packets
+from permfusion_ros.formats.packets_csv import PacketFile, write_packets
 from permfusion_ros.formats.table import Column, Table
 
 EYE = np.eye(2)
@@ -23,7 +23,7 @@ ROWS = [(1700000000_050000000, [1.234, -2]), (1700000000_100000001, [1e-9, 0.5])
 
 
 def rows_of(path, model=MODEL):
-    return [(stamp, values.tolist()) for stamp, values in read_packets(path, model)]
+    return [(stamp, values.tolist()) for stamp, values in PacketFile(path, model, pytest.fail, 2)]
 
 
 @pytest.fixture
@@ -143,7 +143,7 @@ def test_reading_streams(tmp_path):
     path = tmp_path / "long.csv"
     path.write_text("stamp,x,v\n" + "".join(f"{k / 20},{'1' * 300},2\n" for k in range(5000)))
     tracemalloc.start()
-    count = sum(1 for _ in read_packets(path, MODEL))
+    count = sum(1 for _ in PacketFile(path, MODEL, pytest.fail, 2))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert count == 5000

@@ -10,7 +10,7 @@ import pytest
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.rig.model import Model, Sensor
-from permfusion_ros.formats.packets_csv import read_packets
+from permfusion_ros.formats.packets_csv import PacketFile
 from permfusion_ros.formats.truth_csv import TruthFile
 
 ONE = np.eye(1)
@@ -28,7 +28,7 @@ def read(tmp_path):
     def read(rows, header="stamp,x", line=lambda ns, x: f"{ns / 1e9:.3f},{x}"):
         path, warnings = tmp_path / "packets.csv", []
         path.write_text("\n".join([header, *(line(*row) for row in rows)]))
-        found = read_packets(path, MODEL, warnings.append)
+        found = PacketFile(path, MODEL, warnings.append, 2)
         return [(stamp, values.item()) for stamp, values in found], " ".join(warnings)
 
     return read
@@ -125,7 +125,9 @@ def test_a_pipe_is_read_like_a_file(tmp_path):
     os.mkfifo(pipe := tmp_path / "pipe")
     writer = threading.Thread(target=pipe.write_text, args=["stamp,x\n0.1,4\n"])
     writer.start()
-    assert [(stamp, x.item()) for stamp, x in read_packets(pipe, MODEL)] == [(PERIOD, 4)]
+    assert [(stamp, x.item()) for stamp, x in PacketFile(pipe, MODEL, pytest.fail, 2)] == [
+        (PERIOD, 4)
+    ]
     writer.join()
 
 
