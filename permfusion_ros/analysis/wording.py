@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from permfusion_ros.core.rig.model import Model
 
 SHOWN_ORDERS = 6
-_EVEN = 0.05  # of the largest: probabilities that differ by less are about the same
+_EVEN = 1.35  # the factor from uniform within which learning leaves a prior that is uniform
 
 MEANINGS = {
     "track": "identity and state from the packets' history",
@@ -64,16 +64,17 @@ def share(value: float) -> str:
 
 
 def even_prior(model: Model, orders: Sequence[Arrangement]) -> str | None:
-    """One sentence for a prior that favours no order; None for any other."""
-    chances = [probability for _, probability in orders]
-    if not chances or max(chances) - min(chances) > _EVEN * max(chances):
-        return None
+    """One sentence for a prior that favours no order, given its likeliest; else None."""
+    count, what = math.factorial(len(model.sensors)), "orders of arrival"
     if model.of_readings:
-        return "The prior is uniform: any sender is as likely to come next as any other."
-    count = math.factorial(len(model.sensors))
-    if abs(max(chances) * count - 1) > _EVEN:  # a few orders, and none of the rest
+        count = sum(len(feed.senders) ** 2 for feed in model.feeds if len(feed.senders) > 1)
+        what = "pairs of a sender and the next"
+    chances = [probability for _, probability in orders]
+    if not chances or not 1 / _EVEN < min(chances) * count <= max(chances) * count < _EVEN:
         return None
-    return f"The prior is uniform: each order of arrival has a probability of about 1/{count:,}."
+    if count == 1:
+        return "One sensor has only one order of arrival, so there is no prior to learn."
+    return f"The prior is about uniform over the {count:,} {what}."
 
 
 def prior_lines(model: Model, orders: Sequence[Arrangement]) -> list[str]:

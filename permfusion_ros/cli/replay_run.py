@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from permfusion_ros.analysis.report.report import require_plots, write_report
@@ -69,7 +70,7 @@ def replay(args: argparse.Namespace) -> Outcome:
             write_report(
                 path,
                 judge.log,
-                title=f"Replay of {args.input.resolve().name}",
+                title=f"Replay of {_name(args.input)}",
                 scoreboard=judge.scoreboard,
                 counts=run.centre.counts,
                 facts={"Model": args.model, "Input": args.input, **summary.facts()},
@@ -77,7 +78,13 @@ def replay(args: argparse.Namespace) -> Outcome:
                 tables=summary.tables(),
             )
     data = summary.data() | {"out": args.out, "report": args.report, "warnings": warnings}
-    return Outcome(data, "\n".join(summary.lines(len(warnings))))
+    return Outcome(data, "\n".join(summary.lines(warnings)))
+
+
+def _name(path: Path) -> str:
+    """A recording's name, with its folder's where its own says nothing."""
+    path = path.resolve()
+    return f"{path.parent.name}/{path.name}" if path.name in ("bag", "readings") else path.name
 
 
 def _centre(args: argparse.Namespace, model: Model, learning: dict[str, Any]) -> AnyCentre:

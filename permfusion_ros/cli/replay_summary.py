@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Iterator, Mapping
+import sys
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from permfusion_ros.analysis.wording import drop_causes, prior_lines, share
+from permfusion_ros.analysis.wording import counted, drop_causes, prior_lines, share
 from permfusion_ros.cli.common import printable, table
 from permfusion_ros.cli.replay_input import Source
 from permfusion_ros.core.centre.centre import Centre
+from permfusion_ros.core.naming.result import GREAT_MISFIT
 from permfusion_ros.offline.replay import Replay
 from permfusion_ros.offline.scoring import Judge, KnownSenders
 
@@ -132,12 +134,17 @@ class Summary:
             facts["Left out, as the others contradicted them"] = ", ".join(
                 f"{count:,} from {name}" for name, count in left_out.most_common()
             )
+        if not isinstance(centre, Centre) and (swapped := centre.swapped()):
+            facts["Swapped"] = "; ".join(f"{a} carries {b}'s readings" for a, b in swapped.items())
         if self.known and naming.identified is not None:
             # A packet's sender is the filter of a topic, whichever device has come up on that.
-            facts["Packets given to their true sender"] = (
-                f"{share(naming.identified)} (by topic: this cannot show that two devices are on "
-                "each other's topics)"
-            )
+            if self.source.findings() or centre.health.mean_misfit > GREAT_MISFIT:
+                facts["Packets traced to their topic"] = (
+                    f"{share(naming.identified)}, which does not show that each topic has the "
+                    "right device on it: see the warnings"
+                )
+            else:
+                facts["Packets given to their true sender"] = share(naming.identified)
         elif naming.inferred and self.run.model.of_readings:
             facts["Readings whose sender was inferred"] = naming.sentence()
         datums = [sensor.input.datum for sensor in self.run.model.sensors if sensor.input]
@@ -180,7 +187,7 @@ class Summary:
                 if any(cells):
                     yield [f"{sensor.name} ({what})", *cells]
 
-    def lines(self, warnings: int) -> Iterator[str]:
+    def lines(self, warnings: Sequence[str]) -> Iterator[str]:
         """The text for a terminal."""
         args, run, board = self.args, self.run, self.judge.scoreboard
         counts, fuser, health = run.centre.counts, run.centre.fuser, run.centre.health
@@ -204,14 +211,16 @@ class Summary:
         if args.prior == "learn" and fuser.prior.places is None and has_orders:
             yield ""
             yield from map(_indented, prior_lines(run.model, fuser.prior.orders(_LISTED_ORDERS)))
+        if warnings and sys.stdout.isatty() and sys.stderr.isatty():
+            yield f"\nMind the {counted(len(warnings), 'warning')} above."
+        elif warnings:  # a summary that is saved must not look better than its run
+            yield from ("\nWarnings:", *(f"  {printable(each)}" for each in warnings))
         written = [str(path) for path in (args.out, args.report, args.save_prior) if path]
         yield (
             printable(f"Wrote {', '.join(written)}")
             if written
             else "Give --out to keep the result."
         )
-        if warnings:
-            yield f"See the {'warning' if warnings == 1 else f'{warnings} warnings'} above."
 
     def _drops(self) -> str:
         causes, dropped = drop_causes(self.run.model), self.run.centre.counts.dropped

@@ -25,8 +25,9 @@ from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.rig.model import Model
 
 _REACH = math.sqrt(-2 * math.log(0.05))  # deviations, within which a plane's Gaussian has 95%
-_ELLIPSES = 40, 10  # on the whole path, and on its end
+_ELLIPSES = 40, 5  # on the whole path, and on its end
 _NAMED_BEACONS = 40
+_VAGUE = 25  # times the usual variance, from which an ellipse may run off the picture
 
 
 def from_above(log: PathLog) -> Iterator[Picture]:
@@ -80,9 +81,10 @@ def _path(axes: Any, model: Model, points: Sequence[Point], ellipses: int, **loo
         words = "lost" if model.of_readings else "degraded"
         axes.plot(x[lost], y[lost], ".", color=RED, markersize=4, label=words, zorder=4)
     found = [point for point in points if math.isfinite(point.x)]
+    usual = np.median([point.xx + point.yy for point in found] or [0])
     for number, point in enumerate(found[:: -max(1, len(found) // ellipses)]):
         # Unlike a patch, an artist does not move the axes, as a vague start's ellipse would.
-        add = axes.add_patch if look and not number else axes.add_artist
+        add = axes.add_patch if look and point.xx + point.yy < _VAGUE * usual else axes.add_artist
         add(_ellipse(point, "" if number else "uncertainty (95%)"))
         if look:
             axes.plot([point.x, point.true_x], [point.y, point.true_y], color=INK, linewidth=0.5)

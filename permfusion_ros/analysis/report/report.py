@@ -173,10 +173,10 @@ def _prior(log: RunLog, pictures: Iterable[Picture]) -> Iterator[str]:
         return
     even = [
         even_prior(log.model, [Arrangement(*each) for each in point.orders.items()])
-        for point in log.priors
+        for point in (log.priors[0], log.priors[-1])
     ]
-    if all(even):
-        yield page.paragraph(even[-1] or "")
+    if even[-1] and even[0]:
+        yield page.paragraph(even[-1])
         return
     yield from figures(pictures)
     if not log.priors[-1].orders:
@@ -186,11 +186,15 @@ def _prior(log: RunLog, pictures: Iterable[Picture]) -> Iterator[str]:
         [", ".join(order), f"{first[order]:#.3g}" if order in first else "", f"{probability:#.3g}"]
         for order, probability in last
     ]
+    if log.model.of_readings:
+        yield page.table(
+            [["A sender, and the next", "At the end"], *(row[::2] for row in rows)], "<>"
+        )
+        return
     rest = 1 - sum(probability for _, probability in last)
-    what = "A sender, and the next" if log.model.of_readings else "Order of arrival"
-    if rest > 1e-9 and not log.model.of_readings:
+    if rest > 1e-9:
         rows.append(["all the others", "", f"{rest:#.3g}"])
-    yield page.table([[what, "At the start", "At the end"], *rows], "<>>")
+    yield page.table([["Order of arrival", "At the start", "At the end"], *rows], "<>>")
 
 
 def _drops(log: RunLog, counts: Counts | None) -> Iterator[str]:

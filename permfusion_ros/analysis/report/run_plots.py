@@ -31,20 +31,22 @@ _HEADROOM = 4  # times a deviation's usual size, beyond which it runs off its ax
 def states(time: TimeAxis) -> Iterator[Picture]:
     """Each state over the whole run and close up, and its uncertainty."""
     names = time.log.model.states
+    # A state that is held fixed, such as the slide of a robot that has none, has nothing to show.
+    shown = np.flatnonzero(time.bins("variance", "total").any(axis=0)).tolist() or [0]
     figure, grid = panels(
-        len(names),
+        len(shown),
         3,
-        0.9 + 1.35 * len(names),
+        0.9 + 1.35 * len(shown),
         sharex="col",
         gridspec_kw={"width_ratios": [4, 3, 3]},
     )
-    for index, (whole, close, spread) in enumerate(grid):
+    for index, (whole, close, spread) in zip(shown, grid, strict=True):
         _whole_run(whole, time, index)
         _close_up(close, time, index)
         _uncertainty(spread, time, index)
         whole.set_ylabel(label(names[index], 18))
         for axes in (whole, spread):
-            time.finish(axes, labelled=index == len(names) - 1)
+            time.finish(axes, labelled=index == shown[-1])
     titles = ("The whole run", time.recent_title, "Uncertainty")
     for axes, title in zip(grid[0], titles, strict=True):
         axes.set_title(title, pad=20)

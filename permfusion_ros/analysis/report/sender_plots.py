@@ -109,6 +109,7 @@ def _heard(time: TimeAxis) -> Picture:
     sensors = {sensor.name for sensor in model.all_sensors}
     # A beacon that its readings name is heard only as a part of its sensor.
     shown = [row for row, name in enumerate(log.voices) if shares[row] or name in sensors]
+    shown.sort(key=lambda row: log.voices[row] not in sensors)
     names, shares = [log.voices[row] for row in shown], shares[shown]
     figure, [[axes]] = panels(1, 1, plotting.rows_height(len(names)))
     axes.set_facecolor(NO_OUTPUT)
