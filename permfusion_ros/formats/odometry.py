@@ -42,25 +42,33 @@ class OdometryFiller:
         self._turns = mapping.twist_in_parent and bool(self._select[3:6].any())
         self._unused = np.diag([mapping.unused_variance * (i is None) for i in axes])
 
-    def fill(self, message: Any, state: Array, covariance: Array) -> None:
-        """Unused axes are 0, with the mapping's variance."""
-        values = self._select @ state
-        pose, twist = values[:6].tolist(), values[6:].tolist()
-        jacobian = self._select
+    def numbers(self, state: Array, covariance: Array) -> Array:
+        """All that follows the frames' names in a message, in its order.
+
+        Unused axes are 0, with the mapping's variance.
+        """
+        values = self._select.dot(state).tolist()
+        pose, twist, jacobian = values[:6], values[6:], self._select
         if self._turns:
             twist, derivatives = _in_child_frame(pose[3:], twist)
             jacobian = np.vstack([jacobian[:6], derivatives @ jacobian[3:]])
-        spread = symmetric(jacobian @ covariance @ jacobian.T) + self._unused
+        spread = symmetric(jacobian.dot(covariance).dot(jacobian.T)) + self._unused
+        place = [*pose[:3], *quaternion(*pose[3:])]
+        return np.concatenate([place, spread[:6, :6], twist, spread[6:, 6:]], axis=None)
 
+    def fill(self, message: Any, state: Array, covariance: Array) -> None:
+        """Sets the frames and the `numbers`."""
+        pose, pose_spread, twist, twist_spread = np.split(
+            self.numbers(state, covariance), (7, 43, 49)
+        )
         message.header.frame_id = self._mapping.frame_id
         message.child_frame_id = self._mapping.child_frame_id
         place, turn = message.pose.pose.position, message.pose.pose.orientation
-        place.x, place.y, place.z = pose[:3]
-        turn.x, turn.y, turn.z, turn.w = quaternion(*pose[3:])
+        place.x, place.y, place.z, turn.x, turn.y, turn.z, turn.w = pose.tolist()
         linear, angular = message.twist.twist.linear, message.twist.twist.angular
-        linear.x, linear.y, linear.z, angular.x, angular.y, angular.z = twist
-        message.pose.covariance = spread[:6, :6].ravel()
-        message.twist.covariance = spread[6:, 6:].ravel()
+        linear.x, linear.y, linear.z, angular.x, angular.y, angular.z = twist.tolist()
+        message.pose.covariance = pose_spread
+        message.twist.covariance = twist_spread
 
 
 def quaternion(roll: float, pitch: float, yaw: float) -> tuple[float, float, float, float]:

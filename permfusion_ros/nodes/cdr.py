@@ -1,9 +1,11 @@
-"""Two short cuts through serialised messages, in a fraction of the time that rclpy takes."""
+"""Short cuts through serialised messages, in a fraction of the time that rclpy takes."""
 
 from __future__ import annotations
 
 import struct
 from collections.abc import Sequence
+
+from permfusion_ros.core.linalg import Array
 
 
 def read_packet(data: bytes) -> tuple[int, int, Sequence[float]]:
@@ -28,3 +30,18 @@ def restamped(data: bytes, stamp: int) -> bytes:
     """A message that starts with a header, with another stamp."""
     time = struct.pack("<iI" if data[1] & 1 else ">iI", *divmod(stamp, 1_000_000_000))
     return data[:4] + time + data[12:]
+
+
+class OdometryWriter:
+    """Serialises nav_msgs/Odometry between two frames."""
+
+    def __init__(self, frame: str, child: str) -> None:
+        names = b""
+        for name in (frame.encode(), child.encode()):
+            names += bytes(-len(names) % 4) + struct.pack("<I", len(name) + 1) + name + b"\0"
+        self._names = names + bytes(-len(names) % 8)
+
+    def write(self, stamp: int, numbers: Array) -> bytes:
+        """`numbers` are all that follows the names, as an `OdometryFiller` gives them."""
+        start = b"\0\1\0\0" + struct.pack("<iI", *divmod(stamp, 1_000_000_000))
+        return start + self._names + numbers.astype("<f8", copy=False).tobytes()

@@ -19,8 +19,9 @@ from permfusion_ros.formats.messages import Fields, PosteriorFields, fused_field
 from permfusion_ros.formats.odometry import OdometryFiller
 from permfusion_ros.msg import Arrangement, ArrangementPosterior, FusedEstimate, LocalEstimate
 from permfusion_ros.nodes.broadcast import Broadcaster, make_broadcaster
-from permfusion_ros.nodes.cdr import restamped
+from permfusion_ros.nodes.cdr import OdometryWriter, restamped
 from permfusion_ros.nodes.parameters import Parameters
+from permfusion_ros.nodes.robot_odometry import ODOMETRY
 from permfusion_ros.nodes.topics import DEFAULT_DEPTH, advertise, message_type, set_stamp
 
 _DEPTH = 1000  # a backlog's steps come out at once, and a reliable subscriber should get them all
@@ -67,8 +68,8 @@ class Outputs:
         if _is_heard(self._fused):
             self._fused.publish(_filled(self._estimate, fused_fields(self._model, step)))
         if self._odometry and _is_heard(self._odometry):
-            self._filler.fill(self._pose, step.result.state, step.result.covariance)
-            self._odometry.publish(self._pose)
+            numbers = self._filler.numbers(step.result.state, step.result.covariance)
+            self._odometry.publish(self._writer.write(step.stamp, numbers))
         if self.tf:
             self.tf.publish(step)
         if _is_heard(self._arrangements):
@@ -92,9 +93,8 @@ class Outputs:
         }
         if model.odometry:
             self._filler = OdometryFiller(model.odometry, len(model.states))
-            self._pose = message_type("nav_msgs/msg/Odometry")()
-            self._pose.header.stamp = self._header.stamp
-            self._odometry = self.advertise(type(self._pose), "odometry/filtered")
+            self._writer = OdometryWriter(model.odometry.frame_id, model.odometry.child_frame_id)
+            self._odometry = self.advertise(message_type(ODOMETRY), "odometry/filtered")
         if any(sensor.beacons for sensor in model.sensors):
             kind = message_type("visualization_msgs/msg/MarkerArray")
             from permfusion_ros.nodes.markers import Markers  # only such rigs need that package

@@ -31,6 +31,7 @@ _BACKLOG = 4096  # messages that may wait
 _LONGEST_WAIT = 0.2  # seconds between two batches, so that fast topics fit the backlog
 _SHORTEST_IDLE = 0.005  # seconds between two looks for the first reading
 _MARGIN = 2e-4  # seconds past a deadline, since an alarm that rings early costs a second batch
+_SLACK = 0.05  # periods by which the alarm may ring late
 _NO_TIME = -1  # a stamp that the centre counts and drops
 
 
@@ -73,6 +74,7 @@ class ReadingIntake:
         self._publish = publish
         self._model = centre.fuser.model
         self._idle = min(max(self._model.period / 2, _SHORTEST_IDLE), _LONGEST_WAIT)
+        self._slack = _SLACK * self._model.period
         kinds = [(message_type(kind), topic) for topic, kind in inputs.topics.items()]
         self._views = [(topic, MessageView(kind)) for kind, topic in kinds]
         self._inbox = PolledInbox(node, kinds, _BACKLOG)
@@ -82,6 +84,7 @@ class ReadingIntake:
         self._history = ClockHistory()
         self._is_called = False  # a batch is waiting in the executor's queue
         self._alarm = stopped_timer(node, self.work, Clock(clock_type=ClockType.STEADY_TIME))
+        self._alarm.reset()
         self._set_alarm(self._idle)
         any_step = JumpThreshold(
             min_forward=Duration(nanoseconds=1), min_backward=Duration(nanoseconds=-1)
@@ -170,5 +173,9 @@ class ReadingIntake:
             self._publish(step, due)
 
     def _set_alarm(self, seconds: float) -> None:
-        self._alarm.timer_period_ns = int(seconds * 1e9)
-        self._alarm.reset()
+        """It then rings every period, so that it seldom needs setting, which wakes the executor."""
+        delay, set_to = int(seconds * 1e9), self._alarm.time_until_next_call()
+        if not -_MARGIN / 2 < (set_to - delay) / 1e9 < self._slack:
+            self._alarm.timer_period_ns = delay
+            self._alarm.reset()
+            self._alarm.timer_period_ns = round(self._model.period * 1e9)

@@ -1,14 +1,19 @@
 """The short cuts through serialised messages, against the middleware's own serialiser."""
 
 import struct
+from dataclasses import replace
 
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from rclpy.serialization import serialize_message
+from nav_msgs.msg import Odometry
+from rclpy.serialization import deserialize_message, serialize_message
 from ros_nodes import packet
 
-from permfusion_ros.nodes.cdr import read_packet, restamped
+from permfusion_ros.formats.model_file import load_model
+from permfusion_ros.formats.odometry import OdometryFiller
+from permfusion_ros.nodes.cdr import OdometryWriter, read_packet, restamped
+from permfusion_ros.nodes.topics import set_stamp
 
 
 @settings(derandomize=True, deadline=None, database=None)
@@ -34,3 +39,15 @@ def test_bytes_cut_short_give_no_state():
     data = serialize_message(packet(10**9, np.ones(4)))
     whole = data.rindex(struct.pack("<d", 1)) + 8
     assert {read_packet(data[:length]) for length in range(whole)} == {(0, 0, ())}
+
+
+@settings(derandomize=True, deadline=None, database=None)
+@given(frame=st.text("ab/é", max_size=9), child=st.text("ab/é", max_size=9))
+def test_writes_the_odometry_that_would_be_filled(frame, child):
+    mapping = replace(load_model("ground_robot").odometry, frame_id=frame, child_frame_id=child)
+    filler, message = OdometryFiller(mapping, 6), Odometry()
+    state, *root = np.random.default_rng(1).normal(size=(7, 6))
+    filler.fill(message, state, covariance := np.cov(root))
+    set_stamp(message.header.stamp, 12_000_000_034)
+    data = OdometryWriter(frame, child).write(12_000_000_034, filler.numbers(state, covariance))
+    assert deserialize_message(data, Odometry) == message
