@@ -4,7 +4,7 @@ import pytest
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.formats.model_file import load_model
-from permfusion_ros.nodes.launching.description import Replay, Robot, Simulation
+from permfusion_ros.nodes.launching.description import Replay, Robot, SimulatedRobot, Simulation
 from permfusion_ros.offline.simulate import write_bag
 from permfusion_ros.sim.simulation import simulate
 
@@ -77,3 +77,20 @@ def test_a_swarm_is_too_many_processes(tmp_path):
     path.write_text(f"period: 1\nstates: [x]\nA: [[1]]\nQ: 1\nsensors:\n{sensors}")
     with pytest.raises(PermfusionError, match="up to 24 sensors"):
         Simulation(model=str(path)).processes()
+
+
+def test_a_rig_of_readings_needs_no_sensor_nodes(tmp_path):
+    assert set(by_name(Robot(model="robot"))) == {"fusion_node"}
+    nodes = by_name(SimulatedRobot(rate=2.0, record=str(tmp_path / "bag")))
+    assert set(nodes) == {"fusion_node", "monitor_node", "recorder_node", "robot_node"}
+    assert nodes["robot_node"].parameters["clock"]
+    assert all(nodes[name].parameters["use_sim_time"] for name in ("fusion_node", "recorder_node"))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [({"model": "robot", "method": "bayes"}, "bayes"), ({"publish_tf": True}, "needs a pose")],
+)
+def test_a_robot_that_cannot_work_is_refused_before_it_starts(arguments, cause):
+    with pytest.raises(PermfusionError, match=cause):
+        Robot(**{"model": "rover", **arguments}).processes()

@@ -140,6 +140,20 @@ def test_on_simulated_time_a_pause_is_not_loss_and_a_restart_is_followed(bench):
     assert [fused.restarted for fused in fusion.fused[6:9]] == [False, True, False]
 
 
+def test_a_lap_whose_packets_come_before_the_clock_jumps_back_keeps_its_first_step(bench):
+    clock = bench.publisher(Clock, "/clock")
+    fusion = Fusion(bench, timeout=0, use_sim_time=True).connected()
+    assert "--clock" not in fusion.watch.says("no /clock yet").message
+    lap = shifted(simulate(fusion.model, 40, seed=1), TODAY)
+    fusion.watch.set_clock(clock, lap[-1].stamp)
+    fusion.play(lap)
+    fusion.play(lap[:1])
+    fusion.watch.set_clock(clock, lap[0].stamp)
+    fusion.play(lap[1:])
+    assert stamps(fusion.fused) == [step.stamp for step in lap] * 2
+    assert fusion.watch.dropped == {}
+
+
 @pytest.mark.parametrize("offset", [-8, 8])
 def test_says_that_a_sensors_clock_is_offset(offset, bench):
     fusion = Fusion(bench, timeout=0).connected()
