@@ -41,7 +41,9 @@ def record(path, topics=("/a", "/b")):
             bag.add_topic(topic, LOCAL_ESTIMATE)
         for stamp in range(START, START + STEPS * PERIOD, PERIOD):
             for topic in topics:
-                bag.write(topic, stamp, stamp, "", {"model_id": 0, "state": doubles(np.array([2.0]))})
+                bag.write(
+                    topic, stamp, stamp, "", {"model_id": 0, "state": doubles(np.array([2.0]))}
+                )
     return path
 
 
