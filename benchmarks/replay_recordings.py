@@ -27,13 +27,8 @@ UNIT = "from peer_filterpy import filterpy_seconds; print(filterpy_seconds(10_00
 
 def row(folder, scratch):
     paths = folder / "model.yaml", folder / INPUTS[folder.name]
-    options = (
-        f"--truth={folder / 'truth.csv'}",
-        "--hide-senders",
-        "--out=f.csv",
-        "--force",
-        "--json",
-    )
+    options = [f"--truth={folder / 'truth.csv'}", "--out=f.csv", "--force", "--json"]
+    options += ["--hide-senders"] if INPUTS[folder.name] == "readings" else []
     printed = Path(scratch, "printed")
     seconds, megabytes = python(
         scratch, *PERMFUSION, "replay", *map(str, paths), *options, out=printed
