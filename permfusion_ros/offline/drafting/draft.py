@@ -60,6 +60,7 @@ class Draft:
     period: float = 0.0
     noise: dict[str, float] = field(default_factory=dict)
     slides: bool = False  # whether the robot moves sideways
+    first_speed: float = 0.0  # m/s, where only that tells ahead from astern
     datum: Datum | None = None
     world_frame: str = ""  # empty while no sensor tells where the robot is
     base_frame: str = ""

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Collection
 
+import numpy as np
+
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.formats.bags.reader import BagReader
@@ -66,18 +68,27 @@ def draft_rig(
     fastest = max(sensor.stream.rate for sensor in draft.sensors)
     draft.period = next((each for each in _PERIODS if each * fastest * _JITTER >= 1), _PERIODS[-1])
     _draft_noise(speed, turn, draft)
+    if placed and draft.planar and not draft.measures("vx", "yaw"):
+        draft.first_speed = _first_speed(placed[0])
     if not any(map(_moves, motions)):
         draft.unknown.append(
             "The robot hardly moved, so its sensors could not be compared, and a field that stayed "
             "at zero may be left out. Draft again from a drive with some turns."
         )
     _say_what_is_unknown(draft)
-    _say_what_is_mistimed(draft)
+    _say_what_is_late(draft)
     return draft
 
 
 def _moves(motion: Motion) -> bool:
     return motion.travels or peak(smooth(motion.angular)) > FAINT_TURN
+
+
+def _first_speed(motion: Motion) -> float:
+    """The speed at the start; 0 unless the robot was clearly under way."""
+    speeds = motion.speed(motion.span)
+    first = speeds[np.isfinite(speeds)][:1].sum()
+    return float(first) if first > motion.faint_speed(motion.span) else 0.0
 
 
 def _account_for(streams: list[Stream], draft: Draft) -> None:
@@ -139,7 +150,7 @@ def _say_what_is_unknown(draft: Draft) -> None:
         return
     if draft.world_frame and not draft.measures("vx", "yaw"):
         draft.unknown.append(
-            "Nothing tells ahead from astern. Give the yaw, or a vx above 0, under `start`."
+            "Nothing tells ahead from astern, unless `start` has the yaw, or a vx above 0."
         )
     unplaced = [
         sensor.name
@@ -155,14 +166,9 @@ def _say_what_is_unknown(draft: Draft) -> None:
         )
 
 
-def _say_what_is_mistimed(draft: Draft) -> None:
+def _say_what_is_late(draft: Draft) -> None:
     for stream in (sensor.stream for sensor in draft.sensors):
-        if stream.clock_offset:
-            draft.unknown.append(
-                f"The stamps of {stream.topic} are {stream.clock_offset:+,.1f} s from the other "
-                "topics'. Have its driver stamp with the same clock."
-            )
-        elif stream.lateness > _LATE:
+        if stream.lateness > _LATE:
             draft.unknown.append(
                 f"{stream.topic} arrives {stream.lateness:.1f} s after its stamps. Fuse with a "
                 "`lateness` above that."

@@ -24,6 +24,7 @@ FAINT_SPEED = 0.02  # m/s
 FAINT_TURN = 0.05  # rad/s: a cheap gyro's bias
 _WANDER = 0.3  # m/s, at which a satellite fix may move while its receiver does not
 SPANS = (SPAN, 2 * SPAN, 4 * SPAN, 8 * SPAN)
+_SWING = 0.3  # metres: a turn tighter than this is one on the spot
 _PLAIN_GAIN = 0.1  # an error of gain that is written as a scale, and not left to the filter
 _LEAST_GAIN = 0.02  # the deviation of a gain that looks right: tyres wear, and loads change
 _CLEAR = 20  # times its noise: a velocity whose size and direction can be trusted
@@ -130,7 +131,11 @@ def compare_speeds(motion: Motion, reference: Motion) -> Likeness:
         if fastest > _CLEAR * max(each.speed_noise(span) for each in pair):
             break
     faint = max(motion.faint_speed(span), reference.faint_speed(span))
-    return compare(motion.speed(span), reference.speed(span), faint, span)
+    ours, theirs = motion.speed(span), reference.speed(span)
+    # While the robot turns on the spot, its parts have different speeds.
+    turn = np.minimum(np.abs(motion.turn(span)), np.abs(reference.turn(span)))
+    spins = np.minimum(ours, theirs) < _SWING * turn
+    return compare(np.where(spins, np.nan, ours), theirs, faint, span)
 
 
 def compare_turns(motion: Motion, reference: Motion) -> Likeness:

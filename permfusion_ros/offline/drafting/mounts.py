@@ -15,6 +15,7 @@ from permfusion_ros.offline.drafting.streams import Stream
 
 DEFAULT_BASE = "base_link"
 _OPTICAL = np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]])  # REP 103: z ahead, x right, y down
+_SAME = 0.01  # metres or radians
 _LEVEL = 0.99  # the cosine of a tilt that is not worth a scale
 
 
@@ -31,6 +32,11 @@ class Placing(NamedTuple):
     rotation: Array
     place: Array
     known: bool  # from transforms, and not by convention
+
+    @property
+    def central(self) -> bool:
+        """Whether, seen from above, its axes are the robot's own."""
+        return bool(np.abs([*(self.rotation - np.eye(3)).flat, *self.place[:2]]).max() < _SAME)
 
     @property
     def up(self) -> Axis:

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import cmath
 import math
 from collections.abc import Collection
 
 import numpy as np
 
-from permfusion_ros.core.linalg import Array
 from permfusion_ros.offline.drafting.draft import Draft, DraftReading, DraftSensor
 from permfusion_ros.offline.drafting.frames import Frames
 from permfusion_ros.offline.drafting.motion import FAINT_TURN, Motion
 from permfusion_ros.offline.drafting.mounts import Axis, placing
 from permfusion_ros.offline.drafting.names import is_drifting_frame, is_fixed_frame, share_a_number
 from permfusion_ros.offline.drafting.robots import distance_in_motion
+from permfusion_ros.offline.drafting.seats import seat_beside, seat_by_motion
 from permfusion_ros.offline.drafting.signals import compare, peak, scatter, smooth, typical
 from permfusion_ros.offline.drafting.streams import FIX, Part
 
@@ -29,8 +28,6 @@ _LONGEST_ARM = 3.0  # metres from one sensor to another on a robot
 _MEDIAN_DISTANCE = 1.177  # of a normal error in the plane, over its deviation along one axis
 _NO_ERROR = 1e3  # m²; a variance from here on stands for "not measured"
 _VARIED = 2.0  # the ratio of stated variances that shows a sensor to judge each reading
-_STRAIGHT = 0.8  # the mean cosine of twice the angle of slip, in a robot that does not slide
-_LEAST_SKEW = 0.02  # radians; less is within the estimate's own error
 
 
 def draft_places(
@@ -40,7 +37,8 @@ def draft_places(
     candidates = _candidates(motions, draft)
     if not candidates:
         return []
-    wheels = next((each for each in motions if each.stream.filled("linear")), None)
+    twists = (each for each in motions if each.stream.filled("linear"))
+    wheels = next((m for m in twists if placing(m.stream, frames, draft.base_frame).central), None)
 
     def merit(motion: Motion) -> tuple[object, ...]:
         return (
@@ -54,7 +52,12 @@ def draft_places(
 
     first, *others = sorted(candidates, key=merit, reverse=True)
     draft.world_frame = (first.stream.type != FIX and first.stream.frame) or "map"
-    _draft_place(first, wheels, frames, draft)
+    leading = _draft_place(first, frames, draft)
+    if "yaw" in leading.measures:
+        mount, draft.slides = seat_by_motion(first, wheels)
+        if frames.pose(first.stream.own_frame, draft.base_frame) is None and any(mount):
+            leading.mount = mount
+            leading.notes.append("Its mount is found from the way that it moves.")
     placed = [first]
     for motion in others:
         offset = _offset(motion, first)
@@ -69,13 +72,15 @@ def draft_places(
                 "instead, --include it."
             )
             continue
-        sensor = _draft_place(motion, wheels, frames, draft)
-        if offset and not any(sensor.mount[:2]):
-            x, y, yaw = draft.sensor(first.stream).mount
-            place = complex(x, y) + offset * cmath.exp(1j * yaw)
-            sensor.mount = round(place.real, 3), round(place.imag, 3), sensor.mount[2]
-            sensor.notes.append(f"Its place on the robot is found from {first.topic}.")
-        elif sensor.mount[:2] == draft.sensor(first.stream).mount[:2]:
+        sensor = _draft_place(motion, frames, draft)
+        if frames.pose(motion.stream.own_frame, draft.base_frame) is None:
+            if "yaw" in leading.measures:
+                sensor.mount = seat_beside(motion, first, leading.mount, offset)
+            elif "yaw" in sensor.measures:
+                sensor.mount = 0.0, 0.0, seat_by_motion(motion, wheels)[0][2]
+            if any(sensor.mount):
+                sensor.notes.append("Its mount is found from the way that it moves.")
+        if not offset and sensor.mount[:2] == leading.mount[:2]:
             _allow_for_difference(sensor, motion, first)
         placed.append(motion)
     if any(each.stream.type == FIX for each in placed):
@@ -151,9 +156,7 @@ def _allow_for_difference(sensor: DraftSensor, motion: Motion, first: Motion) ->
     ]
 
 
-def _draft_place(
-    motion: Motion, wheels: Motion | None, frames: Frames, draft: Draft
-) -> DraftSensor:
+def _draft_place(motion: Motion, frames: Frames, draft: Draft) -> DraftSensor:
     stream, sensor = motion.stream, draft.sensor(motion.stream)
     position = stream.parts["position"]
     stated = max(_stated(position, 0), _stated(position, 1))
@@ -186,31 +189,9 @@ def _draft_place(
         return sensor
     std = max(scatter(heading, 0), _stated(heading, 0), _LEAST_STD)
     sensor.readings.append(DraftReading("yaw", heading.fields[0], std))
-    skew = _skew(motion, wheels, draft)
     if seat.known:
         sensor.mount = seat.mount(Axis(0, 1.0))
-    elif abs(skew) > _LEAST_SKEW:
-        sensor.mount = 0.0, 0.0, round(skew, 3)
-        sensor.notes.append(f"Its x axis is {math.degrees(skew):.0f} degrees off the way it moves.")
     return sensor
-
-
-def _skew(motion: Motion, wheels: Motion | None, draft: Draft) -> float:
-    """The angle from the robot's x axis to the pose's. Notes in the draft if the robot slides."""
-    span = motion.path_span
-    velocity = motion.velocity(span) * np.exp(-1j * smooth(motion.heading, span))
-    velocity[~(np.abs(velocity) > 2 * motion.faint_speed(span))] = np.nan
-    if not np.isfinite(velocity).any():
-        return 0.0
-    doubled = np.nansum(velocity**2) / np.nansum(np.abs(velocity) ** 2)
-    if abs(doubled) < _STRAIGHT:
-        draft.slides = True
-        return 0.0
-    skew = -cmath.phase(doubled) / 2
-    ahead: Array = (velocity * cmath.exp(1j * skew)).real
-    # It drives forwards when its wheels say so, or else most of the time.
-    signs = np.sign(smooth(wheels.linear[:, 0], span)) if wheels else 1.0
-    return math.remainder(skew + math.pi * (np.nansum(ahead * signs) < 0), math.tau)
 
 
 def _stated(part: Part, column: int) -> float:

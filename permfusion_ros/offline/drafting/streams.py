@@ -116,6 +116,7 @@ class Stream:
     frame: str  # the commonest
     child_frame: str
     mixed_frames: bool  # whether it has several senders, by its frames
+    stamped: bool  # or else timed by its recording
     lateness: float  # seconds from a stamp to its recording
     clock_offset: float = 0.0  # seconds by which its stamps are ahead of the other topics'
     parts: dict[str, Part] = field(default_factory=dict)
@@ -182,7 +183,8 @@ class Collector:
             frames[number].removeprefix("/"),
             child.removeprefix("/"),
             most < 0.9 * self.count,
-            lateness,
+            lateness is not None,
+            lateness or 0.0,
         )
         column = 3
         covariance = column + sum(len(layout.fields) for layout in self._layouts.values())
@@ -206,11 +208,11 @@ def rate_of(times: Array) -> float:
     return stride / span if span > 0 else 0.0
 
 
-def _times(recorded: Array, stamps: Array) -> tuple[Array, float]:
+def _times(recorded: Array, stamps: Array) -> tuple[Array, float | None]:
     """The stamps, or the recording's times where they are unset or stuck; and their lateness."""
     stamped = np.isfinite(stamps)
     if stamped.sum() < 2 or np.mean(np.diff(stamps[stamped]) != 0) < 0.05:
-        return recorded, 0.0
+        return recorded, None
     lateness = float(np.median((recorded - stamps)[stamped]))
     return np.where(stamped, stamps, recorded - lateness), lateness
 

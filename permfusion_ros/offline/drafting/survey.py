@@ -108,18 +108,19 @@ def _read_frames(bag: BagReader, draft: Draft) -> Frames:
 
 
 def _share_a_clock(streams: list[Stream]) -> None:
-    """Shift the streams whose stamps count from another origin, so that all can be compared."""
-    if not streams:
-        return
-    latenesses = np.array([stream.lateness for stream in streams])
+    """Shift the streams that are timed from another origin, so that all can be compared."""
+    latenesses = np.array([stream.lateness for stream in streams if stream.stamped] or [0.0])
     company = (np.abs(latenesses - latenesses[:, None]) < OTHER_CLOCK).sum(axis=1)
     usual = latenesses[np.lexsort((np.abs(latenesses), -company))[0]]
     for stream in streams:
-        if abs(stream.lateness - usual) >= OTHER_CLOCK:
-            stream.clock_offset = float(usual - stream.lateness)
+        offset = float(usual - stream.lateness)
+        if abs(offset) >= OTHER_CLOCK:
+            stream.clock_offset = offset if stream.stamped else 0.0
             for part in stream.parts.values():
-                part.times = part.times - stream.clock_offset
-        stream.lateness += stream.clock_offset - usual
+                part.times = part.times - offset
+            stream.lateness = 0.0
+        elif abs(usual) >= OTHER_CLOCK:  # the recorder's clock is another
+            stream.lateness -= usual
 
 
 def _is_y_up(x: float, y: float, z: float) -> bool:

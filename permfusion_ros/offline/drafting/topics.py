@@ -61,6 +61,12 @@ def sensor_streams(streams: list[Stream], included: Collection[str], draft: Draf
             draft.leave_out(stream, f"none of its {stream.count:,} messages has a {lack}")
         elif stream.mixed_frames and stream.type != RANGE and stream.topic not in included:
             draft.leave_out(stream, "its messages name several frames, so it has several senders")
+        elif stream.clock_offset and stream.topic not in included:
+            draft.leave_out(
+                stream,
+                f"its stamps are {stream.clock_offset:+,.1f} s from the other topics'; have its "
+                "driver stamp with their clock",
+            )
         else:
             usable.append(stream)
 

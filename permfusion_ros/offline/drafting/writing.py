@@ -84,6 +84,9 @@ def _start(draft: Draft) -> list[str]:
     if not draft.slides:
         known["vy"] = "  # with no noise in vy, this robot does not slide sideways"
     lines = [f"  {state}: [0, 0]{remark}" for state, remark in known.items()]
+    if draft.first_speed:
+        speed = _list([_rough(draft.first_speed), _rough(draft.first_speed / 2)])
+        lines.append(f"  vx: {speed}  # as in the recording, which is taken to begin forwards")
     return ["start:  # value and deviation; a state left out is unknown", *lines] if lines else []
 
 

@@ -179,10 +179,19 @@ def test_poses_are_fused_only_in_one_frame_and_find_their_mounts(robot, drafted)
     robot.pose("/visual", frame="odom")
     draft = drafted(robot)
     assert set(draft.sensors) == {"/a", "/b", "/odom"}
-    assert draft.sensors["/b"].mount == approx((0.6, -0.3, 2.5), abs=0.1)
+    assert draft.sensors["/b"].mount == approx((0.6, -0.3, 2.5), abs=0.03)
     assert "another frame" in draft.left_out["/other_frame"]
     assert "drifts" in draft.left_out["/visual"]
     assert "/a" in drafted(draft.bag, include=["/other_frame"]).left_out
+
+
+def test_a_poses_mount_is_found_from_the_way_that_it_moves(robot, drafted):
+    robot.wheels(gains=(1.05, 1))
+    robot.pose("/lidar", arm=0.5 + 0.2j, skew=-2.0)
+    draft = drafted(robot)
+    assert draft.sensors["/lidar"].mount == approx((0.5, 0.2, -2.0), abs=0.02)
+    alone = drafted(draft.bag, exclude=["/odom"])
+    assert alone.sensors["/lidar"].mount == approx((0.5, 0, -2.0), abs=0.02)
 
 
 def test_an_odometry_gives_its_pose_or_its_twist_and_never_both(robot, drafted):

@@ -137,10 +137,12 @@ def test_a_topic_with_several_senders_is_left_out(robot, drafted):
     assert "several senders" in drafted(robot).left_out["/imu"]
 
 
-def test_a_sensor_on_another_clock_is_still_compared_and_the_clock_is_named(robot, drafted):
-    robot.wheels()
-    for time, fields in robot.imu(unit=-1, gravity=0):
-        fields["header.stamp.sec"] = 100 + int(time)
+def test_a_sensor_on_another_clock_is_left_out_but_not_one_without_stamps(drafted):
+    robot = RobotBag(Drive(seconds=8))
+    robot.twist("/speed", "Twist", "")
+    for rows, boot in ((robot.wheels(), 100), (robot.imu(), 100), (robot.fix(), 900)):
+        for time, fields in rows:
+            fields["header.stamp.sec"] = boot + int(time)
     draft = drafted(robot)
-    assert draft.reads("/imu", "vyaw")[1] == -1
-    assert "The stamps of /imu" in draft.unknown
+    assert set(draft.sensors) == {"/imu", "/odom", "/speed"}
+    assert "+800.0 s" in draft.left_out["/fix"]

@@ -115,4 +115,5 @@ def test_the_turtlebots(recordings, drafted):
     draft = drafted(recordings / "turtlebots")
     mocap = "/vrpn_client_node/turtlebot01_cap/pose"
     assert draft.measures == {"/turtle01/odom": "vx vyaw", mocap: "x y yaw"}
+    assert not any(draft.sensors[mocap].mount)  # on a circle, any arm would fit
     assert "where the beacons" in draft.unknown
