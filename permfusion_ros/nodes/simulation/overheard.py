@@ -113,10 +113,10 @@ class Overheard:
     def _keep(self, topic: str, message: Any) -> None:
         self.last_message = time.monotonic()
         if topic == wiring.TRUE_READINGS:
+            if tuple(message.state) == wiring.END:
+                self._end = stamp_ns(message.header.stamp)
+                return
             self._recent.extend(_true_readings(np.array(message.state)))
-        elif topic == wiring.TRUTH and not message.state:
-            self._end = stamp_ns(message.header.stamp)
-            return
         parts = self._parts.setdefault(stamp_ns(message.header.stamp), {})
         parts.setdefault(topic, []).append(message)
         if len(self._parts) > _MOST_STAMPS:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import cmath
 import itertools
+import math
 import time
 from collections.abc import Iterator
 from importlib.util import find_spec
@@ -34,7 +35,9 @@ from permfusion_ros.nodes.topics import advertise, message_type, set_stamp
 from permfusion_ros.offline.readings_folder import as_messages, inputs_of
 from permfusion_ros.sim.readings import Conditions, SimulatedRig
 
-_LINGER = 2.0  # seconds that it drives on after the last truth, so that no sensor seems to fail
+# It drives on after the last truth, so that no sensor seems to fail while the monitor finishes.
+_LINGER = 2.0  # seconds, once the monitor has gone
+_LONGEST_LINGER = 60.0
 _SPEEDS = PLANAR_STATES[3:]
 
 
@@ -84,8 +87,8 @@ class RobotNode(Node):
         first = grid.step(time.time_ns())
         conditions = Conditions(loss=settings["loss"])
         rig = SimulatedRig(self._model, settings["seed"], conditions, grid.stamp(first))
-        steps, more = settings["steps"], round(_LINGER * self._rate / period)
-        for step in range(1, steps + more + 2) if steps else itertools.count(1):
+        steps, ended, watched = settings["steps"], math.inf, math.inf  # on the steady clock
+        for step in itertools.count(1):
             stamp = grid.stamp(first + step)
             yield from self._reach(stamp)
             readings = rig.advance(stamp)
@@ -93,7 +96,12 @@ class RobotNode(Node):
             if not steps or step <= steps:
                 self._tell_truth(stamp, rig.state, readings)
             elif step == steps + 1:
-                self._publish(self._truth, stamp, np.empty(0))
+                self._publish(self._true_readings, stamp, np.array(wiring.END))
+                ended = watched = time.monotonic()
+            elif time.monotonic() > min(watched + _LINGER, ended + _LONGEST_LINGER):
+                return
+            elif self._true_readings.get_subscription_count():
+                watched = time.monotonic()
             if self._ticks:  # the step falls due between two of the robot's
                 yield from self._reach(stamp + round(period * 0.5e9))
 

@@ -5,11 +5,12 @@ from __future__ import annotations
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.sensors import NOBODY
 
-TRUTH = "truth"  # from the simulated robot, one with no state says that the run is over
+TRUTH = "truth"
 # What the anonymous sensors' filters should send, one after another: it tells the true senders.
 TRUE_ESTIMATES = "sim/true_estimates"
 # For each of a period's readings: its true sender's number, the count of its values, and these.
 TRUE_READINGS = "sim/true_readings"
+END = (-1.0,)  # there, after the last truth
 TRUE_POSE = "sim/true_pose"  # a PoseStamped, for RViz
 DEPTH = 1000
 MAX_SEED = 2**63 - 1
