@@ -209,7 +209,7 @@ class ReadingsHealth(FusionHealth):
             if status.errors or intake.heard.get(topic, self._began) < long_ago:
                 if cause := unmatched(self._node, subscription):
                     causes[f"input {topic}"] = cause
-                elif topic not in intake.heard:
+                elif topic not in intake.heard and "clock" not in problems:
                     causes[f"input {topic}"] = f"no message has come on {subscription.topic_name}"
         if len(causes) == len(intake.subscriptions):  # which says more
             problems.pop("silence", None)

@@ -115,10 +115,10 @@ class _ReadingsRig(Rig):
         self.description = f"readings from {', '.join(self._inputs.topics)}"
 
     def activate(self) -> None:
-        self._intake = ReadingIntake(self._node, self.centre, self._inputs, self._publish)
         # It comes once, so it must not be lost.
         kind = message_type(POSE)
         self._poses = subscribe(self._node, kind, "set_pose", self._on_pose, reliable=True)
+        self._intake = ReadingIntake(self._node, self.centre, self._inputs, self._publish)
 
     def deactivate(self) -> None:
         if self._intake:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -95,11 +96,11 @@ class Outputs:
             self._filler = OdometryFiller(model.odometry, len(model.states))
             self._writer = OdometryWriter(model.odometry.frame_id, model.odometry.child_frame_id)
             self._odometry = self.advertise(message_type(ODOMETRY), "odometry/filtered")
-        if any(sensor.beacons for sensor in model.sensors):
-            kind = message_type("visualization_msgs/msg/MarkerArray")
-            from permfusion_ros.nodes.markers import Markers  # only such rigs need that package
+        if any(sensor.beacons for sensor in model.sensors) and find_spec("visualization_msgs"):
+            from permfusion_ros.nodes.markers import Markers
 
             self._drawing = Markers(model)
+            kind = message_type("visualization_msgs/msg/MarkerArray")
             self._markers = self.advertise(kind, "markers", DEFAULT_DEPTH)
         if settings["publish_tf"]:
             options = settings["odom_frame"], settings["transform_tolerance"]

@@ -81,6 +81,8 @@ class ReadingIntake:
         self.heard: dict[str, int] = {}  # by topic, its last arrival on the system clock
         self.unreadable: dict[str, str] = {}  # by topic, why a message was; the reader clears it
         self._clock = node.get_clock()
+        if now := self._clock.now().nanoseconds:
+            centre.poll(now / 1e9)  # the steps of a time in which the node was inactive are stale
         self._history = ClockHistory()
         self._is_called = False  # a batch is waiting in the executor's queue
         self._alarm = stopped_timer(node, self.work, Clock(clock_type=ClockType.STEADY_TIME))

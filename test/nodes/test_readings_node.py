@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
-from geometry_msgs.msg import PoseWithCovarianceStamped
+from geometry_msgs.msg import Pose, PoseArray, PoseWithCovarianceStamped
 from lifecycle_msgs.msg import Transition
 from lifecycle_msgs.srv import ChangeState
 from live_rig import LiveRig
@@ -20,11 +20,11 @@ from visualization_msgs.msg import MarkerArray
 from permfusion_ros.core.centres import make_centre
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.readings.reading import Reading
-from permfusion_ros.formats.model_file import load_model
+from permfusion_ros.formats.model_file import load_model, shipped_models
 from permfusion_ros.formats.prior_file import load_prior
 from permfusion_ros.msg import ArrangementPosterior, LocalEstimate
 from permfusion_ros.nodes.reading_intake import live_inputs
-from permfusion_ros.sim.readings import SimulatedRig
+from permfusion_ros.sim.readings import Conditions, SimulatedRig
 
 STEP = 10**8
 START = 1000 * 10**9
@@ -97,6 +97,7 @@ def test_it_names_the_beacons_as_the_centre_does_through_an_outage_and_a_loop(be
     ranges = [each for each in readings if each.sensor == "radio"]
     named = [name for each in posteriors for name in each.senders]
     assert named == [name for step in steps for name in step.result.senders]
+    assert np.mean([name == each.tag for name, each in zip(named, ranges, strict=True)]) > 0.9
     assert list(door[0].state) == pytest.approx(ranges[named.index("door")].values)
     assert rig.odometry[-1].header.frame_id == "map"
     drawn = bench.wait(lambda: [each for array in markers for each in array.markers])
@@ -170,9 +171,12 @@ def test_wheels_and_a_gyro_give_every_period_in_real_time_while_active(prelude, 
 
     assert change(bench, "DEACTIVATE")
     bench.wait(lambda: not rig.sensors.publishers["gyro"].get_subscription_count())
+    paused = time.time_ns()
+    bench.wait(lambda: time.time_ns() > paused + 4 * STEP)
     assert change(bench, "ACTIVATE")
     resumed = time.time_ns()
     bench.wait(lambda: stamps(rig.fused)[-1] > resumed)
+    assert not [each for each in stamps(rig.fused) if paused + STEP < each < paused + 3 * STEP]
     assert change(bench, "DEACTIVATE") and change(bench, "CLEANUP")
     assert rig.process.stop() == 0 and "Traceback" not in rig.process.output
 
@@ -194,6 +198,40 @@ def test_the_first_fix_is_the_datum_and_each_silent_input_has_its_cause(bench, t
     del watch.statuses[:-1]
     status = watch.says(f"wrong type on {space}/joints: std_msgs/msg/Float64")
     assert status.level == DiagnosticStatus.WARN
+
+
+def test_diagnostics_tell_of_swapped_labels_a_liar_and_a_field_that_is_not_there(bench, tmp_path):
+    text = (
+        shipped_models()["robot"].read_text().replace("[range]}", "[range], id: header.frame_id}")
+    )
+    text += """
+  - name: spare
+    measures: [vyaw]
+    std: 0.01
+    input: {topic: spare, type: sensor_msgs/Imu, fields: [angular_velocity.z]}
+  - name: marks
+    measures: [x]
+    std: 1
+    input: {topic: marks, type: geometry_msgs/PoseArray, fields: ['poses[0].place.x']}
+interchangeable: [[dock, door]]
+"""
+    rig = LiveRig(bench, written(tmp_path, text), use_sim_time=True).connected()
+    rig.set_clock(START)
+    simulated = SimulatedRig(
+        rig.model, 1, Conditions(swapped={"dock": "door", "door": "dock"}), START
+    )
+    simulated.biases["spare"] += 0.5
+    for second in range(1, 7):
+        readings = simulated.advance(START + 10 * second * STEP)
+        rig.send(each for each in readings if each.sensor != "marks")
+        rig.run_to(simulated.stamp)
+    rig.watch.until("left out: spare", 10)
+    assert rig.watch.values["swapped"] == "dock carries door, door carries dock"
+    rig.watch.says("contradict it: spare")
+
+    rig.sensors.publishers["marks"].publish(PoseArray(poses=[Pose()]))
+    rig.watch.says("the field poses[0].place.x: there is no place")
+    assert rig.watch.dropped["not_finite"] == 1
 
 
 @pytest.mark.parametrize(
