@@ -117,7 +117,7 @@ def test_each_command_imports_only_what_it_needs(inputs):
     assert (json.loads(done.stdout)["steps"], done.stderr) == (5, "")
     optional = "rclpy matplotlib rosbags mcap tqdm"
     assert without(optional, "replay", "aircraft", "run.csv", "--out", "f.csv").returncode == 0
-    assert without(optional, "inspect", "bag").stderr.endswith("pip install rosbags mcap\n")
+    assert "not installed (rosbags, mcap). Run: " in without(optional, "inspect", "bag").stderr
 
 
 @pytest.mark.parametrize(("number", "out"), [(signal.SIGINT, "x.csv"), (signal.SIGTERM, "x")])
