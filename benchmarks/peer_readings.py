@@ -31,6 +31,7 @@ class Estimate(NamedTuple):
     state: np.ndarray
     covariance: np.ndarray
     senders: list
+    degraded: bool = False
 
 
 class Step(NamedTuple):

@@ -90,9 +90,7 @@ def _methods(model: Model, errors: dict[str, dict[str, Any]]) -> str:
         )
     filled = [column for column in zip(*rows, strict=True) if any(column[1:])]
     shown = [list(row) for row in zip(*filled, strict=True)]
-    title = (
-        "Root mean squared error, and honesty (1 where the covariance is honest; more is too sure):"
-    )
+    title = "Root mean squared error while not lost, and honesty (1 is honest, more is too sure):"
     return f"{title}\n{table(shown, '<' + '>' * (len(filled) - 2) + '<')}"
 
 
@@ -132,6 +130,8 @@ def _notes(args: argparse.Namespace, model: Model, trial: Trial) -> Iterator[str
         f"{trial.steps * model.period / RUNS:.3g} s (--samples), in which the model is right and "
         f"each sensor reads {rates}."
     )
+    if trial.lost[KNOWN] > _OFTEN_LOST * trial.steps:
+        yield "Even with its senders known, the rig often had not found itself: give a `start`."
     if "track" not in trial.scores:
         yield "Each input has one sender, so there is none to infer."
         return

@@ -28,7 +28,8 @@ from permfusion_ros.sim.readings import (
 KNOWN = "known"  # `track`, told each reading's sender
 RUNS = 3  # each with a start and a calibration of its own
 _USUAL_STEPS = 400  # in a run
-_MOST_READINGS = 4000  # in a run of the usual length, which is cut short to keep to this
+_MOST_WORK = 4000  # in readings of known sender: a run of the usual length is cut short at this
+_SENDERS_PER_READING = 5  # choosing among this many costs about as much as one such reading
 _LEARNED = 0.7  # of its first deviation, to which the readings must narrow a gain or a bias
 _MOMENTS = (0, 1, 2, 3, 5, 8, 13, 21, 34)  # periods after the start at which the rig is looked at
 _NUDGE = 1e-4
@@ -37,7 +38,7 @@ _CRUISE = {"vx": 0.7, "vyaw": 0.3}  # a planar robot at rest shows nothing of it
 
 @dataclass
 class Trial:
-    """`scores` and `lost` are by method."""
+    """`scores` and `lost` are by method. The errors of a step that is lost are not scored."""
 
     steps: int = 0  # in all runs
     scores: dict[str, Scoreboard] = field(default_factory=dict)
@@ -51,17 +52,19 @@ def run_trial(model: Model, conditions: Conditions, seed: int, steps: int | None
     ambiguous = any(len(feed.senders) > 1 for feed in model.feeds)
     methods = (KNOWN, "track", "greedy") if ambiguous else (KNOWN,)
     trial = Trial(scores={method: Scoreboard(model) for method in methods})
+    costs = {feed.name: 1 + len(feed.senders) / _SENDERS_PER_READING for feed in model.feeds}
     vague: Counter[str] = Counter()
     for run in range(RUNS):
         length = -(-steps // RUNS) if steps else _USUAL_STEPS
         periods = simulate_readings(model, length, RUNS * seed + run, conditions)
         runs = {method: _Run(model, method, trial) for method in methods}
-        count = 0
+        work = 0.0
         for period in periods:
             for each in runs.values():
                 each.take(period)
-            trial.steps, count = trial.steps + 1, count + len(period.readings)
-            if count > _MOST_READINGS and not steps:
+            trial.steps += 1
+            work += sum(costs[reading.sensor] for reading in period.readings)
+            if work > _MOST_WORK and not steps:
                 break
         vague.update(_undetermined(runs[KNOWN].centre))
     trial.unobservable = unobservable_states(model, period.truth)
@@ -91,7 +94,9 @@ class _Run:
                 truth, result = self._truths.pop(step.stamp, None), step.result
                 senders = np.array(step.tags, dtype=int)
                 claims = result.probabilities if step.tags else None
-                self._trial.scores[self._method].add(step, truth, senders, claims)
+                self._trial.scores[self._method].add(
+                    step, None if result.degraded else truth, senders, claims
+                )
                 self._trial.lost[self._method] += result.degraded
 
 

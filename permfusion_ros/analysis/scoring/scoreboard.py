@@ -21,6 +21,8 @@ from permfusion_ros.core.paper.methods import PAPER_METHODS
 from permfusion_ros.core.rig.angles import wrapped
 from permfusion_ros.core.rig.model import Model
 
+_WORTH_SAYING = 0.9  # of the whole run's error
+
 
 class Estimate(Protocol):
     """What is scored of a `Result`."""
@@ -31,6 +33,8 @@ class Estimate(Protocol):
     def covariance(self) -> Array: ...
     @property
     def senders(self) -> Sequence[str]: ...
+    @property
+    def degraded(self) -> bool: ...
 
 
 class Step(Protocol):
@@ -84,6 +88,9 @@ class Scoreboard:
         )
         self._nees = 0.0
         self._degrees = 0
+        self._plane = plane_states(model)
+        # In a rig of readings, the steps that had a true place and were not lost.
+        self._found_steps, self._found_squares = 0, 0.0
 
     def add(
         self,
@@ -113,6 +120,11 @@ class Scoreboard:
         for method, row in zip(states, squares, strict=True):
             self._totals[method] += row, held
         self._add_nees(misses[0], result.covariance, held)
+        if self.model.of_readings and not result.degraded and self._plane:
+            x, y = self._plane
+            if held[x] and held[y]:
+                self._found_steps += 1
+                self._found_squares += squares[0, x] + squares[0, y]
         self.steps += 1
         return dict(zip(states, squares.sum(axis=1).tolist(), strict=True))
 
@@ -166,8 +178,13 @@ class Scoreboard:
     @property
     def position_rms(self) -> float | None:
         """The root mean squared distance from the true place in the plane, if that was scored."""
-        rms = [self.rms.get(self.model.states[state]) for state in plane_states(self.model)]
+        rms = [self.rms.get(self.model.states[state]) for state in self._plane]
         return None if not rms or rms[0] is None or rms[1] is None else math.hypot(rms[0], rms[1])
+
+    @property
+    def found_rms(self) -> float | None:
+        """`position_rms` over the steps in which a rig of readings said that it knew its place."""
+        return math.sqrt(self._found_squares / self._found_steps) if self._found_steps else None
 
     @property
     def nees(self) -> float | None:
@@ -191,6 +208,7 @@ class Scoreboard:
             "mse": self.mse,
             "rms": self.rms,
             "position_rms": self.position_rms,
+            "found_rms": self.found_rms,
             "nees": self.nees,
             "honest_nees": self.honest_nees,
         }
@@ -205,6 +223,8 @@ class Scoreboard:
         errors = ", ".join(f"{name} {digits(rms, 3)}" for name, rms in self.rms.items())
         if (distance := self.position_rms) is not None:
             errors = f"{digits(distance, 3)} in the plane ({errors})"
+            if (found := self.found_rms) and found < _WORTH_SAYING * distance:
+                errors += f"; {digits(found, 3)} without the steps lost or not yet found"
         return {
             "Root mean squared error": errors,
             "Normalised error squared": f"{self.nees:.2f} (honest: {self.honest_nees:.3g})",

@@ -57,9 +57,9 @@ def test_its_memory_is_bounded(model):
 def test_only_the_states_that_are_held_and_found_are_scored(model):
     board = Scoreboard(model)
 
-    def add(variances, truth):
+    def add(variances, truth, lost=False):
         state, covariance = np.array([0, 0, 3.1, 0, 0, 0]), np.diag(variances)
-        result = SimpleNamespace(state=state, covariance=covariance, senders=())
+        result = SimpleNamespace(state=state, covariance=covariance, senders=(), degraded=lost)
         board.add(SimpleNamespace(method="track", result=result), np.array(truth))
 
     add([1e12, 1e12, 1, 1, 0, 1], [500, 500, NAN, NAN, NAN, NAN])
@@ -67,6 +67,8 @@ def test_only_the_states_that_are_held_and_found_are_scored(model):
     assert (board.steps, board.unknown_steps, board.honest_nees) == (1, 1, 3)
     assert board.rms == pytest.approx({"x": 3, "y": 4, "yaw": 0.2, "vy": 0})
     assert (board.position_rms, board.mse["track"], board.nees) == pytest.approx((5, 25.04, 17))
+    add([1, 1, 1, 1, 0, 1], [30, 40, NAN, NAN, NAN, NAN], lost=True)
+    assert board.found_rms == 5 < board.position_rms
 
 
 def test_words_never_round_up_to_certainty_or_to_uniform(model):
