@@ -14,6 +14,7 @@ from permfusion_ros.offline.drafting.signals import CELL, size, smooth, typical
 
 _SLIDING = 0.3  # of the whole speed, sideways
 _BETTER = 0.7  # of the misfit without an arm: no arm leaves as little by chance
+_EXACT = 0.01  # of the speed: the misfit that smoothing and a driver's delay leave
 _LEAST_ARM, _LEAST_SKEW = 0.01, 0.02  # metres and radians; less is within the estimate's error
 _PASSES = 3  # each of which corrects the skew by a linear fit
 
@@ -68,6 +69,7 @@ def _fit(speed: Array, turn: Array, seen: Array) -> tuple[complex, complex]:
     (alone,), without = solve(speed[:, None], seen)
     (first, second), left = solve(np.column_stack((speed, turn)), seen)
     varied = solve(speed[:, None], turn)[1] > FAINT_TURN
+    left = max(left, _EXACT * size(np.abs(speed)))
     return (first, second) if varied and left < _BETTER * without else (alone, 0j)
 
 

@@ -27,6 +27,7 @@ from permfusion_ros.offline.drafting.streams import FIX, ODOMETRY
 _LEAST_STD = 0.005  # m/s
 _LEAST_SHARE = 0.003  # of the usual speed: a tyre's radius changes by as much
 _UNTRIED_STD = 0.02  # m/s, of wheels that never rolled
+_CUT = 0.3  # the share by which a path that needs much smoothing may cut corners
 _SLIDING = 0.25  # of the speed ahead; less sideways comes of a mount that is askew, or of noise
 _STEADY = 0.8  # the mean cosine of twice the angle by which a direction of travel varies
 _CLEARLY = 0.1  # more of that cosine
@@ -95,6 +96,8 @@ def draft_speeds(
             sensor.notes.append(f"Its speed is not fused: it is unlike that of {against}.")
             continue
         correction, gain = split_gain(likeness) if against else (1.0, 0.0)
+        if best is None and placed and placed[0].span > SPAN and abs(correction - 1) < _CUT:
+            correction, gain = 1.0, max(gain, abs(correction - 1))
         if correction != 1:
             sensor.notes.append(f"It reads {likeness.gain:.3g} times the speed of {against}.")
         best = correction * ahead if best is None else best

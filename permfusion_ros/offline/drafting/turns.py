@@ -97,13 +97,15 @@ def draft_turns(
     if not witnesses:
         _draft_without_turns(motions, placed, draft)
         return paths[0].turn(paths[0].span) if paths else None
-    standard = max(
+    trusted = max(
         witnesses,
         key=lambda one: (
             sum(one.against(other).alike for other in witnesses + paths if other is not one),
             peak(one.turn(SPAN)) > FAINT_TURN,
         ),
     )
+    # Of those that agree, a heading or a gyro has a truer scale than wheels.
+    standard = next(each for each in witnesses if each is trusted or each.against(trusted).alike)
     for turner in turners:
         _draft_turn(turner, standard, draft)
     _draft_biases(turners, motions, draft)
