@@ -83,7 +83,7 @@ class SensorNode(Node):
         topic = "reference" if sensor is model.reference else "estimates"
         self._publisher = advertise(self, LocalEstimate, topic, _DEPTH)
         self._subscription = subscribe(self, kind, source.topic, self._on_reading, _DEPTH)
-        self.create_subscription(Empty, "resets", lambda _: self._filter.reset(), 1)
+        self._resets = self.create_subscription(Empty, "resets", lambda _: self._filter.reset(), 1)
         self.create_service(Trigger, "~/reset", self._on_reset)
 
     def _on_reading(self, message: Any) -> None:
@@ -117,6 +117,7 @@ class SensorNode(Node):
         status.values |= {
             "settled": self._filter.settled,
             "publishers of readings": publisher_count(self, self._subscription),
+            "publishers of resets": publisher_count(self, self._resets),
             "subscribers": self._publisher.get_subscription_count(),
         }
         missed, self._missed = counts["missed_steps"] - self._missed, counts["missed_steps"]
