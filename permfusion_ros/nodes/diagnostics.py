@@ -18,6 +18,7 @@ from permfusion_ros.nodes.topics import advertise
 _REPEAT_AFTER = 30.0  # seconds between two log lines on one subject
 _DISCOVERY = 5.0  # seconds after the start in which silence is not worth a log line
 _STARTED = time.monotonic()
+_CLOCK_TO_COME = "no /clock yet: waiting for the player or simulator to begin"
 
 
 @dataclass
@@ -69,7 +70,8 @@ class Diagnostics:
 
     def _log(self, status: Status) -> None:
         now = time.monotonic()
-        errors = status.errors if self._logs_silence and now - _STARTED > _DISCOVERY else {}
+        starting = now - _STARTED < _DISCOVERY or missing_clock(self._node) == _CLOCK_TO_COME
+        errors = status.errors if self._logs_silence and not starting else {}
         for subject, text in (errors | status.warnings).items():
             if now - self._logged.get(subject, -_REPEAT_AFTER) >= _REPEAT_AFTER:
                 self._logged[subject] = now
@@ -99,7 +101,7 @@ def missing_clock(node: Node) -> str | None:
     if not clock.ros_time_is_active or clock.now().nanoseconds:
         return None
     if node.count_publishers("/clock") or time.monotonic() - _STARTED < _DISCOVERY:
-        return "no /clock yet: waiting for the player or simulator to begin"
+        return _CLOCK_TO_COME
     return "no /clock, though use_sim_time is set: play the bag with --clock, or unset it"
 
 
