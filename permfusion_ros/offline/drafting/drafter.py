@@ -41,13 +41,13 @@ _LATE = 0.8  # seconds; by default, readings are waited for a little longer than
 def draft_rig(
     bag: BagReader, included: Collection[str], excluded: Collection[str], progress: Progress
 ) -> Draft:
-    """A planar rig of readings for one robot in the bag, with `included` and without `excluded`."""
+    """A rig of readings for one robot in the bag, with `included` and without `excluded`."""
     included, excluded = ({bag.topic(name).name for name in each} for each in (included, excluded))
     if both := included & excluded:
         raise PermfusionError(f"{min(both)} is both included and excluded; choose one")
     draft = Draft(bag.path.resolve().name)
     found = survey(bag, sensor_topics(bag, included, excluded, draft), draft, progress)
-    streams, frames = sensor_streams(found.streams, included, draft), found.frames
+    streams, frames = sensor_streams(found, included, draft), found.frames
     locate_fixes(streams)
     grid = Grid(streams)
     motions = one_robot([Motion(stream, grid) for stream in streams], included, draft)

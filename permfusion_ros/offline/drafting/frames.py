@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.offline.drafting.names import is_base_frame
+from permfusion_ros.offline.drafting.names import is_base_frame, is_world_frame, words
 
 _NUMBERS = attrgetter(
     *(f"transform.translation.{axis}" for axis in "xyz"),
@@ -54,6 +54,11 @@ class Frames:
         """Every frame that is fixed to this one."""
         known = {*self._links, *(link.parent for link in self._links.values())}
         return sorted(each for each in known if self.root(each) == self.root(frame))
+
+    def is_aboard(self, frame: str) -> bool:
+        """Whether it rides on a robot."""
+        carried = any(map(is_base_frame, [frame, *self.fixed_to(frame)]))
+        return (carried or "optical" in words(frame)) and not is_world_frame(frame)
 
     def pose(self, frame: str, base: str) -> Array | None:
         """The 4 by 4 pose of `frame` in `base`; None unless transforms fix one to the other."""

@@ -36,6 +36,7 @@ def drop_repeats(motions: list[Motion], included: Collection[str], draft: Draft)
             one, other = (motion.stream.filled(name) for motion in pair)
             if one is None or other is None:
                 continue
+            made = ["heading"] if name == "position" else []
             if _is_copy(one, other) or _is_copy(other, one) or _is_converted(one, other):
                 source, repeat = sorted(pair, key=lambda m: _precedence(m.stream, included))
                 reason = f"Its {noun} is a copy of that of {source.topic}."
@@ -44,9 +45,10 @@ def drop_repeats(motions: list[Motion], included: Collection[str], draft: Draft)
                 reason = (
                     f"Its {noun} carries the noise of {source.topic}, so it seems made from it."
                 )
+                made = ["position", "heading"] if name == "linear" else []  # by the same filter
             else:
                 continue
-            for part in (name, "heading") if name == "position" else (name,):
+            for part in (name, *made):
                 repeat.stream.parts.pop(part, None)
             draft.sensor(repeat.stream).notes.append(reason)
 

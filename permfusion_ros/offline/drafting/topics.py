@@ -13,7 +13,7 @@ from permfusion_ros.formats.yaml_tree import Node
 from permfusion_ros.offline.drafting.draft import Draft
 from permfusion_ros.offline.drafting.names import is_command, is_filtered, is_truth
 from permfusion_ros.offline.drafting.streams import FIX, IMU, LAYOUTS, RANGE, Stream
-from permfusion_ros.offline.drafting.survey import TRANSFORM_TYPES
+from permfusion_ros.offline.drafting.survey import TRANSFORM_TYPES, Survey
 
 _LEAST_MESSAGES = 5  # fewer are events, such as a click, and show neither a rate nor a noise
 _OVERRULE = "if it is a sensor, --include it"
@@ -52,15 +52,18 @@ def sensor_topics(
     return chosen
 
 
-def sensor_streams(streams: list[Stream], included: Collection[str], draft: Draft) -> list[Stream]:
+def sensor_streams(found: Survey, included: Collection[str], draft: Draft) -> list[Stream]:
     """Those with readings of one device. A filter's output is kept only for want of its input."""
     usable = []
-    for stream in streams:
+    for stream in found.streams:
+        relative = "position" in stream.parts and "linear" not in stream.parts
         if not stream.parts:
             lack = "fix" if stream.type == FIX else "valid reading"
             draft.leave_out(stream, f"none of its {stream.count:,} messages has a {lack}")
         elif stream.mixed_frames and stream.type != RANGE and stream.topic not in included:
             draft.leave_out(stream, "its messages name several frames, so it has several senders")
+        elif relative and found.frames.is_aboard(stream.frame) and stream.topic not in included:
+            draft.leave_out(stream, f"it is the pose of something seen from {stream.frame}")
         elif stream.clock_offset and stream.topic not in included:
             draft.leave_out(
                 stream,

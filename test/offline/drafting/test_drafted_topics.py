@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from robot_bags import Drive, RobotBag
+from robot_bags import LEVEL, Drive, RobotBag, pose_fields
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -54,7 +54,10 @@ def test_a_filters_output_is_known_by_its_sources_noise(robot, drafted):
         speed += 0.5 * (fields.get("twist.twist.linear.x", speed) - speed)
         turn += 0.5 * (fields.get("angular_velocity.z", turn) - turn)
         smoothed.append((time + 0.005, {"twist.linear.x": speed, "twist.angular.z": turn}))
-    robot.add("/state", "TwistStamped", smoothed)
+    for time, fields in smoothed:
+        state = robot.drive.at(time)
+        fields |= {"header.frame_id": "map", **pose_fields("pose.pose", state.place + 5, state.yaw)}
+    robot.add("/state", "nav_msgs/msg/Odometry", renamed(smoothed, "twist.", "twist.twist."))
     draft = drafted(robot)
     assert draft.measures == {"/imu": "vyaw", "/wheels": "vx vyaw"}
     assert "noise of /wheels" in draft.left_out["/state"]
@@ -128,6 +131,14 @@ def test_what_stands_still_is_not_on_the_robot_that_moves(drafted):
     robot.fix()
     robot.wheels()
     assert drafted(robot).measures == {"/fix": "x y", "/odom": "vx vyaw"}
+
+
+def test_the_pose_of_something_that_the_robot_sees_is_not_its_own(drafted):
+    robot = RobotBag(Drive(seconds=5))
+    robot.wheels()
+    robot.pose("/marker", frame="eye")
+    robot.transforms(("base_link", "eye", (0.1, 0, 0.3), LEVEL))
+    assert "seen from eye" in drafted(robot).left_out["/marker"]
 
 
 def test_a_topic_with_several_senders_is_left_out(robot, drafted):
