@@ -201,7 +201,7 @@ class ReadingsHealth(FusionHealth):
         self._silent_inputs(status, intake)
 
     def _silent_inputs(self, status: Status, intake: ReadingIntake) -> None:
-        """A sensor may be slow, or see no beacon: the centre judges one that has been heard."""
+        """A sensor may be slow, so the centre judges silence, unless the graph shows its cause."""
         long_ago = time.time_ns() - 1e9 * self._quiet
         problems, causes = status.errors or status.warnings, {}
         for subscription in intake.subscriptions:
@@ -209,7 +209,7 @@ class ReadingsHealth(FusionHealth):
             if status.errors or intake.heard.get(topic, self._began) < long_ago:
                 if cause := unmatched(self._node, subscription):
                     causes[f"input {topic}"] = cause
-                elif topic not in intake.heard and "clock" not in problems:
+                elif topic not in intake.heard and problems.keys() & {"silence", "unheard"}:
                     causes[f"input {topic}"] = f"no message has come on {subscription.topic_name}"
         if len(causes) == len(intake.subscriptions):  # which says more
             problems.pop("silence", None)

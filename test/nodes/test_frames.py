@@ -1,13 +1,17 @@
 """What `publish_tf` broadcasts for a rig in `map`, with upstream's tf2_msgs."""
 
 import math
+import re
 
 import pytest
-from geometry_msgs.msg import TransformStamped
+from geometry_msgs.msg import PoseWithCovarianceStamped, TransformStamped
+from live_rig import LiveRig
 from nav_msgs.msg import Odometry
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from ros_nodes import Fusion, stamps
 
+from permfusion_ros.core.readings.reading import Reading
+from permfusion_ros.formats.model_file import shipped_models
 from permfusion_ros.formats.odometry import quaternion
 from permfusion_ros.nodes.topics import set_stamp
 from permfusion_ros.sim.simulation import simulate
@@ -148,3 +152,31 @@ def test_a_robot_with_no_odometry_may_hang_from_the_map(bench, tmp_path):
     (first, *_) = bench.wait(lambda: robot.fusion.play([next(steps)]) or robot.sent())
     assert first.child_frame_id == "base_link"
     assert_same(flat(first), robot.fusion.fused[stamps(robot.fusion.fused).index(*stamps([first]))])
+
+
+def test_a_robot_that_is_not_found_is_kept_off_tf_until_it_is_given_a_pose(bench, tmp_path):
+    path, start = tmp_path / "rig.yaml", 10**12
+    path.write_text(re.sub(r"start:.*", "", shipped_models()["robot"].read_text()))
+    heard, tf = bench.listen(TFMessage, "/tf"), bench.publisher(TFMessage, "/tf")
+    rig = LiveRig(bench, str(path), use_sim_time=True, publish_tf=True, transform_tolerance=0.7)
+    poses, pose = (
+        bench.publisher(PoseWithCovarianceStamped, "set_pose"),
+        PoseWithCovarianceStamped(),
+    )
+    rig.connected().watch.until("tf: publishers heard", 3)
+    bench.wait(lambda: poses.get_subscription_count() and tf.get_subscription_count() == 2)
+    for stamp in (start, start + 1000 * MS):
+        tf.publish(link("odom", "base_link", stamp, (1, 0, 0)))
+    rig.set_clock(start)
+    rig.send([Reading("wheels", start, [0.0, 0.0])])
+    rig.run_to(start + 200 * MS)
+    rig.watch.says("no map to odom on /tf: the robot is not found yet")
+
+    put(pose.pose.pose.position, pose.pose.pose.orientation, 5, 6, math.pi / 2)
+    poses.publish(pose)
+    bench.wait(lambda: "set_pose: x 5.000" in rig.process.output)
+    rig.run_to(start + 300 * MS)
+    bench.wait(lambda: heard and heard[-1].transforms[0].child_frame_id == "odom")
+    (sent,) = (each for message in heard[2:] for each in message.transforms)
+    assert flat(sent) == pytest.approx((5, 5, math.pi / 2), abs=1e-3)
+    assert stamps([sent]) == [start + 1000 * MS]
