@@ -15,7 +15,8 @@ from permfusion_ros.core.rig.model import Model
 
 # The share of a sender's successors that is left to chance, however regular the order has been:
 # a reading can always be lost, or a landmark come into view.
-_CHANCE = 0.02
+_CHANCE = 0.01
+_FIRST_WORTH = 2.0  # readings after each sender, that the uniform start is worth
 
 
 class SuccessionPrior(StepwiseEM):
@@ -45,7 +46,12 @@ class SuccessionPrior(StepwiseEM):
         """For a feed's senders, entry (i, j) is the probability that j comes next after i."""
         table = self._following.get(senders)
         if table is None:
-            joint = self._table[self._spans[senders]].reshape(len(senders), -1) + 1e-300
+            span = self._spans[senders]
+            joint = self._table[span] + 1e-300
+            if not self._batches and self._table is self._start:
+                # Knowing nothing yet costs names, so the first batch is used while it fills.
+                joint = self._sums[span] + _FIRST_WORTH / len(senders)
+            joint = joint.reshape(len(senders), -1)
             table = (1 - _CHANCE) * joint / joint.sum(axis=1, keepdims=True)
             table = self._following[senders] = table + _CHANCE / len(senders)
         return table
@@ -55,6 +61,8 @@ class SuccessionPrior(StepwiseEM):
         if self.learns:
             self._sums[self._spans[senders]] += pairs.ravel()
             self._count_sample(0.0)
+            if not self._batches:
+                self._changed()
 
     def orders(self, limit: int | None = None) -> tuple[Arrangement, ...]:
         """The likeliest pairs of a sender and the next, most probable first."""
