@@ -23,7 +23,7 @@ from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.threads import hold_blas_to_one_thread
 
 COMMANDS = (
-    *("demo", "run", "init", "replay", "simulate"),
+    *("demo", "run", "init", "fit", "replay", "simulate"),
     *("inspect", "analyze", "experiment", "models"),
 )
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)

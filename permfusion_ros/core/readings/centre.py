@@ -89,8 +89,7 @@ class ReadingCentre:
         clock = None if now is None else round(now * SECOND)
         if self._first is None:
             self._begin(entry.stamp)
-        fused = self.fuser.theories[0].belief.stamp
-        steps = self._follow(self._clock.offer(entry, clock, fused))
+        steps = self._follow(self._clock.offer(entry, clock, self.fuser.reached))
         time = self._clock.time(clock)
         if time is not None and time > self._due and clock is None:
             steps += self._steps_until(time - 1)

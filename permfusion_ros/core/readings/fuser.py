@@ -62,6 +62,7 @@ class ReadingFuser:
         self.method = method
         self._log: list[Entry] = []  # by stamp
         self._done = 0  # how many of them `theories` has heard
+        self.reached = 0  # the stamp of the newest reading that has been fused
         self.theories: list[Theory] = []  # the leader first; none before the first reading
         self._coasted: tuple[list[Theory], list[Belief]] = [], []
 
@@ -89,7 +90,7 @@ class ReadingFuser:
 
     def restart(self, stamp: int, keep_state: bool) -> None:
         """Go on from another time, with the state as it is or from the model's start."""
-        self._log, self._done = [], 0
+        self._log, self._done, self.reached = [], 0, stamp
         if keep_state and self.theories:
             self._begin(self._settled()._replace(stamp=stamp), self.theories[0])
             return
@@ -134,12 +135,13 @@ class ReadingFuser:
             self.theories = verdict.theories
             self._done += 1
             if first_time:
+                self.reached = max(self.reached, entry.stamp)
                 if isinstance(verdict.outcome, Inference):
                     self._learn(entry, verdict.outcome)
                 yield entry, verdict
         self.senders.gather(self.theories[0].belief)
-        if self._done and log[0].stamp < (oldest := log[self._done - 1].stamp - keep):
-            stale = bisect_left(log, oldest, key=_STAMP)
+        if self._done and log[0].stamp < (oldest := self.reached - keep):
+            stale = bisect_left(log, oldest, hi=self._done, key=_STAMP)
             for entry in log[:stale]:
                 entry.before = ()  # or its batch would keep every earlier belief alive
             del log[:stale]
@@ -170,7 +172,8 @@ class ReadingFuser:
             covariance[self._search.place, self._search.place] += layout.radius**2
             covariance[layout.angles, layout.angles] += layout.vagueness[layout.angles]
         if (unknown := self._search.unknown(beliefs[0].P[0])).any():
-            unknown[layout.angles] = False
+            # A speed's or an angle's own variance says enough, but a position may be anywhere.
+            unknown[layout.angles] = unknown[layout.rates] = False
             covariance += np.diag(UNKNOWN * unknown)
         return state, covariance
 

@@ -11,13 +11,11 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
-
 from permfusion_ros.core.readings.belief import INFERRED, Belief, Entry, joined, merged
 from permfusion_ros.core.readings.layout import Layout
 from permfusion_ros.core.readings.motion import motion_of
 from permfusion_ros.core.readings.search import SEARCH_ROOM, Search
-from permfusion_ros.core.readings.standing import FAULT, Standing, judged, on_trial
+from permfusion_ros.core.readings.standing import FAULT, RETURN, Standing, judged, on_trial
 from permfusion_ros.core.readings.theory import LOST, Origin, Theory, ranked
 from permfusion_ros.core.readings.update import Evidence, Inference, Trust, Updater, gate
 from permfusion_ros.core.readings.witnesses import LEEWAY, SECOND, Witnesses
@@ -29,13 +27,16 @@ ROOM = 32  # histories of a rig that knows where it is
 _JUMP = 10.0  # more than one sender's fault, and less than two
 _MANOEUVRE = 4.0  # a speed that changes faster than modelled: less than an outlier
 _MISFIT = 7.0  # one that leaps, or a state that creeps off: more than an outlier, but no fault
+_SECOND_GUESS = 1.0  # to blame a sender that fits needs a sign from a third
+_LOUDEST = 2.0  # the most that one reading of a witness can count against a theory
 
 _LONGEST_BATCH = SECOND // 4  # for which histories stay apart
 _RETRY = 2 * SECOND  # between trials of one dispute, and the least that a suspect is left out
-_ASTRAY = 16.0  # times the accuser's variance: how far a suspect may have led the belief
+_ASTRAY = 6.0  # times the accuser's variance: how far a suspect may have led the belief
 _STRANGEST, _PLAINEST = 1.5, -1.0  # what one reading can add to the signs of being lost
 
 Outcome = Evidence | Inference
+Heard = tuple[Theory, Outcome, bool]  # a theory after a reading, and whether it fused that
 
 
 class Verdict(NamedTuple):
@@ -57,9 +58,11 @@ class Jury:
         self._search = search
         self._witnesses = Witnesses(layout)
         self._grid = StepGrid(model.period)
-        # A label's scatter is the evidence that it is another sensor's, and must not be excused.
         grouped = {label for group in model.interchangeable for label in group}
-        self._adapts = [bool(s.beacon) or s.label not in grouped for s in model.senders]
+        self._terms = [
+            self._witnesses.terms(number, sender.label in grouped)
+            for number, sender in enumerate(model.senders)
+        ]
 
     def hear(self, theories: list[Theory], entry: Entry) -> Verdict:
         """Give a reading to every theory, raise the new ones that it calls for, and weigh them."""
@@ -71,10 +74,11 @@ class Jury:
             troubled = leader.strangeness >= LOST
         if len(heard) == 1 and not troubled:
             return Verdict([leader], outcome, fused)
+        heard = _with_testimony(heard, entry)
         if troubled:
             rivals = list(self._rivals(theories[0], heard, entry))
             if rivals:
-                heard[0] = leader._replace(retry=entry.stamp + _RETRY), outcome, fused
+                heard[0] = heard[0][0]._replace(retry=entry.stamp + _RETRY), outcome, fused
             heard += [self._tried(rival, entry) for rival in rivals]
         order = ranked([theory for theory, _, _ in heard], self._layout)
         kept = [heard[i][0] for i in order]
@@ -92,7 +96,7 @@ class Jury:
         x, P = self._motion.predict(belief.x, belief.P, (stamp - belief.stamp) / SECOND)
         return Belief(stamp, x, P, belief.histories, belief.batch, belief.due)
 
-    def _tried(self, theory: Theory, entry: Entry) -> tuple[Theory, Outcome, bool]:
+    def _tried(self, theory: Theory, entry: Entry) -> Heard:
         """One theory after a reading, what it made of it, and whether it fused it."""
         belief, standings, cost, strangeness, searching, origin, retry = theory
         belief, sender, stamp = self.at(belief, entry.stamp), entry.sender, entry.stamp
@@ -114,7 +118,7 @@ class Jury:
             belief, outcome = self._labelled(belief, entry, standings, room)
             fused = trusted and outcome.fits
             patience = math.inf if trusted else self._witnesses.patience(standings, sender, stamp)
-            new, added = judged(old, outcome, stamp, patience, self._adapts[sender])
+            new, added = judged(old, outcome, stamp, patience, self._terms[sender])
             standings, cost = (*standings[:sender], new, *standings[sender + 1 :]), cost + added
         if belief.due == math.inf and (len(belief.x) > 1 or belief.batch):
             belief = belief._replace(due=self._end_of_batch(stamp))
@@ -153,9 +157,7 @@ class Jury:
         twinned = entry.sender == INFERRED and self._search.has_twins(entry.feed)
         return origin._replace(twinned=twinned)
 
-    def _rivals(
-        self, before: Theory, heard: list[tuple[Theory, Outcome, bool]], entry: Entry
-    ) -> Iterator[Theory]:
+    def _rivals(self, before: Theory, heard: list[Heard], entry: Entry) -> Iterator[Theory]:
         """New theories for a reading that troubles the leader. They have yet to hear it."""
         (after, outcome, _), sender, stamp = heard[0], entry.sender, entry.stamp
         before = before._replace(belief=self.at(before.belief, stamp), retry=stamp + _RETRY)
@@ -174,7 +176,7 @@ class Jury:
                     yield self._jumped(before, entry, sender, outcome.square)
             elif alone and not searched and (again or went_out):
                 yield self._jumped(before, entry, sender, outcome.square)
-        if went_out or (again and new.out is not None and outcome.fits):
+        if went_out or (again and new.out is not None and new.samples > RETURN):
             factor = _ASTRAY / max(*outcome.shares, 1e-3)
             loose = before._replace(belief=self._search.loosened(before.belief, factor))
             if outcome.fits and alone and not explained:
@@ -200,10 +202,13 @@ class Jury:
 
     def _accusing(self, theory: Theory, sender: int, suspect: int, stamp: int) -> Theory:
         """The theory that the sender is right, and the suspect has misled the belief."""
-        theory = self._reopened(theory, sender, stamp, FAULT - theory.standings[suspect].charge)
+        accused = theory.standings[sender]
+        # Either fault would have lasted as long, so both cost the same.
+        charge, since = max(accused.charge, FAULT), stamp if accused.out is None else accused.out
+        theory = self._reopened(theory, sender, stamp, charge + _SECOND_GUESS)
         standings = list(theory.standings)
         standings[suspect] = standings[suspect]._replace(
-            charge=FAULT, out=stamp, held=stamp + _RETRY
+            charge=charge, out=since, held=stamp + _RETRY
         )
         origin = theory.origin._replace(may_explain=False)
         return theory._replace(standings=tuple(standings), origin=origin)
@@ -215,6 +220,22 @@ class Jury:
             on_trial(standing) if related[number] else standing
             for number, standing in enumerate(theory.standings)
         ]
-        cost = theory.cost + price - np.dot(related, [s.strain for s in theory.standings])
         origin = theory.origin._replace(stamp=stamp, may_explain=True, witness=INFERRED)
-        return theory._replace(standings=tuple(standings), cost=float(cost), origin=origin)
+        return theory._replace(standings=tuple(standings), cost=theory.cost + price, origin=origin)
+
+
+def _with_testimony(heard: list[Heard], entry: Entry) -> list[Heard]:
+    """A sender that no theory doubts is a witness: each pays for how badly it fits."""
+    if entry.sender == INFERRED or any(
+        theory.searching or theory.standings[entry.sender].in_dispute for theory, _, _ in heard
+    ):
+        return heard
+    best = max(outcome.log_likelihood for _, outcome, _ in heard)
+    return [
+        (
+            theory._replace(cost=theory.cost + min(best - outcome.log_likelihood, _LOUDEST)),
+            outcome,
+            fused,
+        )
+        for theory, outcome, fused in heard
+    ]

@@ -73,7 +73,8 @@ class Labels:
         others = np.maximum(free.sum(axis=1) - 1, 1)
         odds = np.where(all_right, others * _RIGHT / (1 - _RIGHT), _RIGHT_AMONG_WRONG)
         first = free * np.where(group == own, odds[:, None], 1.0)
-        return np.where(carried[:, None] < 0, first / first.sum(axis=1, keepdims=True), known)
+        totals = first.sum(axis=1, keepdims=True)
+        return np.where(carried[:, None] < 0, first / np.maximum(totals, 1.0), known)
 
     def assign(self, labels: Array, sender: int, choices: Array) -> None:
         """In place, give each history's label the candidate of `choices`; past the last is none."""

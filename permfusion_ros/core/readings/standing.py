@@ -15,8 +15,10 @@ FAULT = 8.0  # a sender that has gone wrong
 LASTING_FAULT = 12.0  # one that stays so
 
 _MEMORY = 10  # readings in the running mean of the innovations
-_TOLERATED = 0.3  # deviations of lasting error that any real sensor has
-_RETURN = 3  # readings that must agree before a sender is fused again
+_SHORT_MEMORY = 3  # in a second one, which is quicker to see a steep drift
+_SUDDEN = 0.2  # deviations of error that a sensor may have over so few readings, besides
+_BRIEF = 10**9  # nanoseconds; a fault that ends sooner was a run of outliers
+RETURN = 3  # readings that must agree before a sender is fused again
 _AGREED = 1.5  # the strain below which they do
 _NOISY = 4.0  # times the stated variance, beyond which a sender's own scatter is used instead
 _WILDEST = 9.0  # times the usual square; an outlier counts no more than this towards the scatter
@@ -28,6 +30,7 @@ class Standing(NamedTuple):
 
     samples: int = 0  # readings in `mean`
     mean: list[float] | None = None  # of the whitened innovations
+    recent: list[float] | None = None  # their mean over the short memory
     white: list[float] | None = None  # the last one
     scatter: float = 1.0  # the readings' variance over the stated one
     strain: float = 0.0  # the cost of taking `mean` for chance
@@ -49,58 +52,76 @@ class Standing(NamedTuple):
         return self.refused or self.out is not None
 
 
+class Terms(NamedTuple):
+    """How one sender is judged."""
+
+    tolerated: float  # deviations of lasting error that are no sign of a fault
+    adapts: bool  # its own scatter may replace its stated one
+
+
 def judged(
-    old: Standing, evidence: Evidence, stamp: int, patience: float, adapt: bool
+    old: Standing, evidence: Evidence, stamp: int, patience: float, terms: Terms
 ) -> tuple[Standing, float]:
     """A sender's standing after a reading, and what that adds to the cost.
 
     The charge for a fault rises half way to `LASTING_FAULT` in `patience` nanoseconds.
     """
-    samples, mean, last, scatter, old_strain, charge, out, refused, held, heard, interval = old
+    samples, mean, recent, last, scatter, strain, charge, out, refused, held, heard, interval = old
     white = evidence.white
     if heard is not None:
         interval += (stamp - heard - interval) / (_MEMORY if interval else 1)
-    if last is not None and adapt:
+    if last is not None and terms.adapts:
         scatter = _scatter(old, white, last)
 
-    strain = 0.0
     if evidence.fits:
         samples += 1
-        share = 1 / min(samples, _MEMORY)
-        mean = [m + share * (z - m) for m, z in zip(mean or white, white, strict=True)]
-        chance = 1 / min(samples, 2 * _MEMORY - 1) + _TOLERATED**2
-        if out is None:
-            strain = sum([m * m for m in mean]) / (2 * chance)
-        else:
-            # The state's own error lasts too, in the innovations of a sender that is not fused.
-            strain = sum(m * m / (chance + s) for m, s in zip(mean, evidence.shares, strict=True))
-            strain /= 2
-        strain = max(strain - len(mean) / 4, 0.0)
+        # The state's own error lasts too, in the innovations of a sender that is not fused.
+        lasting = terms.tolerated**2 + (0.0 if out is None else max(evidence.shares))
+        mean, strain = _averaged(mean, white, samples, _MEMORY, lasting)
+        recent, sudden = _averaged(recent, white, samples, _SHORT_MEMORY, lasting + _SUDDEN**2)
+        strain = max(strain, sudden)
         if out is None and strain > FAULT:
             out = stamp
-        elif out is not None and samples >= _RETURN and strain < _AGREED and stamp >= held:
-            out, samples, mean, strain = None, 0, None, 0.0
+        elif out is not None and samples >= RETURN and strain < _AGREED and stamp >= held:
+            out, samples, mean, recent, strain = None, 0, None, None, 0.0
     elif refused or out is not None:
-        out, samples, mean = stamp if out is None else out, 0, None
-    else:
-        strain = old_strain
+        out, samples, mean, recent = stamp if out is None else out, 0, None, None
 
     if out is not None:
         lasted = min((stamp - out) / (2 * patience), 1.0)
         due, strain = max(charge, FAULT + (LASTING_FAULT - FAULT) * lasted), 0.0
     else:
         due = 0.0 if evidence.fits else max(charge, OUTLIER)
-    # A fault that has ended still happened. Only one that is being tried again can be undone.
-    cost = due - charge if due or not old.in_dispute else 0.0
+    # A fault that has ended still happened. But outliers are forgiven, or they would add up
+    # against the theories that fuse their sender; and so is a fault that was tried again.
+    happened = out is None and old.out is not None and stamp - old.out > _BRIEF
+    cost = 0.0 if happened else due - charge
+    refused = not evidence.fits
     new = Standing(
-        samples, mean, white, scatter, strain, due, out, not evidence.fits, held, stamp, interval
+        samples, mean, recent, white, scatter, strain, due, out, refused, held, stamp, interval
     )
-    return new, cost + strain - old_strain
+    return new, cost + strain - old.strain
+
+
+def _averaged(
+    mean: list[float] | None, white: list[float], samples: int, memory: int, lasting: float
+) -> tuple[list[float], float]:
+    """A running mean, and the cost of taking it for chance. `lasting` is a variance."""
+    share, square, new = 1 / (samples if samples < memory else memory), 0.0, []
+    for old, z in zip(mean or white, white, strict=False):
+        old += share * (z - old)
+        square += old * old
+        new.append(old)
+    chance = 1 / (samples if samples < 2 * memory else 2 * memory - 1)
+    strain = square / (2 * (chance + lasting)) - len(new) / 2
+    return new, strain if strain > 0 else 0.0
 
 
 def on_trial(old: Standing) -> Standing:
-    """The sender is fused again, and its charge is given back if its next reading fits."""
-    return Standing(scatter=old.scatter, charge=old.charge, heard=old.heard, interval=old.interval)
+    """The sender is fused again, and what it has cost is given back if its next reading fits."""
+    return old._replace(
+        samples=0, mean=None, recent=None, white=None, out=None, refused=False, held=0
+    )
 
 
 def _scatter(old: Standing, white: list[float], last: list[float]) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.readings.layout import Layout
-from permfusion_ros.core.readings.standing import FAULT, Standing
+from permfusion_ros.core.readings.standing import FAULT, Standing, Terms
 
 SECOND = 10**9  # nanoseconds
 
@@ -19,6 +19,10 @@ _PATIENCE = 3 * SECOND  # with a jump that only one sender sees, while others ca
 _PATIENCE_ALONE = 0.4 * SECOND  # and where there is no other
 _DOMINANT = 2.0  # times a sender's information, with which another draws the belief after it
 _MOST_SUSPECTS = 3
+_TOLERATED = 0.3  # deviations of lasting error that any real sensor has
+# A precise sensor that creeps away shows only in the others. Where a third can decide, and leaving
+# one of them out in error costs little, they are judged more sharply.
+_TOLERATED_OUTWEIGHED = 0.1
 # Robots start, stop and turn far more sharply than white noise does. So a speed may leave its gate
 # by this factor, unless a second sensor reads it too and can say otherwise.
 LEEWAY = 5.0
@@ -44,6 +48,16 @@ class Witnesses:
             np.where(rows, LEEWAY, 1.0).tolist() if rates and rows.any() else None
             for rows, rates in zip(unwitnessed, self._rates, strict=True)
         ]
+
+    def terms(self, sender: int, grouped: bool) -> Terms:
+        """How a sender is to be judged. `grouped` says that its label is interchangeable."""
+        others = [i for i in np.flatnonzero(self._related[sender]).tolist() if i != sender]
+        precision = _DOMINANT * self._precisions[sender]
+        outweighed = len(others) > 1 and any(self._precisions[i] >= precision for i in others)
+        beacons = self._sensors[sender].beacons
+        tolerated = _TOLERATED_OUTWEIGHED if outweighed and not beacons else _TOLERATED
+        # A label's scatter is the evidence that it is another sensor's, and must not be excused.
+        return Terms(tolerated, bool(beacons) or not grouped)
 
     def related(self, sender: int) -> Array:
         """A mask over the senders, with this one."""
