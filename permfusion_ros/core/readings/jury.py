@@ -225,7 +225,7 @@ class Jury:
 
 
 def _with_testimony(heard: list[Heard], entry: Entry) -> list[Heard]:
-    """A sender that no theory doubts is a witness: each pays for how badly it fits."""
+    """A sender that no theory doubts is a witness, and each pays for fitting it badly."""
     if entry.sender == INFERRED or any(
         theory.searching or theory.standings[entry.sender].in_dispute for theory, _, _ in heard
     ):

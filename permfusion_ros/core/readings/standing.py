@@ -16,7 +16,8 @@ LASTING_FAULT = 12.0  # one that stays so
 
 _MEMORY = 10  # readings in the running mean of the innovations
 _SHORT_MEMORY = 3  # in a second one, which is quicker to see a steep drift
-_SUDDEN = 0.2  # deviations of error that a sensor may have over so few readings, besides
+_TOLERATED = 0.3  # deviations of lasting error that any real sensor has
+_TOLERATED_SHARP = 0.1
 _BRIEF = 10**9  # nanoseconds; a fault that ends sooner was a run of outliers
 RETURN = 3  # readings that must agree before a sender is fused again
 _AGREED = 1.5  # the strain below which they do
@@ -55,7 +56,7 @@ class Standing(NamedTuple):
 class Terms(NamedTuple):
     """How one sender is judged."""
 
-    tolerated: float  # deviations of lasting error that are no sign of a fault
+    sharp: bool  # a small or a brief bias counts against it
     adapts: bool  # its own scatter may replace its stated one
 
 
@@ -76,10 +77,13 @@ def judged(
     if evidence.fits:
         samples += 1
         # The state's own error lasts too, in the innovations of a sender that is not fused.
-        lasting = terms.tolerated**2 + (0.0 if out is None else max(evidence.shares))
-        mean, strain = _averaged(mean, white, samples, _MEMORY, lasting)
-        recent, sudden = _averaged(recent, white, samples, _SHORT_MEMORY, lasting + _SUDDEN**2)
-        strain = max(strain, sudden)
+        lasting = 0.0 if out is None else max(evidence.shares)
+        tolerated = _TOLERATED_SHARP if terms.sharp else _TOLERATED
+        mean, strain = _averaged(mean, white, samples, _MEMORY, lasting + tolerated**2)
+        if terms.sharp:
+            lasting += _TOLERATED**2 / 2
+            recent, sudden = _averaged(recent, white, samples, _SHORT_MEMORY, lasting)
+            strain = max(strain, sudden)
         if out is None and strain > FAULT:
             out = stamp
         elif out is not None and samples >= RETURN and strain < _AGREED and stamp >= held:
@@ -118,7 +122,7 @@ def _averaged(
 
 
 def on_trial(old: Standing) -> Standing:
-    """The sender is fused again, and what it has cost is given back if its next reading fits."""
+    """The sender is fused again, and gets its cost back if its next reading fits."""
     return old._replace(
         samples=0, mean=None, recent=None, white=None, out=None, refused=False, held=0
     )

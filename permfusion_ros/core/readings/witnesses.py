@@ -19,10 +19,6 @@ _PATIENCE = 3 * SECOND  # with a jump that only one sender sees, while others ca
 _PATIENCE_ALONE = 0.4 * SECOND  # and where there is no other
 _DOMINANT = 2.0  # times a sender's information, with which another draws the belief after it
 _MOST_SUSPECTS = 3
-_TOLERATED = 0.3  # deviations of lasting error that any real sensor has
-# A precise sensor that creeps away shows only in the others. Where a third can decide, and leaving
-# one of them out in error costs little, they are judged more sharply.
-_TOLERATED_OUTWEIGHED = 0.1
 # Robots start, stop and turn far more sharply than white noise does. So a speed may leave its gate
 # by this factor, unless a second sensor reads it too and can say otherwise.
 LEEWAY = 5.0
@@ -55,9 +51,11 @@ class Witnesses:
         precision = _DOMINANT * self._precisions[sender]
         outweighed = len(others) > 1 and any(self._precisions[i] >= precision for i in others)
         beacons = self._sensors[sender].beacons
-        tolerated = _TOLERATED_OUTWEIGHED if outweighed and not beacons else _TOLERATED
+        # A precise sensor that creeps away shows only in the others. Where a third can decide,
+        # they are judged sharply: leaving one of them out in error costs little.
+        sharp = outweighed and not beacons
         # A label's scatter is the evidence that it is another sensor's, and must not be excused.
-        return Terms(tolerated, bool(beacons) or not grouped)
+        return Terms(sharp, bool(beacons) or not grouped)
 
     def related(self, sender: int) -> Array:
         """A mask over the senders, with this one."""

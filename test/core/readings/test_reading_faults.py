@@ -1,0 +1,193 @@
+"""Sensors that lie, robots that are carried off, and rigs that start nowhere."""
+
+import numpy as np
+import pytest
+from reading_rigs import (
+    FIXES,
+    MOTION,
+    NO_START,
+    SECOND,
+    SQUARE,
+    START,
+    THREE,
+    WHEELS,
+    drive,
+    hidden,
+    model_of,
+    radio,
+    run,
+    straight,
+)
+
+from permfusion_ros.api import Conditions, SimulatedRig
+
+POSITIONS = model_of(THREE)
+RATES = {"a": (2, 0), "b": (10, 3), "c": (20, 7)}  # 50, 10 and 5 Hz, out of step
+FAULTS = {
+    "spike": lambda values, first, seconds, _: values + 15 * (seconds == 0),
+    "frozen": lambda _, first, *__: first,
+    "restarted": lambda values, first, *_: values - first,
+    "creeping": lambda values, _, seconds, __: values + 0.15 * seconds,
+    "noisy": lambda values, _, __, random: values + random.normal(0, 1.5, len(values)),
+}
+
+
+def with_fault(readings, who, fault, since=10, until=20):
+    """The readings with one sender's changed, and those that were left as they were."""
+    changed, good, first, random = [], [], None, np.random.default_rng(9)
+    for reading in readings:
+        values = np.array(reading.values)
+        if who in (reading.sensor, reading.label) and since <= reading.stamp / SECOND < until:
+            first = first or reading
+            seconds = (reading.stamp - first.stamp) / SECOND
+            values = FAULTS[fault](values, np.array(first.values), seconds, random)
+        changed.append(reading._replace(values=values))
+        if np.array_equal(values, reading.values):
+            good.append(reading)
+    return changed, good
+
+
+@pytest.mark.parametrize("who", ["a", "b"])
+@pytest.mark.parametrize("fault", FAULTS)
+def test_one_liar_among_three_costs_no_more_than_its_readings(fault, who):
+    readings, truth = straight(POSITIONS)
+    lied, left_out = (run(POSITIONS, each, truth) for each in with_fault(readings, who, fault))
+    assert lied.rms() < 1.5 * left_out.rms()
+    assert lied.nees.mean() < 3
+    assert lied.rms(25) == pytest.approx(left_out.rms(25), rel=0.02)  # it is taken back
+    assert "left_out" not in lied.centre.alerts()
+    if fault in ("frozen", "restarted", "creeping"):
+        assert lied.centre.counts.left_out[who] > 70
+        assert any(each.startswith(f"{who} was left out") for each in lied.centre.findings())
+
+
+def test_a_fast_sensor_cannot_outvote_two_slow_ones():
+    readings, truth = straight(POSITIONS, steps=150, rates=RATES)
+    done = run(POSITIONS, with_fault(readings, "a", "restarted", 5, 15)[0], truth)
+    assert done.errors[10:].max() < 0.4
+    assert done.alerts["left_out"].endswith(": a")
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_outliers_on_all_sensors(seed):
+    readings, truth = straight(POSITIONS, seed, steps=160, rates=RATES)
+    random = np.random.default_rng(seed)
+    wild = [random.normal(0, 10, 2) if random.random() < 0.05 else None for _ in readings]
+    pairs = list(zip(readings, wild, strict=True))
+    spoilt = [r if error is None else r._replace(values=r.values + error) for r, error in pairs]
+    done = run(POSITIONS, spoilt, truth)
+    assert done.rms() < 1.5 * run(POSITIONS, [r for r, e in pairs if e is None], truth).rms()
+    assert done.nees.mean() < 3
+
+
+@pytest.mark.parametrize("sensors", [1, 2, 3])
+def test_a_jump_that_all_see_is_followed_with_no_overshoot(sensors):
+    model = model_of("\n".join(THREE.splitlines()[: 5 + sensors]))
+    done = run(model, *straight(model, steps=100, jump=(50, [40, 0])))
+    assert done.errors[done.seconds >= 6].max() < 0.15
+    assert done.errors.max() < 40.5
+    speeds = [np.hypot(*step.result.state[2:]) for step in done.steps[10:]]
+    assert max(speeds) < 7
+
+
+@pytest.mark.parametrize("who", ["a", "b"])
+def test_where_two_disagree_and_nothing_decides_the_covariance_says_so(who):
+    model = model_of("\n".join(THREE.splitlines()[:7]))
+    readings, truth = straight(model)
+    done = run(model, with_fault(readings, who, "creeping", 10, 30)[0], truth)
+    assert done.nees[done.seconds > 15].mean() < 3
+    assert "disputed" in done.alerts
+
+
+@pytest.mark.parametrize(
+    ("who", "fault"), [("e", "restarted"), ("e", "creeping"), ("wheels", "spike")]
+)
+def test_a_robot_among_beacons_leaves_a_liar_out(who, fault):
+    model = model_of(MOTION, START, WHEELS, radio())
+    readings, truth = drive(model, 300, 5, Conditions(rates={"radio": 20}))
+    lied, left_out = (run(model, each, truth) for each in with_fault(readings, who, fault))
+    assert lied.rms() < 1.5 * left_out.rms()
+    assert lied.nees.mean() < 3
+
+
+def test_frozen_wheels_are_outvoted_by_the_beacons():
+    model = model_of(MOTION, START, WHEELS, radio())
+    readings, truth = drive(model, 300, 5, Conditions(rates={"radio": 20}))
+    stuck = [
+        each._replace(values=[0.0, 0.0]) if each.sensor == "wheels" and 10 <= each.stamp / SECOND else each
+        for each in readings
+    ]
+    done = run(model, stuck, truth)
+    assert done.centre.counts.left_out.most_common(1)[0][0] == "wheels"
+    assert done.rms(15) < 0.3
+    assert done.nees[done.seconds > 15].mean() < 3
+
+
+SEEKERS = {
+    "ranges": radio(),
+    "camera": radio("[range, bearing]", "[0.2, 0.03]", more=", mount: [0.3, 0, 1]"),
+    "bearings": radio("[bearing]", "0.02"),
+    "fixes": FIXES,
+}
+
+
+def carried_off(model, seed, at=None, steps=250):
+    """A drive that jumps to another place and heading at a step."""
+    rig, readings, truth = SimulatedRig(model, seed), [], {}
+    for step in range(1, steps + 1):
+        if step == at:
+            rig.state[:3] += [-6, 4, 2]
+        readings += rig.advance(step * SECOND // 10)
+        truth[step * SECOND // 10] = rig.state.copy()
+    return readings, truth
+
+
+@pytest.mark.parametrize("sensor", SEEKERS)
+def test_with_no_start_it_finds_its_place_and_heading(sensor):
+    readings, truth = drive(model_of(MOTION, START, WHEELS, SEEKERS[sensor]), 200, 6)
+    done = run(model_of(MOTION, NO_START, WHEELS, SEEKERS[sensor]), readings, truth)
+    last = done.steps[-1]
+    assert done.rms(10) < 0.25
+    assert np.cos(last.result.state[2] - truth[last.stamp][2]) > 0.99
+    assert done.nees.mean() < 3
+    assert not last.result.degraded
+
+
+@pytest.mark.parametrize(
+    ("sensor", "ids"), [("ranges", True), ("ranges", False), ("camera", False), ("fixes", True)]
+)
+def test_a_robot_that_is_carried_off_says_so_and_recovers(sensor, ids):
+    model = model_of(MOTION, START, WHEELS, SEEKERS[sensor])
+    readings, truth = carried_off(model, 7, at=100)
+    done = run(model, readings if ids else hidden(readings), truth)
+    assert done.errors[done.seconds == 10] > 5
+    assert done.rms(20) < 0.25
+    assert {"lost", "disputed", "left_out"} & set(done.alerts)
+    assert np.median(done.nees[(done.seconds > 11) & (done.seconds < 15)]) < 10
+
+
+def test_among_anonymous_beacons_that_look_alike_it_never_claims_a_place():
+    seer = radio(beacons=SQUARE)
+    readings, truth = drive(model_of(MOTION, START, WHEELS, seer), 60, 8)
+    done = run(model_of(MOTION, NO_START, WHEELS, seer), hidden(readings), truth)
+    assert all(step.result.degraded for step in done.steps)
+    assert done.nees.max() < 3
+    assert "give a `start`" in done.centre.alerts()["lost"]
+
+
+def test_a_noisy_sensor_is_named_and_a_sharp_turn_is_not_blamed_on_the_wheels():
+    truthful = model_of(MOTION.replace("vyaw: 0.2", "vyaw: 0.8"), START, WHEELS, radio(std="0.5"))
+    done = run(model_of(MOTION, START, WHEELS, radio()), *drive(truthful, 400, 9))
+    [finding] = [each for each in done.centre.findings() if "scatter" in each]
+    assert "radio scatter much more" in finding
+    assert done.centre.sensor_summary()["wheels"]["contradicted"] == 0
+
+
+def test_gain_and_bias_are_found():
+    model = model_of(MOTION, START, WHEELS, radio(more=", calibrate: {gain: 0.1, bias: 0.5}"))
+    readings, truth = drive(model_of(MOTION, START, WHEELS, radio()), 600, 10)
+    longer = [r._replace(values=1.07 * np.array(r.values) + 0.3) if r.label else r for r in readings]
+    found = run(model, longer, truth).centre.calibration()["radio"]
+    assert found["gain"][0] == pytest.approx(1.07, abs=3 * found["gain_std"][0])
+    assert found["bias"][0] == pytest.approx(0.3, abs=3 * found["bias_std"][0])
+    assert found["gain_std"][0] < 0.005
