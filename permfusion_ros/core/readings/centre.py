@@ -29,7 +29,7 @@ MAX_LATENESS = 10.0
 MAX_RATE = 5000  # readings a second, of all sensors together
 
 _GRACE = 0.25  # periods for which a step waits for readings that are on their way
-_LONGEST_BURST = 60 * SECOND  # of steps given at once; after a longer leap, only the latest is
+_LEAP = 120 * SECOND  # with more steps due at once, the clock has been stepped
 _LOOP = 5 * SECOND  # time that goes back to this near its beginning is a recording's next lap
 
 
@@ -106,11 +106,7 @@ class ReadingCentre:
 
     def flush(self) -> list[FusedStep]:
         """Return steps until every reading is in one, at the end of the input."""
-        steps = self._follow(self._clock.at_end())
-        if waiting := self.fuser.waiting:
-            last = self._grid.stamp(self._step_after(waiting[-1].stamp))
-            steps += self._steps_until(max(last, self._due))
-        return steps
+        return self._follow(self._clock.at_end()) + self._steps_with(self.fuser.waiting)
 
     def reset(self) -> None:
         """Start again from the model's start, keeping the learned prior and the counts."""
@@ -118,7 +114,7 @@ class ReadingCentre:
             self._ledger.drop(entry, "reset")
         self._restarted = self._restarted or self._first is not None
         self._first = self._move = None
-        self.fuser.restart(0, keep_state=False)
+        self.fuser.clear()
         self.health.forget()
 
     def move(self, states: Sequence[int], values: ArrayLike, covariance: ArrayLike) -> None:
@@ -177,19 +173,19 @@ class ReadingCentre:
             self._ledger.drop(entry, cause)
         if admission.jumped:
             assert self._first is not None
-            if waiting := self.fuser.waiting:
-                steps = self._steps_until(max(self._due, waiting[-1].stamp + self._grace * 4))
+            steps = self._steps_with(self.fuser.waiting)
             stamp = min(entry.stamp for entry in admission.entries)
             # A clock that is stepped leaves the rig where it is. A recording that loops does not.
-            self.fuser.restart(stamp, keep_state=abs(stamp - self._first) > _LOOP)
+            looped = abs(stamp - self._first) <= _LOOP
+            self.fuser.restart(stamp, keep_state=not looped, unheard=True)
             self._restart_at(stamp)
         for entry in admission.entries:
             if self.fuser.kept >= self._most_kept:
                 self._ledger.drop(entry, "flood")
             elif not self.fuser.add(entry):
                 self._ledger.drop(entry, "duplicate")
-        newest = self._clock.newest
-        if self._clock.offset and newest is not None and newest < self._due - self._clock.tolerance:
+        newest, offset = self._clock.newest or 0, self._clock.offset
+        if admission.entries and offset and newest < self._due - self._clock.tolerance:
             self._restart_at(newest)  # the clock ran on while the recording was paused
         return steps
 
@@ -207,15 +203,20 @@ class ReadingCentre:
     def _go_to(self, step: int) -> None:
         self._step, self._due = step, self._grid.stamp(step)
 
+    def _steps_with(self, entries: list[Entry]) -> list[FusedStep]:
+        """The steps up to the one that these readings end in."""
+        if not entries:
+            return []
+        last = self._grid.stamp(self._step_after(entries[-1].stamp))
+        return self._steps_until(max(last, self._due))
+
     def _steps_until(self, stamp: int) -> list[FusedStep]:
         steps = []
-        if stamp - self._due > _LONGEST_BURST + 4 * self._grace:
-            if waiting := [entry.stamp for entry in self.fuser.waiting if entry.stamp <= stamp]:
-                near = [each for each in waiting if each - self._due <= _LONGEST_BURST]
-                steps = self._steps_until(near[-1] + 4 * self._grace) if near else []
-            last = self._step_after(stamp + 1) - 1
-            self.counts.empty_steps += last - self._step
-            self._go_to(last)
+        if stamp - self._due > _LEAP and (last := self._step_after(stamp + 1) - 1) > self._step + 2:
+            near = self._due + _LEAP // 2
+            steps = self._steps_with([e for e in self.fuser.waiting if e.stamp < min(near, stamp)])
+            self.fuser.restart(self._grid.stamp(last), keep_state=True)
+            self._restart_at(self._grid.stamp(last))
         while self._due <= stamp:
             steps.append(self._next_step())
         return steps

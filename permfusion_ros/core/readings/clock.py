@@ -52,10 +52,15 @@ class Clock:
         """Judge a reading that has just come. `fused` is the stamp of the last one fused."""
         if self.newest is None or fused - self._lateness <= entry.stamp <= self._reach(now):
             self._accept(entry, now)
-            return Admission([entry], self._dropped() if self._held else [])
-        dropped = []
-        if self._held and (abs(entry.stamp - self._held[-1].stamp) > _FAR or self._is_full()):
-            dropped = self._dropped()
+            # Stamps that are on the clock may yet win against a timeline that is not.
+            rival = self._held and self.offset and self._is_on_clock(self._held[-1], now)
+            return Admission([entry], self._dropped() if self._held and not rival else [])
+        if self._held and abs(entry.stamp - self._held[-1].stamp) > _FAR:
+            later = entry.stamp > self._held[-1].stamp
+            admission = self.at_end() if later else Admission([], self._dropped())
+            self._held.append(entry)
+            return admission
+        dropped = self._dropped() if len(self._held) >= _MOST_HELD else []
         self._held.append(entry)
         if not self._is_followed(now):
             return Admission([], dropped)
@@ -71,8 +76,9 @@ class Clock:
         return self.newest if now is None or self.offset is None else now - self.offset
 
     def at_end(self) -> Admission:
-        """Decide on what is held, as nothing more will come."""
+        """Decide on what is held, as nothing will follow it."""
         if self._held and self.newest is not None and 0 < self._held[0].stamp - self.newest <= _FAR:
+            self.newest = max(entry.stamp for entry in self._held)
             return Admission(self.release(), [])
         return Admission([], self._dropped())
 
@@ -99,19 +105,17 @@ class Clock:
             if self.offset != 0 or abs(now - self._apart) > self.tolerance:
                 self.offset = now - stamp
 
-    def _is_full(self) -> bool:
-        return len(self._held) >= _MOST_HELD
+    def _is_on_clock(self, entry: Entry, now: int | None) -> bool:
+        return now is not None and abs(now - entry.stamp) <= self.tolerance
 
     def _is_followed(self, now: int | None) -> bool:
         """Whether the stream goes on from the readings that are held."""
         assert self.newest is not None
         held = self._held
         stamps = len({entry.stamp for entry in held})
-        if now is not None and self.offset is not None:
-            # The clock decides between two timelines, if it is on one of them.
-            on_clock = abs(now - held[-1].stamp) <= self.tolerance
-            if on_clock and abs(now - self.newest) > self.tolerance:
-                return stamps >= _FOLLOWERS
+        # The clock decides between two timelines, if it is on just one of them.
+        if now and self._is_on_clock(held[-1], now) and abs(now - self.newest) > self.tolerance:
+            return stamps >= _FOLLOWERS
         if held[-1].feed not in self._feeds and self.offset == 0:
             return False
         if 0 < held[0].stamp - self.newest <= _FAR and held[-1].feed in self._feeds:

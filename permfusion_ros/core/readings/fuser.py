@@ -28,6 +28,7 @@ from permfusion_ros.core.rig.sensors import NOBODY
 READING_METHODS = ("track", "greedy")
 UNKNOWN = 1e12  # the variance that is published for a state of which nothing is known
 _SERIOUS = 0.2  # the probability of a search from which the rig counts as lost
+_LONGEST_DOUBT = 10 * 10**9  # nanoseconds of motion that a jump forward in time adds doubt for
 _STAMP = attrgetter("stamp")
 
 
@@ -88,11 +89,21 @@ class ReadingFuser:
         """How many readings are waiting, or kept for latecomers."""
         return len(self._log)
 
-    def restart(self, stamp: int, keep_state: bool) -> None:
-        """Go on from another time, with the state as it is or from the model's start."""
-        self._log, self._done, self.reached = [], 0, stamp
+    def clear(self) -> None:
+        """Forget the belief and every reading."""
+        self._log, self._done, self.theories = [], 0, []
+
+    def restart(self, stamp: int, keep_state: bool, unheard: bool = False) -> None:
+        """Go on from another time, with the state as it is or from the model's start.
+
+        `unheard` says that the time between may really have passed.
+        """
+        self._log, self._done, self.reached = self.waiting, 0, stamp
         if keep_state and self.theories:
-            self._begin(self._settled()._replace(stamp=stamp), self.theories[0])
+            belief = self._settled()
+            passed = min(max(stamp - belief.stamp, 0), _LONGEST_DOUBT) if unheard else 0
+            P = self._jury.at(belief, belief.stamp + passed).P
+            self._begin(belief._replace(stamp=stamp, P=P), self.theories[0])
             return
         layout, model = self.layout, self.model
         last = np.zeros((1, len(model.senders)))
@@ -157,6 +168,10 @@ class ReadingFuser:
         self._coasted = theories, beliefs  # so that an outage costs one period a step
 
         x, P = state, covariance = self._moments(beliefs[0])
+        if not -1e-9 * P.trace() <= P.diagonal().min() <= P.trace() < math.inf:
+            self._begin(self._search.blank(self._settled()), theories[0])
+            beliefs = [self._search.blank(beliefs[0])]
+            x, P = state, covariance = self._moments(beliefs[0])
         if self._updater.greedy and beliefs[0].batch:
             state = self._moments(merged(beliefs[0], layout, greedy=True))[0]
         if len(beliefs) > 1 or state is not x:

@@ -52,7 +52,8 @@ class Ledger:
         if isinstance(outcome, Evidence):
             sensor, standing = self._of_sender[sender], verdict.theories[0].standings[sender]
             square *= standing.noise
-            self.scatters[sensor].weigh(square, outcome.white, outcome.shares)
+            if standing.out is None:
+                self.scatters[sensor].weigh(square, outcome.white, outcome.shares)
             self.last_heard[sensor] = entry.stamp
             if verdict.fused:
                 self._fuse(sensor)

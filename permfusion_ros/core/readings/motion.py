@@ -40,6 +40,7 @@ class PlanarMotion:
         parts[[4, 5, 6, 7], [Y, X, Y, X], [YAW, YAW, VYAW, VYAW]] = 1, -1, 0.5, -0.5
         roots = np.sqrt(layout.density.diagonal())
         first = np.concatenate((parts[:1], parts[1:] / 2)) * roots
+        first[6:] *= 2 / 3  # the turn's part grows with the square of the time
         second = np.concatenate((0 * parts[:1], parts[1:] / math.sqrt(12))) * roots
         noise = np.concatenate((first, second), axis=2)
         noise = noise[:, :, noise.any(axis=(0, 1))]

@@ -37,6 +37,8 @@ class Search:
         self._model = model = layout.model
         self.place = [model.states.index(name) for name in "xy" if name in model.states]
         self._yaw = model.states.index("yaw") if "yaw" in model.states else None
+        # Then only the way that it goes tells a heading, and a wrong guess would not be mended.
+        self._steers = model.planar and any(seen & {*self.place} for seen in layout.sees.values())
         # What the start fixes and no noise moves, such as a robot's sideways speed, stays fixed.
         assert model.start is not None
         self._free = model.start.deviation + layout.density.diagonal()[: layout.n] > 0
@@ -75,7 +77,7 @@ class Search:
     def with_headings(self, belief: Belief) -> Belief:
         """Split each history of planar motion whose heading is too vague to linearise about."""
         yaw = self._yaw
-        if yaw is None or not self._model.planar or len(belief.x) * _HEADINGS > SEARCH_ROOM:
+        if yaw is None or not self._steers or len(belief.x) * _HEADINGS > SEARCH_ROOM:
             return belief
         wide = belief.P[:, yaw, yaw] > _WIDEST_HEADING**2
         if not wide.any():
@@ -96,7 +98,9 @@ class Search:
         """What is left of a belief if what this sender sees has jumped."""
         seen = sorted(self._layout.sees[sender.sensor])
         causes = np.flatnonzero(self._layout.drives[seen].any(axis=0) & self._free).tolist()
-        belief = chosen(belief, np.zeros(1, dtype=np.intp), np.zeros(1))
+        if self._layout.rates[seen].all():
+            return self._forgetting(belief, seen)
+        belief = _best(belief)
         if sender.beacon:
             return self._forgetting(belief, sorted({*seen, *self._layout.angles}))
         # A rig that is carried off may or may not keep its heading and its speeds.
@@ -108,7 +112,7 @@ class Search:
         P = belief.P[:1].copy()
         P[0, self.place, self.place] += (_NEARBY * self._layout.radius) ** 2
         P[0, self._layout.angles, self._layout.angles] += _TURNED**2
-        return chosen(belief, np.zeros(1, dtype=np.intp), np.zeros(1))._replace(P=P)
+        return _best(belief)._replace(P=P)
 
     def loosened(self, belief: Belief, factor: float) -> Belief:
         """What is left of a belief that a sensor may have led astray by some deviations."""
@@ -118,6 +122,14 @@ class Search:
         P = belief.P.copy()
         P[:, states, states] += np.minimum(added, self._layout.vagueness)
         return belief._replace(P=P)
+
+    def blank(self, belief: Belief) -> Belief:
+        """A belief that absurd readings have taken beyond what floats can hold: all is unknown."""
+        layout = self._layout
+        variances = layout.variance.copy()
+        variances[: layout.n] = layout.vagueness * self._free
+        belief = _best(belief)
+        return belief._replace(x=layout.mean[None], P=np.diag(variances)[None])
 
     def is_found(self, belief: Belief) -> bool:
         """Whether the histories are at one place: no further apart than each is wide."""
@@ -222,3 +234,7 @@ def _spread(belief: Belief, rows: Array, x: Array, P: Array, log_weights: Array)
     """New filters, which take their senders from the histories `rows`."""
     histories = belief.histories.take(rows, log_weights)
     return chosen(belief._replace(x=x, P=P, histories=histories), np.arange(len(x)), log_weights)
+
+
+def _best(belief: Belief) -> Belief:
+    return chosen(belief, np.zeros(1, dtype=np.intp), np.zeros(1))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from permfusion_ros.core.readings.belief import Entry
 from permfusion_ros.core.readings.update import Evidence
 
 OUTLIER = 5.0  # one wild reading
@@ -33,6 +34,7 @@ class Standing(NamedTuple):
     mean: list[float] | None = None  # of the whitened innovations
     recent: list[float] | None = None  # their mean over the short memory
     white: list[float] | None = None  # the last one
+    values: list[float] | None = None  # of the last reading
     scatter: float = 1.0  # the readings' variance over the stated one
     strain: float = 0.0  # the cost of taking `mean` for chance
     charge: float = 0.0  # the cost of its present fault, if it has one
@@ -61,14 +63,15 @@ class Terms(NamedTuple):
 
 
 def judged(
-    old: Standing, evidence: Evidence, stamp: int, patience: float, terms: Terms
+    old: Standing, entry: Entry, evidence: Evidence, patience: float, terms: Terms
 ) -> tuple[Standing, float]:
     """A sender's standing after a reading, and what that adds to the cost.
 
     The charge for a fault rises half way to `LASTING_FAULT` in `patience` nanoseconds.
     """
-    samples, mean, recent, last, scatter, strain, charge, out, refused, held, heard, interval = old
-    white = evidence.white
+    samples, mean, recent, last, values, scatter, strain, charge, out = old[:9]
+    refused, held, heard, interval = old[9:]
+    white, stamp = evidence.white, entry.stamp
     if heard is not None:
         interval += (stamp - heard - interval) / (_MEMORY if interval else 1)
     if last is not None and terms.adapts:
@@ -86,6 +89,8 @@ def judged(
             strain = max(strain, sudden)
         if out is None and strain > FAULT:
             out = stamp
+        elif out is not None and entry.values == values:
+            samples = 1  # a frozen sensor agrees by chance, whenever the belief is vague enough
         elif out is not None and samples >= RETURN and strain < _AGREED and stamp >= held:
             out, samples, mean, recent, strain = None, 0, None, None, 0.0
     elif refused or out is not None:
@@ -100,10 +105,8 @@ def judged(
     # against the theories that fuse their sender; and so is a fault that was tried again.
     happened = out is None and old.out is not None and stamp - old.out > _BRIEF
     cost = 0.0 if happened else due - charge
-    refused = not evidence.fits
-    new = Standing(
-        samples, mean, recent, white, scatter, strain, due, out, refused, held, stamp, interval
-    )
+    verdict = strain, due, out, not evidence.fits, held, stamp, interval
+    new = Standing(samples, mean, recent, white, entry.values, scatter, *verdict)
     return new, cost + strain - old.strain
 
 

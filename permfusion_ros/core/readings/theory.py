@@ -10,14 +10,17 @@ from permfusion_ros.core.linalg import Array, normalised
 from permfusion_ros.core.readings.belief import INFERRED, Belief
 from permfusion_ros.core.readings.layout import Layout
 from permfusion_ros.core.readings.standing import Standing
+from permfusion_ros.core.readings.update import Evidence, Inference
 from permfusion_ros.core.readings.witnesses import SECOND
 
 LOST = 7.0  # the strangeness at which a search begins: about five strangers running
 
 _MARGIN = 11.0  # the cost over the leader's at which a theory is given up
+_INCUMBENT = 1.0  # the leader's advantage, so that the output does not leap to and fro on a tie
 _MOST_THEORIES = 6
 _LONGEST_TRIAL = 30 * SECOND
 _UNCONFIRMED = 2.5  # the cost of a jump that only the readings which it was made to fit have seen
+_RETRIED = 9.0  # more than it saves by calling a lasting fault a manoeuvre
 _CONFIRMATIONS = 3
 _SAME = 3.0  # deviations within which two theories say the same
 
@@ -28,6 +31,7 @@ class Origin(NamedTuple):
     stamp: int = 0
     may_explain: bool = False  # it took the state to have changed, so it may fit other senders too
     witness: int = INFERRED  # the sender whose reading suggested a jump
+    probation: float = 0  # the stamp until which it is held back, as its like has failed before
     twinned: bool = False  # it was found among beacons that look the same from elsewhere
 
 
@@ -47,7 +51,15 @@ class Theory(NamedTuple):
         """The cost by which it is ranked."""
         witness = self.origin.witness
         young = witness != INFERRED and self.standings[witness].samples < _CONFIRMATIONS
-        return self.cost + _UNCONFIRMED * young
+        return (
+            self.cost
+            + _UNCONFIRMED * young
+            + _RETRIED * (self.belief.stamp < self.origin.probation)
+        )
+
+
+Outcome = Evidence | Inference
+Heard = tuple[Theory, Outcome, bool]  # a theory after a reading, and whether it fused that
 
 
 def ranked(theories: list[Theory], layout: Layout) -> list[int]:
@@ -55,7 +67,9 @@ def ranked(theories: list[Theory], layout: Layout) -> list[int]:
 
     One that still searches fits any reading, so it leads only where no other is left.
     """
-    order = sorted(range(len(theories)), key=lambda i: (theories[i].searching, theories[i].price))
+    prices = [theory.price for theory in theories]
+    prices[0] -= _INCUMBENT
+    order = sorted(range(len(theories)), key=lambda i: (theories[i].searching, prices[i]))
     leader, kept = theories[order[0]], order[:1]
     for number in order[1:]:
         theory = theories[number]

@@ -15,8 +15,8 @@ SECOND = 10**9  # nanoseconds
 _SILENT = 3  # of a sender's own intervals, after which it is no witness
 _RECENT = 2 * SECOND  # it is one for at least this long
 _LONGEST_WAIT = 10 * SECOND  # for a slow witness
-_PATIENCE = 3 * SECOND  # with a jump that only one sender sees, while others carry the rig on
-_PATIENCE_ALONE = 0.4 * SECOND  # and where there is no other
+_PATIENCE = 2 * SECOND  # with a jump that only one sender sees, while others carry the rig on
+_PATIENCE_ALONE = 0.3 * SECOND  # and where there is no other
 _DOMINANT = 2.0  # times a sender's information, with which another draws the belief after it
 _MOST_SUSPECTS = 3
 # Robots start, stop and turn far more sharply than white noise does. So a speed may leave its gate
@@ -89,13 +89,16 @@ class Witnesses:
         def information(number: int) -> float:
             return self._precisions[number] / max(standings[number].interval, 1.0)
 
-        alone, found = self.is_alone(standings, sender, stamp), []
+        related = [standings[i] for i in _heard(standings, self._related[sender], sender, stamp)]
+        strained = sum(other.in_dispute or other.strain >= FAULT / 4 for other in related)
+        found = []
         for other in _heard(standings, self._drives[sender], sender, stamp):
             standing = standings[other]
             if standing.in_dispute:
                 continue
             if not self._related[sender, other]:
-                suspect = alone  # such as wheels that slip, against all who see the position
+                # Such as wheels that slip, against most of those who see the position.
+                suspect = 2 * (1 + strained) >= 1 + len(related)
             else:
                 own = self._sensors[other] is self._sensors[sender]
                 dominant = not own and information(other) >= _DOMINANT * information(sender)

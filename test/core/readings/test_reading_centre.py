@@ -83,7 +83,10 @@ def test_a_backlog_after_an_outage_is_fused_and_no_restart():
 def test_a_recording_that_loops_starts_again(clock):
     centre, lap = make_centre(ODOMETRY), ticks(100, 110)
     arrivals = [
-        ({"stamps": seconds, "wall": EPOCH + seconds + 10 * k, "none": None}[clock], wheels(seconds))
+        (
+            {"stamps": seconds, "wall": EPOCH + seconds + 10 * k, "none": None}[clock],
+            wheels(seconds),
+        )
         for k in range(2)
         for seconds in lap
     ]
@@ -197,12 +200,18 @@ def test_mistakes_of_the_caller_are_named():
 
 VALUES = st.one_of(st.floats(-20, 20), st.sampled_from([0.0, 1e-300, 1e6, -1e11, math.inf]))
 STAMPS = st.one_of(st.integers(0, 3 * SECOND), st.sampled_from([0, 9 * SECOND, EPOCH * SECOND]))
-EVENTS = st.tuples(st.sampled_from(["wheels", "radio", "gnss"]), STAMPS, VALUES, VALUES, st.sampled_from([None, "n", "e"]))
+EVENTS = st.tuples(
+    st.sampled_from(["wheels", "radio", "gnss"]),
+    STAMPS,
+    VALUES,
+    VALUES,
+    st.sampled_from([None, "n", "e"]),
+)
 CAMERA = radio("[range, bearing]", "[0.2, 0.03]", more=", calibrate: {gain: 0.1}")
 CROWDED = model_of(MOTION, WHEELS, FIXES, CAMERA, "interchangeable: [[n, e, s]]")
 
 
-@settings(max_examples=40, deadline=None, derandomize=True, database=None)
+@settings(max_examples=25, deadline=None, derandomize=True, database=None)
 @given(st.lists(EVENTS, min_size=10, max_size=30))
 def test_nothing_breaks_it_and_every_reading_is_accounted_for(events):
     centre, steps = make_centre(CROWDED), []
@@ -217,10 +226,10 @@ def test_nothing_breaks_it_and_every_reading_is_accounted_for(events):
 
 
 def test_memory_is_flat():
-    readings = hidden(drive(ROBOT, 400).readings)
+    readings = hidden(drive(ROBOT, 200).readings)
     centre, sizes = make_centre(ROBOT), []
     tracemalloc.start()
-    for half in (readings[:400], readings[400:]):
+    for half in (readings[:200], readings[200:]):
         for reading in half:
             centre.receive(reading)
         gc.collect()

@@ -1,5 +1,7 @@
 """Sensors that lie, robots that are carried off, and rigs that start nowhere."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from reading_rigs import (
@@ -110,14 +112,17 @@ def test_a_robot_among_beacons_leaves_a_liar_out(who, fault):
     assert lied.nees.mean() < 3
 
 
-def test_frozen_wheels_are_outvoted_by_the_beacons():
+@pytest.mark.parametrize("ids", [True, False])
+def test_frozen_wheels_are_outvoted_by_the_beacons(ids):
     model = model_of(MOTION, START, WHEELS, radio())
     readings, truth = drive(model, 300, 5, Conditions(rates={"radio": 20}))
     stuck = [
-        each._replace(values=[0.0, 0.0]) if each.sensor == "wheels" and 10 <= each.stamp / SECOND else each
+        each._replace(values=[0.0, 0.0])
+        if each.sensor == "wheels" and each.stamp / SECOND >= 10
+        else each
         for each in readings
     ]
-    done = run(model, stuck, truth)
+    done = run(model, stuck if ids else hidden(stuck), truth)
     assert done.centre.counts.left_out.most_common(1)[0][0] == "wheels"
     assert done.rms(15) < 0.3
     assert done.nees[done.seconds > 15].mean() < 3
@@ -131,14 +136,15 @@ SEEKERS = {
 }
 
 
-def carried_off(model, seed, at=None, steps=250):
-    """A drive that jumps to another place and heading at a step."""
-    rig, readings, truth = SimulatedRig(model, seed), [], {}
-    for step in range(1, steps + 1):
-        if step == at:
-            rig.state[:3] += [-6, 4, 2]
-        readings += rig.advance(step * SECOND // 10)
-        truth[step * SECOND // 10] = rig.state.copy()
+def carried_off(model, seed):
+    """After 10 s, the drive goes on from another place with another heading."""
+    start = "start: {x: [-4, 0], y: [7, 0], yaw: [2.5, 0], vx: [1, 0.1], vy: [0, 0]}\n"
+    readings, truth = drive(model, 99, seed)
+    elsewhere = replace(model, start=model_of(MOTION, start, WHEELS).start)
+    rig = SimulatedRig(elsewhere, seed, stamp=99 * SECOND // 10)
+    for stamp in range(10 * SECOND, 25 * SECOND, SECOND // 10):
+        readings += rig.advance(stamp)
+        truth[stamp] = rig.state
     return readings, truth
 
 
@@ -158,7 +164,7 @@ def test_with_no_start_it_finds_its_place_and_heading(sensor):
 )
 def test_a_robot_that_is_carried_off_says_so_and_recovers(sensor, ids):
     model = model_of(MOTION, START, WHEELS, SEEKERS[sensor])
-    readings, truth = carried_off(model, 7, at=100)
+    readings, truth = carried_off(model, 7)
     done = run(model, readings if ids else hidden(readings), truth)
     assert done.errors[done.seconds == 10] > 5
     assert done.rms(20) < 0.25
@@ -175,18 +181,27 @@ def test_among_anonymous_beacons_that_look_alike_it_never_claims_a_place():
     assert "give a `start`" in done.centre.alerts()["lost"]
 
 
-def test_a_noisy_sensor_is_named_and_a_sharp_turn_is_not_blamed_on_the_wheels():
-    truthful = model_of(MOTION.replace("vyaw: 0.2", "vyaw: 0.8"), START, WHEELS, radio(std="0.5"))
-    done = run(model_of(MOTION, START, WHEELS, radio()), *drive(truthful, 400, 9))
+@pytest.mark.parametrize(("std", "words"), [("0.5", "much more"), ("0.01", "much less")])
+def test_a_sensor_that_scatters_unlike_its_std_is_named(std, words):
+    truthful = model_of(MOTION, START, WHEELS, radio(std=std))
+    done = run(model_of(MOTION, START, WHEELS, radio(std="0.15")), *drive(truthful, 300, 9))
     [finding] = [each for each in done.centre.findings() if "scatter" in each]
-    assert "radio scatter much more" in finding
-    assert done.centre.sensor_summary()["wheels"]["contradicted"] == 0
+    assert f"radio scatter {words}" in finding
+
+
+def test_sharp_turns_are_not_blamed_on_the_wheels():
+    truthful = model_of(MOTION.replace("vyaw: 0.2", "vyaw: 0.8"), START, WHEELS, radio())
+    done = run(model_of(MOTION, START, WHEELS, radio()), *drive(truthful, 300, 9))
+    assert done.centre.sensor_summary()["wheels"]["fused"] == 300
+    assert not any("wheels" in finding for finding in done.centre.findings())
 
 
 def test_gain_and_bias_are_found():
     model = model_of(MOTION, START, WHEELS, radio(more=", calibrate: {gain: 0.1, bias: 0.5}"))
     readings, truth = drive(model_of(MOTION, START, WHEELS, radio()), 600, 10)
-    longer = [r._replace(values=1.07 * np.array(r.values) + 0.3) if r.label else r for r in readings]
+    longer = [
+        r._replace(values=1.07 * np.array(r.values) + 0.3) if r.label else r for r in readings
+    ]
     found = run(model, longer, truth).centre.calibration()["radio"]
     assert found["gain"][0] == pytest.approx(1.07, abs=3 * found["gain_std"][0])
     assert found["bias"][0] == pytest.approx(0.3, abs=3 * found["bias_std"][0])

@@ -45,7 +45,7 @@ def test_planar_motion_has_its_jacobian_and_the_noise_of_a_fine_integration():
     motion, x = motion_of(layout), layout.mean + 0.3
     _, Ft, Wt = motion.transition(x[None], 0.1)
     numeric = slopes(lambda at: motion.transition(at[None], 0.1)[0][0], x)
-    assert Ft[0].T == pytest.approx(numeric, abs=1e-3)
+    assert pytest.approx(numeric, abs=1e-3) == Ft[0].T
     fine = x[None], np.zeros((1, layout.size, layout.size))
     for _ in range(200):
         fine = motion.predict(*fine, 0.1 / 200)
@@ -57,7 +57,9 @@ def test_planar_motion_has_its_jacobian_and_the_noise_of_a_fine_integration():
 def test_linear_motion_is_exact_for_any_time(text, seconds):
     model = model_of(text)
     expected = discretise(*model.continuous, seconds)
-    assert np.array(motion_of(Layout(model)).transition(seconds)) == pytest.approx(np.array(expected))
+    assert np.array(motion_of(Layout(model)).transition(seconds)) == pytest.approx(
+        np.array(expected)
+    )
 
 
 def test_a_mounted_sensor_reads_from_its_own_place_and_heading():
@@ -65,7 +67,9 @@ def test_a_mounted_sensor_reads_from_its_own_place_and_heading():
     place = np.array([1 - 0.1, 2 + 0.3])
     sight = np.array([1, 14]) - place
     bearing = math.atan2(sight[1], sight[0]) - (math.pi / 2 - 1)
-    assert measured(MOUNTED, MOUNTED.senders[1], state) == pytest.approx([np.hypot(*sight), bearing])
+    assert measured(MOUNTED, MOUNTED.senders[1], state) == pytest.approx(
+        [np.hypot(*sight), bearing]
+    )
     speed = (1 + 0.5j * (0.5 - 0.2j)) * np.exp(-0.7j)
     expected = [1.2, 2.5, math.pi / 2 + 0.7, speed.real, speed.imag, 0.5]
     assert measured(MOUNTED, MOUNTED.senders[0], state) == pytest.approx(expected)

@@ -52,7 +52,7 @@ def test_hiding_the_ids_costs_little_and_the_probabilities_are_real(model, polli
 
 def test_readings_with_one_stamp_have_different_senders():
     model = model_of(THREE.replace("/b", "/a").replace("/c", "/a"))
-    readings, truth = straight(model, steps=100)
+    readings, truth = straight(model, steps=300)
     order = np.random.default_rng(0).random(len(readings))
     shuffled = [readings[i] for i in np.lexsort((order, [each.stamp for each in readings]))]
     done = run(model, shuffled, truth)
@@ -71,7 +71,9 @@ def test_the_order_of_arrival_is_learned_saved_and_worth_having(tmp_path):
     assert learned.named > greedy.named + 0.03
     assert abs(greedy.named - greedy.claimed) < 0.05
     likeliest = learned.centre.fuser.prior.orders(5)
-    assert {pair for pair, _ in likeliest} == {tuple(each) for each in ("ne", "es", "sw", "wm", "mn")}
+    assert {pair for pair, _ in likeliest} == {
+        tuple(each) for each in ("ne", "es", "sw", "wm", "mn")
+    }
 
     save_prior(tmp_path / "prior.yaml", learned.centre.fuser.prior.snapshot())
     prior = make_centre(RANGES, prior="known").fuser.prior
