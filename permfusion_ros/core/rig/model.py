@@ -104,7 +104,7 @@ class Model:
     @cached_property
     def senders(self) -> tuple[Sender, ...]:
         """Everyone whose reading one may be."""
-        return list_senders(self.sensors)
+        return list_senders(self.all_sensors)
 
     @cached_property
     def feeds(self) -> tuple[Feed, ...]:
