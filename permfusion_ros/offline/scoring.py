@@ -43,8 +43,13 @@ class KnownSenders:
     def add(self, step: FusedStep) -> None:
         if step.restarted:
             self._limit = LimitFilter(self._model)
-        senders = true_senders(step)
-        state, covariance = self._limit.step(step.packets, senders, step.reference, step.elapsed)
+        senders, packets, reference = true_senders(step), step.packets, step.reference
+        if left_out := step.result.left_out:  # knowing a liar's name would not make it worth fusing
+            kept = np.array([name not in left_out for name in step.result.senders], dtype=bool)
+            senders, packets = senders[kept], packets[kept]
+            if self._model.reference is not None and self._model.reference.name in left_out:
+                reference = None
+        state, covariance = self._limit.step(packets, senders, reference, step.elapsed)
         squares = np.square(wrapped(step.result.state - state, self._model.angles))
         self._squares += squares
         self._variances += np.diagonal(covariance)

@@ -53,13 +53,16 @@ def bag_truth(model: Model, bag: BagReader, name: str) -> Iterator[Arrival]:
     except PermfusionError as error:
         raise PermfusionError(f"{bag.path}: {topic.name} is {topic.type}, {error}") from None
 
-    def stamp(message: Any, time: int) -> int:
-        return stamp_ns(message.header.stamp) if is_whole else ReadingMapper.stamp(message) or time
+    def arrivals() -> Iterator[Arrival]:
+        for _, time, message in bag.messages([name]):
+            try:
+                stamp = stamp_ns(message.header.stamp) if is_whole else ReadingMapper.stamp(message)
+                yield Arrival(Stream.TRUTH, time if stamp is None else stamp, read(message), time)
+            except AttributeError as error:
+                problem = f"its {topic.type} is not ours: {error}"
+                raise PermfusionError(f"{bag.path}: {topic.name}: {problem}") from None
 
-    return (
-        Arrival(Stream.TRUTH, stamp(message, time), read(message), time)
-        for _, time, message in bag.messages([name])
-    )
+    return arrivals()
 
 
 def _whole_state(message: Any) -> Array:

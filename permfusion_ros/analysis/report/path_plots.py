@@ -57,7 +57,7 @@ def from_above(log: PathLog) -> Iterator[Picture]:
 def draw_path(axes: Any, model: Model, points: Sequence[Point], ellipses: int) -> None:
     """A path among its beacons, each part with a label for a legend."""
     _path(axes, model, points, ellipses)
-    first = next(point for point in points if math.isfinite(point.x))
+    first = min((each for each in points if math.isfinite(each.x)), key=lambda each: each.degraded)
     axes.plot(first.x, first.y, "o", color=GREEN, markeredgecolor="white", label="start", zorder=5)
     beacons = list(dict.fromkeys(beacon for sensor in model.sensors for beacon in sensor.beacons))
     if beacons:
@@ -76,8 +76,11 @@ def _path(axes: Any, model: Model, points: Sequence[Point], ellipses: int, **loo
         # A truth that is slower than the steps has no two in a row to join.
         dots = {} if (told[1:] & told[:-1]).any() else {"marker": ".", "markersize": 3}
         axes.plot(true_x, true_y, color=INK, linewidth=0.7, label="truth", zorder=4, **dots)
-    axes.plot(x, y, color=BLUE, label="estimate", zorder=3, **look)
-    if (lost := (degraded == 1) & np.isfinite(x)).any():
+    lost = (degraded == 1) & np.isfinite(x)
+    # The guesses of a rig that is lost are no path.
+    joined = np.where(lost & model.of_readings, np.nan, x)
+    axes.plot(joined, y, color=BLUE, label="estimate", zorder=3, **look)
+    if lost.any():
         words = "lost" if model.of_readings else "degraded"
         axes.plot(x[lost], y[lost], ".", color=RED, markersize=4, label=words, zorder=4)
     found = [point for point in points if math.isfinite(point.x)]
