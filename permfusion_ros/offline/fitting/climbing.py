@@ -16,7 +16,7 @@ from permfusion_ros.offline.fitting.unknowns import VARIANCES, Kind
 
 MOST_STEPS = 25
 
-_ENOUGH = 0.1  # of log-likelihood left to gain: within half a deviation of the top
+_ENOUGH = 0.5  # of log-likelihood left to gain: the last step is shorter than a deviation
 _RIDGE = 0.01  # information that holds back what the readings say nothing of
 _REACH = {Kind.SCALE: math.log(1.3), Kind.OFFSET: math.inf}  # of one step
 _VARIANCE_REACH = math.log(50.0)

@@ -12,6 +12,7 @@ from permfusion_ros.offline.fitting.climbing import MOST_STEPS, Slope, climb, sl
 from permfusion_ros.offline.fitting.likelihood import Likelihood
 from permfusion_ros.offline.fitting.stretch import Stretch, spread_out
 from permfusion_ros.offline.fitting.unknowns import VARIANCES, Kind
+from permfusion_ros.offline.fitting.verdicts import Status
 
 _SAMPLE, _PIECES = 20_000, 4  # readings for the long first climb, and for the delays
 _LAST_STEPS = 5  # over all the readings, from the sample's top
@@ -41,90 +42,112 @@ class Search:
             len(likelihood.channel(stretches, first, "times"))
             for first in unknowns.first_channel[:-1]
         ]
+        counts = {n: self._counts[unknowns.items[n].sensor or 0] for n in self._delays}
+        self._busiest = max(counts, key=counts.__getitem__, default=-1)
+        self._slope: Slope  # of the last climb
 
     @property
     def _free(self) -> list[int]:
         return self._always + self._chosen
 
-    def begin(self) -> None:
-        """The noises, gains and biases of the sample."""
-        self._correct(self.sample, MOST_STEPS)
+    def climb(self) -> None:
+        """To the sample's top, with no new correction."""
+        self._climb(self.sample)
 
-    def find_delays(self) -> None:
-        """Each sensor's against the busiest's."""
-        if len(self._delays) < 2:
-            return
-        items = self._unknowns.items
-        busiest = max(self._delays, key=lambda n: self._counts[items[n].sensor or 0])
-        others = [n for n in self._delays if n != busiest]
-        for _ in range(_SWEEPS):
-            before = self.values.copy()
-            free = [n for n in self._free if items[n].kind not in VARIANCES]
-            for number in others:
-                self.values[number], self._deviations[number] = corrections.likeliest_delay(
-                    self._likelihood, self.sample, self.values, number, free
-                )
-            if (self.values == before).all():
-                break
-            self._climb(self.sample, MOST_STEPS)
-        known = [n for n in others if self.values[n] or self._deviations[n] < verdicts.CLOSE_DELAY]
-        if self.values[known].any():
-            self.values = corrections.from_the_promptest(
-                self._likelihood, self._stretches, self.values, [busiest, *known]
-            )
-        if known:
-            self._deviations[busiest] = self._deviations[known].min()
+    def refine(self) -> None:
+        """Delays come first: a late sensor also looks like one with too small a gain."""
+        self._find_delays()
+        if self._correct(self.sample):
+            self._find_delays()
 
     def finish(self) -> list[verdicts.Verdict]:
         """From all the readings."""
-        slope = self._correct(self._stretches, _LAST_STEPS)
-        return verdicts.judge(
-            self._likelihood, self._stretches, self.values, slope, self._deviations, self._bounds
+        if sum(map(len, self.sample)) < sum(map(len, self._stretches)):
+            self._climb(self._stretches)
+            self._correct(self._stretches)
+        found = verdicts.judge(
+            self._likelihood,
+            self._stretches,
+            self.values,
+            self._slope,
+            self._deviations,
+            self._bounds,
+        )
+        known = [n for n in self._delays if self.values[n] or found[n].status is Status.RIGHT]
+        if self.values[known].any():
+            known = sorted({*known, self._busiest})
+            shifted = corrections.from_the_promptest(
+                self._likelihood, self._stretches, self.values, known
+            )
+            for number in known:
+                status = Status.FITTED if shifted[number] else Status.RIGHT
+                found[number] = found[number]._replace(value=shifted[number], status=status)
+        return found
+
+    def _climb(self, stretches: list[Stretch]) -> None:
+        most = MOST_STEPS if stretches is self.sample else _LAST_STEPS
+        self.values, self._slope = climb(
+            self._likelihood, stretches, self.values, self._free, self._bounds, most
         )
 
-    def _climb(self, stretches: list[Stretch], most_steps: int) -> Slope:
-        self.values, slope = climb(
-            self._likelihood, stretches, self.values, self._free, self._bounds, most_steps
-        )
-        return slope
+    def _find_delays(self) -> None:
+        """Each sensor's against the busiest's."""
+        others = [n for n in self._delays if n != self._busiest]
+        linear = [n for n in self._free if self._unknowns.items[n].kind not in VARIANCES]
+        for _ in range(_SWEEPS if others else 0):
+            before = self.values.copy()
+            for number in others:
+                self.values[number], self._deviations[number] = corrections.likeliest_delay(
+                    self._likelihood, self.sample, self.values, number, linear
+                )
+            self._deviations[self._busiest] = self._deviations[others].min()
+            if (self.values == before).all():
+                break
+            self._climb(self.sample)
 
-    def _correct(self, stretches: list[Stretch], most_steps: int) -> Slope:
-        """Climb, drop the corrections that have become doubtful, and take on those now plain."""
-        dropped = self._dropped
-        for sweep in range(_SWEEPS + 1):
-            slope = self._climb(stretches, most_steps)
-            while (doubtful := self._most_doubtful(stretches, slope)) is not None:
-                dropped.append(doubtful)
+    def _correct(self, stretches: list[Stretch]) -> bool:
+        """Take on the corrections that are plain, and drop the doubtful. True if any changed."""
+        given, first = self._unknowns.given, list(self._chosen)
+        for _ in range(_SWEEPS):
+            chosen, values, slope = list(self._chosen), self.values.copy(), self._slope
+            if more := self._plain(stretches):
+                self._chosen += more
+                self._climb(stretches)
+            while (doubtful := self._most_doubtful(stretches)) is not None:
                 self._chosen.remove(doubtful)
-                self.values[doubtful] = self._unknowns.given[doubtful]
-                slope = self._climb(stretches, most_steps)
-            rest = [n for n in self._candidates if n not in self._chosen]
-            if not rest:
+                self._dropped.append(doubtful)
+                self._deviations[doubtful] = abs(self.values - given)[doubtful]
+                self.values[doubtful] = given[doubtful]
+                if self._chosen == chosen:
+                    self.values = values.copy()
+                    slope_at(self._likelihood, stretches, values, [])  # for its path and outliers
+                    self._slope = slope
+                else:
+                    self._climb(stretches)
+            if self._chosen == chosen:
                 break
-            wide = slope_at(self._likelihood, stretches, self.values, self._free + rest)
-            for number in rest:
-                beside = wide.only([*self._free, number])
-                step, deviation = (abs(each[-1]) * beside.units[-1] for each in beside.top())
-                self._deviations[number] = step if number in dropped else deviation
-            offered = wide.only([n for n in wide.free if n not in dropped])
-            more = corrections.plain_corrections(offered, self._free, self._trust)
-            if not more or sweep == _SWEEPS:
-                break
-            self._chosen += more
-        return slope
+        return self._chosen != first
 
-    def _most_doubtful(self, stretches: list[Stretch], slope: Slope) -> int | None:
+    def _plain(self, stretches: list[Stretch]) -> list[int]:
+        rest = [n for n in self._candidates if n not in self._chosen + self._dropped]
+        if not rest:
+            return []
+        wide = slope_at(self._likelihood, stretches, self.values, self._free + rest)
+        for number in rest:
+            beside = wide.only([*self._free, number])
+            self._deviations[number] = beside.top()[1][-1] * beside.units[-1]
+        return corrections.plain_corrections(wide, self._free, self._trust)
+
+    def _most_doubtful(self, stretches: list[Stretch]) -> int | None:
+        if not self._chosen:
+            return None
+        slope, (lowest, highest) = self._slope, self._bounds
         sizes = np.abs(self.values - self._unknowns.given)[slope.free] / slope.units
-        sureness = dict(zip(slope.free, sizes / slope.top()[1], strict=True))
-        for number in self._chosen:  # one that runs to its bound is chasing something else
-            if (
-                not self._bounds.lowest[number] * 1.01
-                < self.values[number]
-                < self._bounds.highest[number] / 1.01
-            ):
-                sureness[number] = 0.0
-        channels = range(len(self._unknowns.channels) if self._chosen else 0)
-        colour = max((verdicts.colour(self._likelihood, stretches, c) for c in channels), default=1)
+        # One that runs to its bound is chasing something else.
+        inside = ~(np.isclose(self.values, lowest) | np.isclose(self.values, highest))
+        sureness = dict(zip(slope.free, inside[slope.free] * sizes / slope.top()[1], strict=True))
+        channels = range(len(self._unknowns.channels))
+        colour = max(verdicts.colour(self._likelihood, stretches, each) for each in channels)
         # Errors that last may also depend on the place, and so mimic a correction in every block.
         needed = corrections.SURE * min(colour, _MOST_WARY) if colour > 1 else _KEPT
         doubtful = [number for number in self._chosen if sureness[number] < needed]

@@ -74,17 +74,19 @@ def fit(
         for round_ in range(_MOST_ROUNDS + 1):
             search = Search(likelihood, _stretches(gathered), values)
             size = _USUAL_RUNS * sum(map(len, search.sample))
-            meter.stage(50 - (0 if settled else 25 >> round_), size)
-            search.begin()
+            meter.stage(40 - (0 if settled else 20 >> round_), size)
+            search.climb()
             if settled or round_ == _MOST_ROUNDS:
                 break
+            if round_ == 0:
+                search.refine()  # a gain that is far off spoils the names
             values, names = search.values, gathered.names
             gathered = gather(values)
             settled = int(np.sum(gathered.names != names)) <= _RENAMED * gathered.inferred
-        meter.stage(70, size)
-        search.find_delays()
+        meter.stage(75, 2 * size)
+        search.refine()
         kept = sum(map(len, gathered.stretches))
-        meter.stage(100, _USUAL_RUNS * kept)
+        meter.stage(100, _USUAL_RUNS * kept // 2)
         verdicts = search.finish()
     finally:
         meter.close()

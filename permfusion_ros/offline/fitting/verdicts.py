@@ -16,13 +16,11 @@ from permfusion_ros.offline.fitting.likelihood import Likelihood
 from permfusion_ros.offline.fitting.stretch import Stretch
 from permfusion_ros.offline.fitting.unknowns import VARIANCES, Kind
 
-CLOSE_DELAY = 0.05  # seconds; a delay that is known no better is not determined
-
 FEWEST = 10  # readings of a sensor, for anything of it to be fitted
 _WIDEST = 1e10  # by which a variance may change
 _MOST_SCALE = 5.0  # by which a scale may change; more is a wrong unit or field
 _DETERMINED = 0.5  # a variance's deviation, over it; that is a quarter for a standard deviation
-_CLOSE = {Kind.SCALE: 0.05, Kind.DELAY: CLOSE_DELAY}  # an offset must be known to within the noise
+_CLOSE = {Kind.SCALE: 0.05, Kind.DELAY: 0.05}  # an offset must be known to within the noise
 _RULED_OUT = 2.0  # of log-likelihood: two deviations
 _REPEATS = 0.2  # a channel that repeats its last value so often is commanded or quantised
 _OF_STEPS = 0.1  # such a channel is trusted to no less than this share of its usual step

@@ -1,0 +1,240 @@
+"""`permfusion fit`, on rigs whose true noises, gains, biases and delays are known."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+from offline_tools import refusal, result, run
+
+from permfusion_ros.formats.model_file import load_model
+from permfusion_ros.offline.fitting import gathering
+from permfusion_ros.sim.readings import Conditions, simulate_readings
+
+LINE = """\
+period: 0.1  # ten a second
+motion: {{type: constant_velocity, dimensions: 1, noise: {noise}}}
+sensors:
+  # The better one.
+  - {{name: a, measures: x, std: {a}, input: {{topic: a, fields: [v]}}}}
+  - name: b
+    measures: x
+    std: {b}  # from its data sheet
+    input:
+      topic: b
+      fields: [v]
+"""
+ROBOT = """\
+period: 0.2
+motion: {{type: planar, noise: {{vx: {}, vyaw: {}}}}}
+start: {{x: [0, 0.1], y: [0, 0.1], yaw: [0, 0.05], vx: [1, 0.1], vy: [0, 0], vyaw: [0, 0.1]}}
+sensors:
+  - {{name: wheels, measures: [vx, vyaw], std: [{}, {}], input: {{topic: w, fields: [v, t]}}}}
+  - name: radio
+    measures: [range]
+    std: {}
+    beacons: {{p: [-20, -15], q: [25, -10], r: [5, 30]}}
+    input: {{topic: radio, fields: [r], id: beacon}}
+"""
+SPEED = """\
+period: 0.1
+packets: readings
+motion: {type: random_walk, dimensions: 1, noise: 0.1}
+sensors: [{name: a, measures: x, std: 0.1, input: {topic: a, fields: [v]}}]
+"""
+
+
+def save(topic, times, values, header=("v",)):
+    Path("log").mkdir(exist_ok=True)
+    with open(f"log/{topic}.csv", "w", newline="") as file:
+        rows = ([f"{100 + t:.4f}", *np.atleast_1d(v)] for t, v in zip(times, values, strict=True))
+        csv.writer(file).writerows([["stamp", *header], *rows])
+
+
+def line(steps=800, seed=0, lag=0):
+    """Times, and what a and b read of a point whose speed drifts by 0.5 in a second."""
+    rng, fine = np.random.default_rng(seed), 10
+    speed = np.cumsum(rng.normal(size=(steps + 10) * fine)) * 0.5 * 0.1
+    x = np.cumsum(speed) * 0.01
+    at = (np.arange(steps) + 10) * fine
+    noise = rng.normal(size=(2, steps))
+    return np.arange(steps) * 0.1, x[at] + 0.05 * noise[0], x[at - lag] + 0.2 * noise[1]
+
+
+def fit(text, *options):
+    Path("rig.yaml").write_text(text)
+    data = result("fit", "rig.yaml", "log", "--out", "tuned.yaml", "--force", *options)
+    data["by_name"] = {(v["owner"], v["key"], v["of"]): v for v in data["values"]}
+    return load_model("tuned.yaml"), data
+
+
+def deviations(model):
+    noises = np.sqrt(model.continuous.Q.diagonal())
+    return [*noises[noises > 0], *(d for s in model.sensors for d in np.sqrt(s.R.diagonal()))]
+
+
+def corrections(model):
+    return [(*s.input.scale, *s.input.offset, s.input.delay) for s in model.sensors]
+
+
+def save_line(times, a, b):
+    save("a", times, a)
+    save("b", times, b)
+
+
+@pytest.mark.parametrize("factors", [(10, 10, 10), (0.1, 0.1, 0.1), (0.1, 10, 0.1)])
+def test_finds_the_deviations_and_changes_nothing_else(factors):
+    save_line(*line())
+    noise, a, b = np.multiply(factors, (0.5, 0.05, 0.2))
+    model, data = fit(LINE.format(noise=noise, a=a, b=b))
+    assert deviations(model) == pytest.approx([0.5, 0.05, 0.2], rel=0.15)
+    noise, a, b = (f"{value:.3g}" for value in deviations(model))
+    assert Path("tuned.yaml").read_text() == LINE.format(noise=noise, a=a, b=b)
+    assert data["model_id"]["after"] == model.model_id != data["model_id"]["before"]
+    assert not data["warnings"]
+
+
+def test_corrects_the_worse_sensor_and_no_error_that_both_could_share():
+    times, a, b = line(lag=20)
+    save_line(times, a, 1.05 * b + 2)
+    model, data = fit(LINE.format(noise=1, a=0.1, b=0.1))
+    assert corrections(model)[0] == (1, 0, 0)
+    scale, offset, delay = corrections(model)[1]
+    assert scale == pytest.approx(1 / 1.05, abs=0.002)
+    assert offset == pytest.approx(-2 / 1.05, abs=0.1)
+    assert delay == pytest.approx(0.2, abs=0.02)
+    assert deviations(model) == pytest.approx([0.5, 0.05, 0.2], rel=0.15)
+    assert {"a scale of x", "a offset of x"} <= set(data["undetermined"])
+    again, _ = fit(Path("tuned.yaml").read_text())
+    assert corrections(again) == corrections(model)
+
+
+def test_the_late_sensor_gets_the_delay_even_if_it_is_listed_first():
+    times, a, b = line()
+    save("a", times + 0.15, a)
+    save("b", times, b)
+    model, _ = fit(LINE.format(noise=1, a=0.1, b=0.1))
+    assert [each[2] for each in corrections(model)] == [pytest.approx(0.15, abs=0.02), 0]
+
+
+def test_outliers_and_a_spell_of_nonsense_do_not_count():
+    times, a, b = line()
+    rng = np.random.default_rng(1)
+    b[::20] += rng.uniform(3, 50, size=40)
+    a[300:350] += 15
+    a[600] = 1e9
+    b[7] = np.nan
+    save_line(times, a, b)
+    model, data = fit(LINE.format(noise=1, a=0.1, b=0.1))
+    assert deviations(model) == pytest.approx([0.5, 0.05, 0.2], rel=0.15)
+    assert corrections(model) == [(1, 0, 0)] * 2
+    assert data["outliers"] == pytest.approx(91, abs=5)
+
+
+def test_errors_that_last_widen_the_deviation():
+    times, a, _ = line()
+    lasting = np.convolve(np.random.default_rng(1).normal(size=804), np.ones(5), "valid")
+    save_line(times, a, a + 0.2 * lasting / np.sqrt(5))
+    model, data = fit(LINE.format(noise=1, a=0.1, b=0.1))
+    assert data["by_name"]["b", "std", "x"]["status"] == "widened"
+    assert deviations(model)[2] == pytest.approx(0.2 * np.sqrt(5), rel=0.25)
+
+
+def test_a_wrong_sign_is_pointed_out():
+    times, a, _ = line(300)
+    save_line(times, a - a.mean(), np.random.default_rng(1).normal(a.mean() - a, 0.2))
+    model, data = fit(LINE.format(noise=1, a=0.1, b=0.1))
+    assert corrections(model)[0] == (1, 0, 0)
+    assert any("check its sign" in warning for warning in data["warnings"])
+
+
+def test_commanded_speeds_keep_their_jumps_and_some_noise():
+    speeds = np.repeat(np.random.default_rng(0).integers(0, 10, size=40) / 10, 25)
+    save("a", np.arange(1000) * 0.1, speeds)
+    model, data = fit(SPEED)
+    noise, std = deviations(model)
+    assert noise == pytest.approx(np.sqrt(np.mean(np.diff(speeds) ** 2) / 0.1), rel=0.25)
+    assert std >= 0.1 / np.sqrt(12) - 1e-4
+    assert data["by_name"]["a", "std", "x"]["status"] == "floor"
+    assert corrections(model) == [(1, 0, 0)]
+
+
+def test_what_the_recording_cannot_tell_stays():
+    times, a, _ = line(300)
+    save("a", times, a)
+    save("b", times[:3], a[:3])
+    model, data = fit(LINE.format(noise=1, a=0.1, b="1/3"))
+    assert "std: 1/3  # from" in Path("tuned.yaml").read_text()
+    assert "b std of x" in data["undetermined"]
+    assert data["warnings"] == ["b has 3 usable readings, too few to fit"]
+    assert corrections(model) == [(1, 0, 0)] * 2
+
+
+def test_one_steps_matrices_keep_their_form():
+    rng = np.random.default_rng(0)
+    A, Q, R = np.array([[0.9, 0.2], [0, 0.7]]), np.diag([0.04, 1]), np.array([[1, 0.3], [0.3, 0.5]])
+    x = [np.zeros(2)]
+    for noise in rng.multivariate_normal([0, 0], Q, size=1000):
+        x.append(A @ x[-1] + noise)
+    times = np.arange(1001) * 0.1
+    save("a", times, x + rng.multivariate_normal([0, 0], R, size=1001), "pq")
+    save("b", times + 0.02, np.array(x)[:, 0] + rng.normal(size=1001) * 0.1)
+    rig = {"period": 0.1, "states": ["p", "q"], "A": A.tolist(), "Q": [4, 0.01]}
+    source = {"topic": "a", "fields": ["p", "q"]}
+    rig["sensors"] = [{"name": "a", "C": [[1, 0], [0, 1]], "R": (R * 50).tolist(), "input": source}]
+    rig["reference"] = {"C": [1, 0], "R": 1, "input": {"topic": "b", "fields": ["v"]}}
+    model, _ = fit(yaml.safe_dump(rig))
+    assert np.sqrt(model.Q) == pytest.approx(np.sqrt(Q), rel=0.15)
+    assert pytest.approx(R, rel=0.15) == model.sensors[0].R
+    assert np.sqrt(model.reference.R.item()) == pytest.approx(0.1, rel=0.25)
+    assert len(yaml.safe_load(Path("tuned.yaml").read_text())["Q"]) == 2
+
+
+@pytest.mark.parametrize(("factor", "options"), [(0.1, ()), (10, ("--hide-senders",))])
+def test_a_robot_among_beacons_with_and_without_ids(factor, options):
+    truth = np.array([0.2, 0.1, 0.1, 0.05, 0.3])
+    Path("true.yaml").write_text(ROBOT.format(*truth))
+    periods = simulate_readings(load_model("true.yaml"), 600, 1, Conditions())
+    readings = [reading for _, _, some in periods for reading in some]
+    wheels, radio = ([r for r in readings if r.sensor == name] for name in ("wheels", "radio"))
+    save("w", [r.stamp / 1e9 for r in wheels], [r.values for r in wheels], "vt")
+    ranges = [[1.05 * r.values[0], "p" if options else r.tag] for r in radio]
+    save("radio", [r.stamp / 1e9 for r in radio], ranges, ["r", "beacon"])
+    model, _ = fit(ROBOT.format(*truth * factor), *options)
+    assert deviations(model) == pytest.approx(truth, rel=0.15)
+    assert model.sensors[1].input.scale[0] == pytest.approx(1 / 1.05, abs=0.01)
+
+
+def test_a_long_recording_is_sampled_from_end_to_end(monkeypatch):
+    monkeypatch.setattr(gathering, "WINDOW", 100)
+    times, a, b = line(2000)
+    b[1000:] += np.random.default_rng(1).normal(size=1000) * 0.3
+    save_line(times, a, b)
+    model, data = fit(LINE.format(noise=1, a=0.1, b=0.1))
+    assert data["readings"] == 4000
+    assert 400 <= data["used"] <= 800
+    assert deviations(model)[2] == pytest.approx(np.sqrt(0.2**2 + 0.3**2 / 2), rel=0.15)
+
+
+def test_prints_before_and_after_and_is_deterministic():
+    save_line(*line(200))
+    Path("rig.yaml").write_text(LINE.format(noise=7, a=0.1, b=0.1))
+    status, out, _ = run("fit", "rig.yaml", "log", "--out", "one.yaml")
+    (row,) = (each.split() for each in out.splitlines() if each.startswith("motion"))
+    assert status == 0
+    assert [float(cell) for cell in row[4:6]] == [7, deviations(load_model("one.yaml"))[0]]
+    assert "could not be determined" in out
+    result("fit", "rig.yaml", "log", "--out", "rig.yaml", "--force")
+    assert Path("rig.yaml").read_bytes() == Path("one.yaml").read_bytes()
+
+
+def test_refusals_write_nothing():
+    save_line(*line(3))
+    Path("rig.yaml").write_text(text := LINE.format(noise=1, a=0.1, b=0.1))
+    assert "--force" in refusal("fit", "rig.yaml", "log", "--out", "rig.yaml")
+    assert "name a YAML" in refusal("fit", "rig.yaml", "log", "--out", "fused.csv")
+    assert "6 valid readings" in refusal("fit", "rig.yaml", "log", "--out", "new.yaml")
+    assert "`input`" in refusal("fit", "aircraft", "log", "--out", "new.yaml")
+    assert Path("rig.yaml").read_text() == text
+    assert sorted(path.name for path in Path().iterdir()) == ["log", "rig.yaml"]
