@@ -21,7 +21,7 @@ _NOTES = {
     "widened": "widened: its errors last from one reading to the next",
     "floor": "the least allowed: its values repeat, as commanded or quantised ones do",
     "rough": "rough: the recording only rules out the value before",
-    "right": "no error found",
+    "right": "agrees with the other sensors",
     "online": "left to `calibrate`",
     "undetermined": "could not be determined",
 }

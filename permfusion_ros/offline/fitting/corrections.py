@@ -22,7 +22,7 @@ SURE = (
 )
 LONGEST_DELAY = 2.0  # seconds, either way
 
-_AS_PLAIN = 0.9  # corrections this near to the plainest explain the same thing
+_AS_PLAIN = 0.97  # corrections that gain this much of the best one's gain explain the same thing
 _FIRST_SHIFT = 0.04  # seconds: less than most delays that matter, more than most stamps' jitter
 _REFINEMENTS = 2
 
@@ -34,14 +34,16 @@ def plain_corrections(slope: Slope, held: list[int], trust: Callable[[int], floa
     """
     chosen: list[int] = []
     while rest := [number for number in slope.free if number not in held + chosen]:
-        sureness = {}
+        gains = {}
         for number in rest:
-            step, deviations = slope.only([*held, *chosen, number]).top()
-            sureness[number] = abs(step[-1]) / deviations[-1]
-        best = max(sureness.values())
-        if not best > SURE:
+            beside = slope.only([*held, *chosen, number])
+            step, deviations = beside.top()
+            if abs(step[-1]) > SURE * deviations[-1]:
+                gains[number] = step @ beside.gradient / 2
+        if not gains:
             break
-        chosen.append(min((n for n in rest if sureness[n] >= _AS_PLAIN * best), key=trust))
+        enough = _AS_PLAIN * max(gains.values()) - 1
+        chosen.append(min((number for number in gains if gains[number] >= enough), key=trust))
     return chosen
 
 

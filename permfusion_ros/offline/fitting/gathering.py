@@ -123,7 +123,8 @@ class Gatherer:
         window.senders.append(sender)
         window.inferred += sender == UNNAMED
         window.values.extend(values + padding)
-        stated = None if reading.variances is None else list(reading.variances)
+        heeded = reading.variances is not None and sensor.input and sensor.input.covariance
+        stated = np.asarray(reading.variances).tolist() if heeded else None
         window.variances.extend((stated or [math.nan] * len(values)) + padding)
         self._count, self._fresh = self._count + 1, True
         if self._centre:

@@ -113,10 +113,10 @@ class Search:
             if more := self._plain(stretches):
                 self._chosen += more
                 self._climb(stretches)
-            while (doubtful := self._most_doubtful(stretches)) is not None:
+            while (doubtful := self._last_doubtful(stretches)) is not None:
                 self._chosen.remove(doubtful)
                 self._dropped.append(doubtful)
-                self._deviations[doubtful] = abs(self.values - given)[doubtful]
+                self._deviations[doubtful] = math.inf
                 self.values[doubtful] = given[doubtful]
                 if self._chosen == chosen:
                     self.values = values.copy()
@@ -138,7 +138,8 @@ class Search:
             self._deviations[number] = beside.top()[1][-1] * beside.units[-1]
         return corrections.plain_corrections(wide, self._free, self._trust)
 
-    def _most_doubtful(self, stretches: list[Stretch]) -> int | None:
+    def _last_doubtful(self, stretches: list[Stretch]) -> int | None:
+        """The last goes first, as it may have been taken on only to make up for another."""
         if not self._chosen:
             return None
         slope, (lowest, highest) = self._slope, self._bounds
@@ -151,7 +152,7 @@ class Search:
         # Errors that last may also depend on the place, and so mimic a correction in every block.
         needed = corrections.SURE * min(colour, _MOST_WARY) if colour > 1 else _KEPT
         doubtful = [number for number in self._chosen if sureness[number] < needed]
-        return min(doubtful, key=sureness.__getitem__, default=None)
+        return doubtful[-1] if doubtful else None
 
     def _trust(self, number: int) -> float:
         """What a channel tells in all: the more readings and the less noise, the more."""
