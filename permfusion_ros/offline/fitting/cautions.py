@@ -43,12 +43,12 @@ def cautions(
             yield f"{sensor.name} has {len(used)} usable readings, too few to fit"
         elif (share := 1 - used.mean()) > _MANY:
             yield f"{share:.0%} of {sensor.name}'s readings were left out as outliers"
-    for number in () if unknowns.model.of_readings else unknowns.of(Kind.DELAY):
-        if (delay := verdicts[number].value) > unknowns.rig.period / 2:
+    for item, verdict in zip(unknowns.items, verdicts, strict=True):
+        waits = item.kind is Kind.DELAY and not unknowns.model.of_readings
+        if waits and verdict.value > unknowns.rig.period / 2:
             yield (
-                f"with its delay, the packets of {unknowns.rig.names[unknowns.items[number].sensor or 0]} "
-                f"come {delay:.2g} s later for their step; if some are dropped as late, lengthen "
-                "the timeout"
+                f"with its delay, {unknowns.rig.names[item.sensor or 0]}'s packet for a step comes "
+                f"{verdict.value:.2g} s later; if some are dropped as late, lengthen the timeout"
             )
     yield from _disagreements(likelihood, gathered, verdicts)
 

@@ -11,7 +11,7 @@ import numpy as np
 from permfusion_ros.core.centres import make_centre
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.readings.centre import ReadingCentre
-from permfusion_ros.core.readings.layout import Layout
+from permfusion_ros.core.readings.layout import YAW, Layout
 from permfusion_ros.core.readings.reading import Reading
 from permfusion_ros.core.rig.grid import StepGrid
 from permfusion_ros.core.step import FusedStep
@@ -26,6 +26,7 @@ _LARGEST = 1e12  # beyond this a value is a placeholder
 _BREAK = 30.0, 100  # seconds and periods; a longer silence or jump of time starts a new stretch
 _SHORTEST = 10  # readings in a stretch; fewer are strays with wrong stamps
 _DOUBT = 25.0  # times the centre's variance at a stretch's start, as its model may be far off
+_KNOWN_HEADING, _VAGUEST_HEADING = 0.05, 0.2  # radians; linearising errs by their square
 
 
 @dataclass
@@ -215,13 +216,19 @@ def _along(stretch: Stretch, steps: Array, layout: Layout) -> Stretch:
     n = layout.n
     steps = steps[np.argsort(steps[:, 0], kind="stable")]
     within = (steps[:, 0] >= stretch.times[0]) & (steps[:, 0] <= stretch.times[-1])
-    found = np.flatnonzero(within & (steps[:, 1] == 0))
-    within[: found[0] if len(found) else 0] = False
     if not within.any():
         return stretch[:0]
+    found = within & (steps[:, 1] == 0)
+    most = layout.vagueness.copy()
+    if layout.model.planar:
+        # One linear filter cannot search for a heading, as the centre does.
+        heading = steps[:, 2 + n + YAW]
+        found &= heading <= max(_KNOWN_HEADING**2, np.median(heading[within]))
+        most[YAW] = _VAGUEST_HEADING**2
+    within[: np.argmax(found)] = False
     times, states, variances = steps[within, 0], steps[within, 2 : 2 + n], steps[within, 2 + n :]
     states[:, layout.angles] = np.unwrap(states[:, layout.angles], axis=0)
-    variances = np.minimum(_DOUBT * variances, layout.vagueness)
+    variances = np.minimum(_DOUBT * variances, most)
     for state in range(n):
         stretch.path[:, state] = np.interp(stretch.times, times, states[:, state])
         stretch.spread[:, state] = np.interp(stretch.times, times, variances[:, state])

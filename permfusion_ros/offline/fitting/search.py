@@ -42,8 +42,7 @@ class Search:
             len(likelihood.channel(stretches, first, "times"))
             for first in unknowns.first_channel[:-1]
         ]
-        counts = {n: self._counts[unknowns.items[n].sensor or 0] for n in self._delays}
-        self._busiest = max(counts, key=counts.__getitem__, default=-1)
+        self._delays.sort(key=lambda n: self._counts[unknowns.items[n].sensor or 0])
         self._slope: Slope  # of the last climb
 
     @property
@@ -75,7 +74,7 @@ class Search:
         )
         known = [n for n in self._delays if self.values[n] or found[n].status is Status.RIGHT]
         if self.values[known].any():
-            known = sorted({*known, self._busiest})
+            known = sorted({*known, *sorted(self._delays, key=self._deviations.__getitem__)[:2]})
             shifted = corrections.from_the_promptest(
                 self._likelihood, self._stretches, self.values, known
             )
@@ -91,8 +90,8 @@ class Search:
         )
 
     def _find_delays(self) -> None:
-        """Each sensor's against the busiest's."""
-        others = [n for n in self._delays if n != self._busiest]
+        """Each sensor's against all the others'. Of two sensors, one's tells the other's."""
+        others = self._delays[: len(self._delays) - (len(self._delays) <= 2)]
         linear = [n for n in self._free if self._unknowns.items[n].kind not in VARIANCES]
         for _ in range(_SWEEPS if others else 0):
             before = self.values.copy()
@@ -100,7 +99,7 @@ class Search:
                 self.values[number], self._deviations[number] = corrections.likeliest_delay(
                     self._likelihood, self.sample, self.values, number, linear
                 )
-            self._deviations[self._busiest] = self._deviations[others].min()
+            self._deviations[self._delays[len(others) :]] = self._deviations[others[0]]
             if (self.values == before).all():
                 break
             self._climb(self.sample)
