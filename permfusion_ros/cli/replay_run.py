@@ -76,6 +76,7 @@ def replay(args: argparse.Namespace) -> Outcome:
                 facts={"Model": args.model, "Input": args.input, **summary.facts()},
                 warnings=warnings,
                 tables=summary.tables(),
+                names=False,
             )
     data = summary.data() | {"out": args.out, "report": args.report, "warnings": warnings}
     return Outcome(data, "\n".join(summary.lines(warnings)))

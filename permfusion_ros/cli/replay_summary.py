@@ -147,6 +147,8 @@ class Summary:
                 facts["Packets given to their true sender"] = share(naming.identified)
         elif naming.inferred and self.run.model.of_readings:
             facts["Readings whose sender was inferred"] = naming.sentence()
+        if alerts := [each for each in centre.alerts().values() if each not in centre.findings()]:
+            facts["At the end of the run"] = "; ".join(alerts)
         datums = [sensor.input.datum for sensor in self.run.model.sensors if sensor.input]
         if (datum := self.source.datum()) and datum not in datums:
             facts["Datum, from the first fix"] = (

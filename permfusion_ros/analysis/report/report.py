@@ -61,18 +61,20 @@ def write_report(
     facts: Mapping[str, object] | None = None,
     warnings: Sequence[str] = (),
     tables: Mapping[str, Sequence[Sequence[str]]] | None = None,
+    names: bool = True,
 ) -> None:
     """Write a run's page.
 
     `facts` are further lines for its head, such as the input's name, and `tables` are of the
-    sensors, by title: a column of names, and then columns of numbers.
+    sensors, by title: a column of names, and then columns of numbers. Without `names`, the share
+    named rightly is left to the caller's facts.
     """
     require_plots()
     from permfusion_ros.analysis.report import path_plots, plotting, run_plots, sender_plots
     from permfusion_ros.analysis.report.time_axis import TimeAxis
 
     lines = {**(facts or {}), **dict(_run_facts(log, scoreboard, counts))}
-    if scoreboard and scoreboard.identified is not None and not tables:  # which come with their own
+    if scoreboard and scoreboard.identified is not None and names:
         lines[f"{sent_noun(log.model).capitalize()}s named rightly"] = share(scoreboard.identified)
     head = page.warning_list(warnings) + page.fact_list(lines.items())
     if log.steps:
