@@ -125,25 +125,36 @@ class Extended(ExtendedKalmanFilter):
         return miss, H
 
 
-def scored(model, steps, truth_file):
-    board, truth, rows = Scoreboard(model), TruthTrack(model), iter(truth_file)
+def read(folder, name):
+    """A recording's model, its readings and its truth."""
+    model = load_model(folder / name / "model.yaml")
+    with open_recording(model, folder / name / RECORDINGS[name], print) as recording:
+        path = folder / name / "truth.csv"
+        truth = TruthFile(path, model.states, model.period, print, recording.span)
+        return model, list(recording.readings()), truth
+
+
+def paired(model, steps, truth_file):
+    """Each step, with the truth at its time or None."""
+    truth, rows, latest = TruthTrack(model), iter(truth_file), -1
     for step in steps:
-        while not truth.covers(step.stamp) and (row := next(rows, None)):
+        while latest < step.stamp and (row := next(rows, None)):
             truth.add(*row)
-            if row[0] > step.stamp:
-                break
-        board.add(step, truth.at(step.stamp), step.tags)
+            latest = row[0]
+        yield step, truth.at(step.stamp)
+
+
+def scored(model, steps, truth_file):
+    board = Scoreboard(model)
+    for step, truth in paired(model, steps, truth_file):
+        board.add(step, truth, step.tags)
     return board
 
 
 def rows(folder):
     """Rows of peers.py's table. Here the error is in metres, and the time is a reading's."""
-    for name, part in RECORDINGS.items():
-        model = load_model(folder / name / "model.yaml")
-        with open_recording(model, folder / name / part, print) as recording:
-            told = list(recording.readings())
-            path = folder / name / "truth.csv"
-            truth = TruthFile(path, model.states, model.period, print, recording.span)
+    for name in RECORDINGS:
+        model, told, truth = read(folder, name)
         hidden = list(with_senders_hidden(model, told))
         runs = [
             ("track, senders known", Replay(make_centre(model)).run(told)),
