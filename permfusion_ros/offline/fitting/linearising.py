@@ -57,7 +57,7 @@ class Linearising:
                 moved[list(item.places)] = 1
             else:
                 slots = self.layout.slots[unknowns.filtered.sensors[item.sensor]]
-                moved[slots.bias[item.places[0]]] = 1
+                moved[[slots.bias[place] or 0 for place in item.places]] = 1
         return moved
 
     def moves(self, origins: Array, seconds: Array) -> Moves:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.readings.layout import YAW, Layout, X, Y
+from permfusion_ros.core.readings.layout import YAW, Layout
 from permfusion_ros.core.readings.measurement import Measurement
 from permfusion_ros.core.rig.model import Continuous, Model, Start
 from permfusion_ros.core.rig.sensors import Calibration, Sensor
@@ -124,18 +124,26 @@ class Unknowns:
     def _noises(self) -> Iterator[Unknown]:
         assert self.rig.continuous is not None
         Q = self.rig.continuous.Q
-        groups = _independent(Q)
-        if self.rig.planar and Q[X, X] == Q[Y, Y] > 0:
-            groups[:2] = [(X, Y)]  # wheels slip alike whichever way the world's axes point
-        return (Unknown(Kind.NOISE, None, places) for places in groups)
+        return (Unknown(Kind.NOISE, None, places) for places in self._apart(Q, self.rig.states))
+
+    def _apart(self, covariance: Array, names: tuple[str, ...]) -> list[tuple[int, ...]]:
+        """A planar rig's equal noises of x and y stay equal: it may drive another way next time."""
+        groups = _independent(covariance)
+        pair = [(names.index(name),) for name in ("x", "y") if name in names]
+        if self.rig.planar and len(pair) == 2 and all(place in groups for place in pair):
+            both = pair[0] + pair[1]
+            if np.ptp(covariance.diagonal()[list(both)]) == 0:
+                return [both, *(places for places in groups if places not in pair)]
+        return groups
 
     def _of_sensors(self) -> Iterator[Unknown]:
         for group in self.groups:
             for number in group:
                 sensor = self.rig.sensors[number]
-                yield from (Unknown(Kind.STD, number, places) for places in _independent(sensor.R))
-                drifting = np.flatnonzero(_calibration(sensor).drift).tolist()
-                yield from (Unknown(Kind.DRIFT, number, (place,)) for place in drifting)
+                drifts = np.diag(_calibration(sensor).drift)
+                for kind, matrix in ((Kind.STD, sensor.R), (Kind.DRIFT, drifts)):
+                    for places in self._apart(matrix, sensor.measures):
+                        yield Unknown(kind, number, places)
             if len(group) == 1:
                 yield from self._corrections(group[0])
             if not self.stepwise:
