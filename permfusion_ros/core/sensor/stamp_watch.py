@@ -20,11 +20,14 @@ class StampWatch:
         self._mend = mend
         self._stamp: int | None = None
         self._repeats = self._first_arrival = 0  # of that stamp
+        self._loop_lag = 0  # of stamps that have started again, which is no delay
         self._suspicion = ""
         self._run = self._since = 0  # of that suspicion
 
     def note(self, stamp: int, arrival: int | None) -> None:
         """Take a reading's stamp and time of arrival, in nanoseconds."""
+        if arrival is not None and self._stamp is not None and stamp < self._stamp - _LASTING:
+            self._loop_lag = arrival - stamp
         if stamp != self._stamp:
             self._stamp, self._repeats, self._first_arrival = stamp, 0, arrival or 0
         else:
@@ -51,9 +54,9 @@ class StampWatch:
 
     def _suspect(self, stamp: int, arrival: int) -> str:
         lag = arrival - stamp
-        if abs(lag) <= self._patience:
-            return ""
         if abs(lag) <= LONGEST_DELAY:
+            if min(abs(lag), abs(lag - self._loop_lag)) <= self._patience:
+                return ""
             return "delay" if lag > 0 else "ahead"
         # Any other clock is no fault of one sensor: a bag that is played again has it for all.
         return "boot" if counts_from_boot(stamp, arrival) else ""

@@ -105,6 +105,7 @@ def test_what_is_no_fault_of_time():
         TIMES, np.maximum(TIMES, TIMES[40] * (TIMES[20] < TIMES))
     ).findings()  # a backlog
     assert not fed(np.delete(TIMES, np.s_[50:90])).findings()  # an outage
+    assert not fed(np.tile(TIMES[:75], 2), TIMES).findings()  # a loop
 
 
 @pytest.mark.parametrize("timed", [True, False])
