@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 from scipy.linalg import lapack
 
 Array = NDArray[Any]
 
+_DENSE_ROWS = 100  # above this, products with a sparse matrix are quicker
+
 
 def symmetric(matrix: Array) -> Array:
     """Remove the asymmetry that rounding leaves in a covariance."""
-    return (matrix + matrix.swapaxes(-1, -2)) / 2
+    return (matrix + matrix.swapaxes(-1, -2)) * 0.5
 
 
 def cholesky(matrix: Array) -> Array:
@@ -51,6 +54,24 @@ def whiten_each(factors: Array, columns: Array) -> Array:
 def diagonals(rows: Array) -> Array:
     """A diagonal matrix for each row."""
     return rows[:, :, None] * np.eye(rows.shape[1])
+
+
+def block_matrix(blocks: Array) -> Array:
+    """The block diagonal matrix of a stack of square blocks."""
+    count, size, _ = blocks.shape
+    matrix, each = np.zeros((count, size, count, size)), np.arange(count)
+    matrix[each, :, each] = blocks
+    return matrix.reshape(count * size, -1)
+
+
+def sparse_blocks(blocks: Array) -> Any:
+    """`block_matrix`, as a sparse one."""
+    return sparse.bsr_matrix((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1)))
+
+
+def quickest(matrix: Any) -> Any:
+    """A sparse matrix, or its dense form if products with that are quicker."""
+    return matrix.toarray() if matrix.shape[0] <= _DENSE_ROWS else matrix
 
 
 def transform_blocks(blocks: Array, matrices: Array) -> Array:

@@ -8,6 +8,14 @@ from scipy.optimize import linear_sum_assignment
 from permfusion_ros.core.linalg import Array
 
 
+def best_assignment(costs: Array, log_weights: Array) -> tuple[int, Array]:
+    """Of several weighted tables of costs, the one with the best assignment, and its columns."""
+    found = [linear_sum_assignment(table) for table in costs]
+    totals = [table[pairs].sum() for table, pairs in zip(costs, found, strict=True)]
+    best = int((np.array(totals) - log_weights).argmin())
+    return best, found[best][1]
+
+
 def plausible_pairs(costs: Array, margin: float) -> Array:
     """A mask that holds every assignment whose cost is within `margin` of the best."""
     rows, columns = linear_sum_assignment(costs)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -18,6 +19,7 @@ from permfusion_ros.core.prior.order_prior import PriorSnapshot
 from permfusion_ros.core.rig.model import Model
 
 _PASSES = 3
+_COUNTS_CACHED = 24  # of packets; about as many as loss gives in a rig of 64 sensors
 
 
 class PlacePrior(StepwiseEM):
@@ -115,6 +117,7 @@ def _em_iterates(sums: dict[int, Array], places: Array) -> Iterator[Array]:
         yield places
 
 
+@lru_cache(maxsize=_COUNTS_CACHED)
 def _survivors(size: int, count: int) -> Array:
     """The probability that packet a of `count` survivors had place r of `size`."""
     if count == size:

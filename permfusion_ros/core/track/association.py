@@ -8,6 +8,7 @@ import numpy as np
 
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.naming.matching import (
+    best_assignment,
     likely_orders,
     list_assignments,
     order_probabilities,
@@ -19,8 +20,9 @@ from permfusion_ros.core.prior.order_prior import OrderPrior
 from permfusion_ros.core.prior.place_prior import PlacePrior
 from permfusion_ros.core.track.belief import Belief, moments
 from permfusion_ros.core.track.branches import Branches, sender_sets
+from permfusion_ros.core.track.twins import Twins
 
-_MARGIN = 20.0  # log odds at which a pair is ruled out
+MARGIN = 20.0  # log odds at which a pair is ruled out
 _SURE = 0.999  # where namings are too many to list, a pair this probable is taken as known
 _MOST_BRANCHES = 50_000  # histories times namings; above 8!, so that small rigs are always exact
 _MOST_NAMINGS = 2_000  # in a large rig
@@ -36,6 +38,18 @@ class Conditions(NamedTuple):
     noise: Array  # the variance on each sensor's packet, in each state
     pin: Array  # whether that noise is so small that a packet stands for its sender's estimate
     temper: float  # divides every chi-square, where the data scatter more than modelled
+
+
+class Step(NamedTuple):
+    """What there is to fuse: `count` packets and, in a last row if there is one, the reference."""
+
+    estimates: Array
+    count: int  # type: ignore[assignment]
+    evidence: Array  # log likelihood ratios, packets by sensors, from what the belief has not seen
+    conditions: Conditions
+    level: float  # of misfit lately, and at least 1
+    usual: float  # the scatter that most sensors show, likewise
+    leniency: float  # the part of the level that no single sensor can have caused
 
 
 class Outcome(NamedTuple):
@@ -55,19 +69,19 @@ class Association:
     Where those are too many to list or to keep, the belief gets the rest's mean, which needs no
     names. So no guess is ever carried on as if it were known.
 
-    `evidence` holds log likelihood ratios, packets by sensors, from what the belief has not seen.
-    The belief is used up.
+    The packets are from the sensors that are `free`, or else from any. The belief is used up.
     """
 
     def __init__(
         self,
         belief: Belief,
-        estimates: Array,
-        count: int,
-        evidence: Array,
+        step: Step,
         prior: OrderPrior | PlacePrior,
-        conditions: Conditions,
+        twins: Twins,
+        free: Array | None = None,
     ) -> None:
+        estimates, count, evidence, conditions, *_ = step
+        self._twins = twins
         self._belief = belief
         self._estimates = estimates
         self._evidence = evidence
@@ -78,17 +92,20 @@ class Association:
         self._count = count
         self._unobserved = np.arange(count, len(estimates))
         self._open = np.arange(count)
-        self._free = np.arange(sensors)
+        self._free = np.arange(sensors) if free is None else free
 
     def run(self) -> Outcome:
         """Name and fuse the step."""
         large = isinstance(self._prior, PlacePrior)
         while len(self._open):
             costs = self._costs()
-            allowed = plausible_pairs(costs, _MARGIN)
+            allowed = plausible_pairs(costs, MARGIN)
             settled = allowed.sum(axis=1) == 1
             if settled.all():
                 self._settle(settled, allowed)
+                break
+            if self._twins.are_twins(allowed, self._free):
+                self._settle_twins()
                 break
             columns = list_assignments(
                 allowed[~settled], _MOST_NAMINGS if large else _MOST_BRANCHES
@@ -109,13 +126,24 @@ class Association:
 
     def _costs(self) -> Array:
         """The negative log likelihood of each open packet for each free sensor."""
+        costs, log_weights = self._costs_by_history()
+        if len(costs) == 1:
+            return costs[0]
+        return -np.logaddexp.reduce(log_weights[:, None, None] - costs, axis=0)
+
+    def _costs_by_history(self) -> tuple[Array, Array]:
+        """`_costs` on each of the belief's components, and their log weights."""
         belief = self._belief
         distances, log_dets = belief.distances(self._estimates[self._open], self._free, self._noise)
-        costs = (distances / self._temper + log_dets[:, :, None]) / 2
-        if len(costs) > 1:
-            costs -= np.log(belief.weights(self._temper) + 1e-300)[:, None, None]
-            costs = -np.logaddexp.reduce(-costs, axis=0, keepdims=True)
-        return costs[0].T - self._evidence[self._open[:, None], self._free]
+        costs = (distances / self._temper + log_dets[:, :, None]).swapaxes(1, 2) / 2
+        costs -= self._evidence[self._open[:, None], self._free]
+        return costs, np.log(belief.weights(self._temper) + 1e-300)
+
+    def _settle_twins(self) -> None:
+        """Only twins are left to choose from, so the best naming stands for all that swap them."""
+        _, columns = best_assignment(*self._costs_by_history())
+        pairs = columns[:, None] == np.arange(len(self._free))
+        self._settle(np.ones(len(columns), dtype=bool), pairs)
 
     def _pairs(self, costs: Array) -> Array:
         if isinstance(self._prior, PlacePrior):
@@ -146,19 +174,19 @@ class Association:
 
         size = belief.mean.shape[1]
         if len(branches.kept) <= max(1, min(_MOST_HISTORIES, _MOST_ENTRIES // size**2)):
-            belief = merged = branches.merged(size)
+            belief = branches.merged(size)
+            state, covariance = moments(
+                naming.weights, belief.mean[:, :n], belief.covariance[:, :n, :n]
+            )
             loose = self._open[:0]
             if self._prior.learns:
                 # A learned prior weighs this step only. Kept in the history, its errors would add
                 # up to certainty, and the names that it favours would then confirm it.
                 belief.log_weights -= log_priors[branches.kept]
         else:
-            merged, loose = branches.merged(n), self._open
+            (state, covariance), loose = branches.moments(n), self._open
             presence = naming.by_pair(len(belief.model.sensors))[self._open].sum(axis=0)
             self._observe_mean(presence[self._free])
-        state, covariance = moments(
-            naming.weights, merged.mean[:, :n], merged.covariance[:, :n, :n]
-        )
         return Outcome(state, covariance, naming, branches.chi_square, belief, loose)
 
     def _pool(self, pairs: Array) -> Outcome:

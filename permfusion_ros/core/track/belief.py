@@ -50,19 +50,17 @@ class Belief:
         covariance[n:, n:] += steady.joint
         return cls(model, np.tile(centre, count + 1), covariance, np.arange(count))
 
-    @classmethod
-    def pinned(
-        cls, model: Model, state: Array, covariance: Array, estimates: Array, noise: Array
-    ) -> Belief:
-        """Every sensor's estimate is known."""
-        belief = cls(model, state, covariance, np.zeros(0, dtype=np.intp))
-        belief.values, belief.spreads = estimates, diagonals(noise)
-        return belief
+    def copy(self) -> Belief:
+        """A belief that can be used up while this one is kept."""
+        return self.component(slice(None))
 
-    @property
-    def is_pinned(self) -> bool:
-        """Whether every sensor's estimate is known, so that the stack is x alone."""
-        return not len(self.carried) and not self.awaited.any()
+    def component(self, which: int | slice) -> Belief:
+        """A copy of one history, or of several."""
+        new, rows = copy(self), np.atleast_1d(np.arange(len(self.mean))[which])
+        new.mean, new.covariance = self.mean[rows], self.covariance[rows]
+        new.log_weights, new.chi_square = self.log_weights[rows], self.chi_square[rows]
+        new.values, new.spreads = self.values.copy(), self.spreads.copy()
+        return new
 
     def predicted(self) -> Belief:
         """A new belief, one step on and before its packets."""
@@ -82,6 +80,14 @@ class Belief:
         new.values[new.carried] = new.spreads[new.carried] = 0
         new.chi_square = np.zeros(len(new.mean))
         return new
+
+    def loosen(self, covariance: Array, jump: Array | None = None) -> None:
+        """Let x have moved by a `jump` with this covariance, in the step just predicted."""
+        KC = self.model.steady.KC[self.carried]
+        through = np.concatenate((np.eye(self.n), KC.reshape(-1, self.n)))
+        self.covariance = self.covariance + through @ covariance @ through.T
+        if jump is not None:
+            self.mean = self.mean + through @ jump
 
     def carry(self, sensors: Array) -> None:
         """Put into the stack those of these sensors that are awaited."""
@@ -111,6 +117,11 @@ class Belief:
 
         Returns the squared distances (components, sensors, packets) and the log determinants.
         """
+        white, log_dets = self.whitened(packets, sensors, noise)
+        return np.einsum("csip,csip->csp", white, white), log_dets
+
+    def whitened(self, packets: Array, sensors: Array, noise: Array) -> tuple[Array, Array]:
+        """`distances` before they are squared: (components, sensors, directions, packets)."""
         n, KC = self.n, self.model.steady.KC[sensors]
         means = self.values[sensors] + (KC @ self.mean[:, None, :n, None])[..., 0]
         spreads = self.spreads[sensors] + KC @ self.covariance[:, None, :n, :n] @ KC.swapaxes(1, 2)
@@ -120,8 +131,7 @@ class Belief:
             means[:, carried] = self.mean[:, rows]
             spreads[:, carried] = self.covariance[:, rows[:, :, None], rows[:, None, :]]
         factors, log_dets = factorise_each(spreads + diagonals(noise[sensors]))
-        white = np.linalg.inv(factors) @ (packets.T - means[..., None])
-        return np.einsum("csip,csip->csp", white, white), log_dets
+        return np.linalg.inv(factors) @ (packets.T - means[..., None]), log_dets
 
     def observe(self, sensors: Array, packets: Array, noise: Array, pin: Array) -> None:
         """Take packets whose senders are beyond doubt, and pin the senders that `pin` allows."""
@@ -134,9 +144,12 @@ class Belief:
             cross = self.covariance[:, rows]
             spread = cross[:, :, rows] + np.diag(noise[sensors[~awaited]].ravel())
             self._condition(cross, spread, packets[~awaited].ravel() - self.mean[:, rows])
+        self.pin(sensors[pin[sensors]], packets[pin[sensors]], noise)
 
-        done = np.zeros(len(pin), dtype=bool)
-        done[sensors] = pin[sensors]
+    def pin(self, sensors: Array, packets: Array, noise: Array) -> None:
+        """Take these packets for their senders' estimates, and learn nothing more from them."""
+        done = np.zeros(len(self.awaited), dtype=bool)
+        done[sensors] = True
         self.values[sensors], self.spreads[sensors] = packets, diagonals(noise[sensors])
         self.awaited = self.awaited & ~done
         staying = ~done[self.carried]

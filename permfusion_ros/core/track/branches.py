@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from permfusion_ros.core.linalg import Array, factorise_each, normalised, whiten_each
+from permfusion_ros.core.linalg import Array, factorise_each, normalised, symmetric, whiten_each
 from permfusion_ros.core.track.belief import Belief
 
 _NEGLIGIBLE = 1e-7  # of the likeliest naming's probability
@@ -105,3 +105,22 @@ class Branches:
         new.log_weights = np.log(self.weights)
         new.chi_square = np.zeros(len(self.kept))
         return new
+
+    def moments(self, n: int) -> tuple[Array, Array]:
+        """The state's mean and covariance over all kept namings, with no covariance for each."""
+        old = self._belief
+        origin = old.mean[0, :n]
+        scale = np.zeros(self._joint.shape[1])
+        scale[self.kept] = self.weights / self._joint[:, self.kept].sum(axis=0)
+        weights, means, covariance = [], [], np.zeros((n, n))
+        for namings, gains, residuals in self._groups:
+            shares, gains = self._joint[:, namings] * scale[namings], gains[:, :, :n]
+            own = old.covariance[:, :n, :n] - gains.swapaxes(1, 2) @ gains
+            covariance += np.tensordot(shares.sum(axis=1), own, 1)
+            moved = residuals.swapaxes(1, 2) @ gains + (old.mean[:, None, :n] - origin)
+            means.append(moved.reshape(-1, n))
+            weights.append(shares.ravel())
+        weight, gaps = np.concatenate(weights), np.concatenate(means)
+        mean = weight @ gaps
+        gaps = (gaps - mean) * np.sqrt(weight)[:, None]
+        return origin + mean, symmetric(covariance + gaps.T @ gaps)

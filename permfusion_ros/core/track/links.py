@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy.linalg import null_space
+from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from permfusion_ros.core.linalg import Array
@@ -39,11 +40,13 @@ class Links:
         self._noise_gain = self.directions + ((self._normals @ model.A * units) ** 2).sum((1, 2))
         self._rounding = float(np.mean(model.resolution**2 / 12 / model.steady.scale))
 
-    def tell_all_apart(self) -> bool:
-        """Whether every two sensors differ in the directions that their packets can move in."""
-        unit = self._normals[: self._anonymous] * self._units
+    def tell_apart(self, kinds: Array) -> bool:
+        """Whether an exact test would refute any wrong name, other than a twin's of one kind."""
+        first, sizes = np.unique(kinds, return_counts=True)
+        unit = self._normals[first] * self._units
         projectors = (unit.swapaxes(1, 2) @ unit).reshape(len(unit), -1)
-        return len(np.unique(np.round(projectors, 7) + 0.0, axis=0)) == len(projectors)
+        distinct = len(np.unique(np.round(projectors, 7) + 0.0, axis=0)) == len(projectors)
+        return distinct and bool(self.directions[first[sizes > 1]].all())
 
     def noise(self, sensors: Array, earlier: Array, later: Array) -> Array:
         """For each sensor, the variance on its two packets that explains how they miss its gain."""
@@ -60,6 +63,18 @@ class Links:
                 misses = self._misses(sensor, earlier, later, floor)
                 found |= (misses < _EXACT**2 * lengths).any(axis=1)
         return found
+
+    def chains(self, earlier: Array, later: Array) -> tuple[Array, Array]:
+        """The earlier packets from which a later one follows exactly, and through whose gain."""
+        costs = np.zeros((len(earlier), self._anonymous))
+        if len(earlier) and len(later):
+            lengths, floor = self._lengths(earlier, later)
+            for sensor in np.flatnonzero(self.directions[: self._anonymous]).tolist():
+                sharpness = _EXACT**2 * lengths / self._misses(sensor, earlier, later, floor)
+                costs[:, sensor] = -np.log(np.maximum(sharpness.max(axis=0), 1))
+        rows, sensors = linear_sum_assignment(costs)
+        exact = costs[rows, sensors] < 0
+        return rows[exact], sensors[exact]
 
     def log_evidence(self, earlier: Array, owners: Array, later: Array, sensors: Array) -> Array:
         """Log likelihood ratios, later packets by `sensors`, that the packet is that sensor's.

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from permfusion_ros.core.linalg import Array, diagonals, square_root, symmetric
+from permfusion_ros.core.linalg import (
+    Array,
+    diagonals,
+    quickest,
+    sparse_blocks,
+    square_root,
+    symmetric,
+)
 from permfusion_ros.core.naming.result import CERTAIN, Naming
 from permfusion_ros.core.rig.model import Model
-
-_DENSE_SIZE = 100  # values in a complete set; above this, sparse products are quicker
 
 
 class Lock:
@@ -33,27 +37,28 @@ class Lock:
         T = np.linalg.inv(np.linalg.cholesky(private + KC @ predicted @ KC.swapaxes(1, 2)))
         by_state = np.arange(count * n).reshape(count, n).T.ravel()
         self._whiten = T.reshape(-1, n)[by_state]
-        expect = sparse.hstack((_blocks(T @ F), (T @ KC @ A).reshape(-1, n)), format="csr")
-        self._expect = _quickest(expect[by_state])
+        expect = sparse.hstack((sparse_blocks(T @ F), (T @ KC @ A).reshape(-1, n)), format="csr")
+        self._expect = quickest(expect[by_state])
 
         # The update, from [last estimates, last x, new estimates]. With y = H (x - A x_last) + unit
         # noise, it is x = A x_last + P H' y, and the chi-square is |y|² - |√P H' y|².
         W = np.linalg.inv(np.linalg.cholesky(private))
         H = (W @ KC).reshape(-1, n)
-        y = sparse.hstack((_blocks(-W @ F), -H @ A, _blocks(W)), format="csr")
+        y = sparse.hstack((sparse_blocks(-W @ F), -H @ A, sparse_blocks(W)), format="csr")
         self.covariance = symmetric(np.linalg.solve(np.eye(n) + predicted @ H.T @ H, predicted))
         information = (y.T @ H).T
         state = self.covariance @ information
         state[:, count * n : (count + 1) * n] += A
         explained = square_root(self.covariance) @ information
-        self._update = _quickest(sparse.vstack((y, explained, state), format="csr"))
+        self._update = quickest(sparse.vstack((y, explained, state), format="csr"))
         self._signs = np.repeat([1.0, -1.0, 0.0], [count * n, n, n])
 
         self._ones = np.ones(n)
         self._inputs = np.zeros((2 * count + 1, n))
         self._flat = self._inputs.ravel()
         self._last, self._new = self._flat[: (count + 1) * n], self._inputs[count + 1 :]
-        self.estimates, self.state = self._inputs[:count], self._inputs[count]  # to read and to set
+        self.means = self._inputs[: count + 1]  # the last estimates and x; to read and to set
+        self._estimates, self._state = self._inputs[:count], self._inputs[count]
         self._naming = lru_cache(maxsize=720 if count < 8 else 1)(self._name)
 
     def distances(self, estimates: Array) -> Array:
@@ -79,8 +84,8 @@ class Lock:
         if chi_square > most:
             return None
         state = out[-self._n :].copy()
-        self.estimates[...] = self._new
-        self.state[...] = state
+        self._estimates[...] = self._new
+        self._state[...] = state
         return state, named[1], max(0.0, float(chi_square))
 
     def _name(self, cells: bytes) -> tuple[Array, Naming] | None:
@@ -93,11 +98,3 @@ class Lock:
         if (rows[order] != everyone).any() or (rows != everyone)[self._anonymous :].any():
             return None
         return rows, Naming(order[None, : self._anonymous], CERTAIN)
-
-
-def _blocks(blocks: Array) -> Any:
-    return sparse.bsr_matrix((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1)))
-
-
-def _quickest(matrix: Any) -> Any:
-    return matrix.toarray() if matrix.shape[0] <= _DENSE_SIZE else matrix

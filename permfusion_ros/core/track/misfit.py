@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import chdtri
 
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.rig.model import Model
@@ -12,6 +13,7 @@ from permfusion_ros.core.track.links import Links
 # A chi-square refutes the history only far beyond chance, as real noise has heavy tails.
 _ALLOWANCE = 100.0
 _ALLOWANCE_PER_VALUE = 10.0
+_ALARM = 1e-6  # the chance of a chi-square from which the packets are looked at one by one
 
 
 class Misfit:
@@ -20,25 +22,48 @@ class Misfit:
     def __init__(self, model: Model, links: Links) -> None:
         self._n = len(model.states)
         # The dimensions in which each sensor's estimate moves in a step; rounding fills them all.
-        self._ranks = self._n - links.directions * (model.resolution == 0)
-        self.freedom = max(1, int(self._ranks.sum()))  # of a complete set that follows another
-        self.allowance = _ALLOWANCE + _ALLOWANCE_PER_VALUE * len(self._ranks) * self._n
+        self.ranks = self._n - links.directions * (model.resolution == 0)
+        self.freedom = max(1, int(self.ranks.sum()))  # of a complete set that follows another
+        self.allowance = _ALLOWANCE + _ALLOWANCE_PER_VALUE * len(self.ranks) * self._n
+        self.alarm = float(chdtri(self.freedom + self._n, _ALARM))
         self.reset()
 
     def reset(self) -> None:
         """Forget when each sensor was heard."""
-        self._unheard = np.ones(len(self._ranks))  # steps since each sensor's packet
+        self._unheard = np.ones(len(self.ranks))  # steps since each sensor's packet
 
-    def measure(self, outcome: Outcome, owners: Array, elapsed: int, fresh: bool) -> float:
-        """The misfit of a step, fused with no history if `fresh`; `owners` says who was heard."""
+    def measure_plain(self, chi_square: float, heard: Array, elapsed: int) -> float:
+        """The misfit of a step that had its history, and used a packet from each sensor `heard`."""
+        if elapsed > 1:
+            self._unheard += min(elapsed, self._n) - 1
+        freedom = self._freedom_since_heard(heard)
+        self._unheard += 1
+        self._unheard[heard] = 1
+        return chi_square / freedom if freedom else 0.0
+
+    def measure(
+        self,
+        chi_square: float,
+        outcome: Outcome,
+        owners: Array,
+        used: Array,
+        elapsed: int,
+        fresh: bool,
+    ) -> float:
+        """The misfit of any step, fused with no history if `fresh`.
+
+        `owners` has the probability that each estimate is each sensor's, and `used` is a mask.
+        """
         self._unheard += min(elapsed, self._n) - 1
-        size, heard = len(owners), owners.sum(axis=0)
+        counted = owners[used] if chi_square == outcome.chi_square else owners
+        size, pooled = len(counted), int(used[outcome.loose].sum())
+        heard = counted.sum(axis=0)
         freedom = self._freedom_alone(size) if fresh else self._freedom_since_heard(heard)
-        if len(outcome.loose) and outcome.naming.pairs is not None:
-            freedom *= (size - len(outcome.loose) + 1) / size  # pooled packets count as one
-        self._unheard = 1 + self._unheard * (1 - heard)
+        if pooled and outcome.naming.pairs is not None:
+            freedom *= (size - pooled + 1) / size  # pooled packets count as one
+        self._unheard = 1 + self._unheard * (1 - owners.sum(axis=0))
         self._unheard += self._n * owners[outcome.loose].sum(axis=0)  # as good as never heard
-        return outcome.chi_square / freedom if freedom else 0.0
+        return chi_square / freedom if freedom else 0.0
 
     def _freedom_alone(self, size: int) -> float:
         """With no history, one estimate's worth goes to finding the state."""
@@ -46,4 +71,4 @@ class Misfit:
 
     def _freedom_since_heard(self, heard: Array) -> float:
         """An estimate is new in as many dimensions as its sender has had readings since."""
-        return float(heard @ np.minimum(self._ranks * self._unheard, self._n))
+        return float(np.minimum(self.ranks * self._unheard, self._n).dot(heard))

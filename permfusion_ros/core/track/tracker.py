@@ -2,210 +2,204 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.naming.result import GREAT_MISFIT, Result
+from permfusion_ros.core.naming.result import CERTAIN, GREAT_MISFIT, Naming, Result
 from permfusion_ros.core.prior.order_prior import OrderPrior
 from permfusion_ros.core.prior.place_prior import PlacePrior
 from permfusion_ros.core.rig.model import Model
-from permfusion_ros.core.track.association import Association, Outcome
-from permfusion_ros.core.track.belief import Belief
+from permfusion_ros.core.track.history import History
+from permfusion_ros.core.track.lean import Lean
 from permfusion_ros.core.track.links import Links
 from permfusion_ros.core.track.lock import Lock
-from permfusion_ros.core.track.misfit import Misfit
-from permfusion_ros.core.track.trust import Trust
+from permfusion_ros.core.track.referee import second_moment
+from permfusion_ros.core.track.twins import Twins
 
-_LONGEST_GAP = 50  # steps with no estimate at all; after more, history is dropped
 _LONGEST_DOUBT = 200  # steps for which a history is kept that no exact test can refute
+_LONGEST_LEAN_GAP = 4  # steps; after more, the general step asks whether history still helps
 _GATE = 100.0  # the squared distance within which a packet may be a sensor's
-_STEADY = 1e-4  # relative change of the covariance in a step
 _SURPRISE = 10 * _GATE  # the squared distance at which waiting for a better packet is worth it
-_MISNAMED = 0.1  # the chance given to the last names being wrong, once the history is dropped
-_NAMED = 0.9  # the probability from which a packet is taken to show its sender's slack
-
-
-class _Past(NamedTuple):
-    """The last step."""
-
-    estimates: Array
-    owners: Array  # the probability that each estimate was each of `all_sensors`'
-    loose: Array  # the rows that the belief has not been given
+_STEADY = 1e-4  # relative change of the covariance in a step
 
 
 class Tracker:
-    """Carries a belief from step to step, and drops it whenever the packets refute it.
+    """Gives each step to the quickest of three that can take it; they differ in nothing else.
 
-    A step without history is the paper's `bayes`, with the evidence of `Links` added. So the worst
-    that a wrong name, a restart or a wrong model can do is to cost the history.
+    `Lock` takes complete sets at the steady gain, `Lean` any set whose names are plain, and
+    `History` the rest. The one that took the last step holds what is known.
     """
 
     def __init__(self, model: Model, prior: OrderPrior | PlacePrior) -> None:
         self._model = model
         self._prior = prior
-        self._links = Links(model)
-        self._trust = Trust(model, self._links)
-        self._distinct = self._links.tell_all_apart()
-        self._sensors, self._n = len(model.sensors), len(model.states)
-        self._misfit = Misfit(model, self._links)
+        self._names = np.array([sensor.name for sensor in model.all_sensors], dtype=object)
+        self._twins = Twins(model, prior)
+        self._history = history = History(model, prior, Links(model), self._twins)
+        self._trust, self._misfit, self._referee = history.trust, history.misfit, history.referee
+        self._lean = Lean(model, self._trust.plain.noise, self._twins)
         self._lock: Lock | None = None
         self.reset()
 
     def reset(self) -> None:
         """Forget the history."""
-        self._belief: Belief | None = None
-        self._past: _Past | None = None
-        self._locked = False  # then the lock has the history, and the two above are stale
+        self._history.reset()
+        self._holder: Lock | Lean | History = self._history
         self._age = 0
-        self._misfit.reset()
-        self._trust.reset()
 
     def step(self, estimates: Array, count: int, elapsed: int) -> Result:
         """Fuse `count` packets and, in a last row of `estimates` if there is one, the reference."""
-        result = None
-        if not self._distinct:
+        twins, trust, referee = self._twins, self._trust, self._referee
+        if twins.may_exist and twins.refresh():
+            self.reset()
+        if not self._history.is_exact:
             self._age += 1
-            if self._age > _LONGEST_DOUBT:
-                self._unlock()
-                self._belief, self._age = None, 0
-        lock = self._lock
-        if self._locked and lock is not None and elapsed == 1 and len(estimates) == lock.size:
-            quick = self._trust.level < GREAT_MISFIT and lock.step(
-                estimates, _GATE, self._misfit.allowance
-            )
-            if quick:
-                state, naming, chi_square = quick
-                misfit = chi_square / self._misfit.freedom
-                result = Result(state, lock.covariance.copy(), self._model.names, naming, misfit)
+        result, level = None, trust.level
+        if level < GREAT_MISFIT and not referee.bars and self._age <= _LONGEST_DOUBT:
+            most = self._misfit.alarm * (referee.leniency(level) if level > 1 else 1)
+            if self._holder is self._lock and elapsed == 1:
+                result = self._locked_step(estimates, most)
+            if result is None and self._holder is not self._history:
+                result = self._lean_step(estimates, count, elapsed, most)
         if result is None:
             result = self._full_step(estimates, count, elapsed)
-        self._trust.note_misfit(result.misfit)
-        self._prior.observe(result.naming)
+
+        trust.note_misfit(result.misfit)
+        if result.left_out or referee.is_due(trust.level):
+            self._review(result)
+        if twins.exist:
+            self._spread(result)
+        if not twins.are_all:  # or no order could be told from another
+            self._prior.observe(result.naming)
         return result
 
     def surprises(self, packets: Array, elapsed: int) -> Array | None:
         """Packets by sensors: 1 or more where history all but rules the pair out."""
-        most = _SURPRISE * max(1.0, self._trust.level)
-        if self._locked and self._lock is not None and elapsed == 1:
-            return self._lock.distances(packets).reshape(-1, len(packets))[: self._sensors].T / most
-        self._unlock()
         try:
-            belief = self._predicted(elapsed)
-            if belief is None:
-                return None
-            noise = self._trust.conditions(packets, history=True).noise
-            distances, _ = belief.distances(packets, np.arange(self._sensors), noise)
+            distances = self._distances(packets, elapsed)
         except np.linalg.LinAlgError:
             return None
-        return distances.min(axis=0).T / most
+        if distances is None:
+            return None
+        sensors = len(self._model.sensors)
+        surprises = distances[:sensors].T / (_SURPRISE * max(1.0, self._trust.level))
+        if self._holder is self._history:  # from a sensor that lies, nothing is a surprise
+            liars = (self._referee.barred | self._history.jury.suspects)[:sensors]
+            surprises[:, liars] = 1 - 1 / (1 + np.log1p(surprises[:, liars]))
+        return surprises
+
+    def _distances(self, packets: Array, elapsed: int) -> Array | None:
+        if self._lock is not None and self._holder is self._lock and elapsed == 1:
+            return self._lock.distances(packets).reshape(-1, len(packets))
+        if self._holder is self._lean and elapsed == 1:
+            return self._lean.distances(packets)
+        self._resume_history()
+        belief = self._history.predicted(elapsed)
+        if belief is None:
+            return None
+        noise = self._trust.conditions(packets, history=True).noise
+        return belief.distances(packets, np.arange(len(self._model.sensors)), noise)[0].min(axis=0)
+
+    def _locked_step(self, estimates: Array, most: float) -> Result | None:
+        lock = self._lock
+        if lock is None or len(estimates) != lock.size:
+            return None
+        quick = lock.step(estimates, _GATE, most)
+        if quick is None:
+            return None
+        state, naming, chi_square = quick
+        self._referee.residuals.note(lock.means)
+        misfit = chi_square / self._misfit.freedom
+        return Result(state, lock.covariance.copy(), self._model.names, naming, misfit)
+
+    def _lean_step(self, estimates: Array, count: int, elapsed: int, most: float) -> Result | None:
+        if elapsed > _LONGEST_LEAN_GAP or not self._trust.is_plain(estimates):
+            return None
+        self._unlock()
+        lean, n = self._lean, estimates.shape[1]
+        before = lean.covariance if lean.is_pinned else None
+        try:
+            quick = lean.step(estimates, count, elapsed, self._trust.temper, most)
+        except np.linalg.LinAlgError:
+            return None
+        if quick is None:
+            return None
+        senders, heard, chi_square = quick
+        self._referee.residuals.note(lean.means)
+        self._referee.residuals.qualify(heard, elapsed == 1)
+        if before is not None and lean.is_pinned:
+            self._try_to_lock(before)
+        state, covariance = lean.means[-1].copy(), lean.covariance[:n, :n].copy()
+        misfit = self._misfit.measure_plain(chi_square, heard, elapsed)
+        return Result(state, covariance, self._model.names, Naming(senders[None], CERTAIN), misfit)
 
     def _full_step(self, estimates: Array, count: int, elapsed: int) -> Result:
-        """Fuse with the history if the packets bear it out, else without; then keep the books."""
-        self._unlock()
-        past, before = self._past if elapsed == 1 else None, self._belief
-        belief = self._predicted(elapsed)
-        outcome = None if belief is None else self._with_history(belief, estimates, count, past)
-        refuted, fresh = belief is not None and outcome is None, outcome is None
-        if outcome is None:
-            outcome = self._without_history(estimates, count, past)
+        self._resume_history()
+        report = self._history.step(estimates, count, elapsed, self._age > _LONGEST_DOUBT)
+        ruling, senders, named, doubt, misfit, fresh, degraded = report
+        outcome, self._age = ruling.outcome, 0 if fresh else self._age
+        result = Result(
+            outcome.state, outcome.covariance, self._model.names, outcome.naming, misfit, degraded
+        )
+        result.left_out = tuple(self._names[senders[ruling.out]])
+        if doubt is not None:
+            result.covariance += second_moment(doubt)
+        if ruling.doubted.any() and len(estimates) > 1:
+            result.disputed = tuple(self._names[np.sort(senders)])
 
-        owners = self._owners(outcome, len(estimates), count)
-        misfit = self._misfit.measure(outcome, owners, elapsed, fresh)
-        if fresh or self._trust.doubts(misfit):
-            self._measure_slack(past, estimates, owners)
-        self._belief, self._past = outcome.belief, _Past(estimates, owners, outcome.loose)
-        degraded = refuted or self._trust.strained
-        if before is not None and not (fresh or degraded):
-            self._try_to_lock(before, outcome)
-        names = self._model.names
-        return Result(outcome.state, outcome.covariance, names, outcome.naming, misfit, degraded)
+        means = np.tile(outcome.state, (len(self._names) + 1, 1))
+        heard, unused = np.zeros((2, len(self._names)), dtype=bool)
+        means[senders], heard[senders], unused[senders] = estimates, named, ruling.out
+        astray = fresh or ruling.jumped or 2 * ruling.doubted.sum() > len(estimates)
+        self._referee.residuals.note(means)
+        self._referee.residuals.qualify(heard, elapsed == 1 and not astray, unused)
 
-    def _owners(self, outcome: Outcome, size: int, count: int) -> Array:
-        """The probability that each of `size` estimates is each of `all_sensors`'."""
-        owners = np.zeros((size, len(self._model.all_sensors)))
-        owners[:count, : self._sensors] = outcome.naming.by_pair(self._sensors)
-        owners[count:, -1] = 1
-        return owners
+        self._holder = self._history
+        quiet = self._history.is_plain and not (ruling.out.any() or self._referee.bars)
+        if quiet and self._trust.plain.pin.all() and self._trust.is_plain(estimates):
+            self._lean.adopt(outcome.belief)
+            self._holder = self._lean
+        return result
 
-    def _predicted(self, elapsed: int) -> Belief | None:
-        belief = self._belief
-        if belief is None or elapsed > _LONGEST_GAP or self._trust.broken:
-            return None
-        for _ in range(elapsed):
-            belief = belief.predicted()
-            if (belief.covariance[0].diagonal()[: self._n] > self._model.steady.vagueness).any():
-                return None
-        return belief
+    def _review(self, result: Result) -> None:
+        """Have the referee look back, and allow in the result for whom it suspects."""
+        referee = self._referee
+        referee.review(result.covariance)
+        if referee.doubt is not None:
+            result.covariance = result.covariance + referee.doubt
+            result.disputed = result.disputed or tuple(self._names[referee.disputed])
+        if referee.shift is not None:
+            result.state = result.state + referee.shift
 
-    def _with_history(
-        self, belief: Belief, estimates: Array, count: int, past: _Past | None
-    ) -> Outcome | None:
-        """The step on a predicted belief; None if the packets refute that belief."""
-        evidence = np.zeros((count, self._sensors))
-        if past is not None and len(past.loose) and count:
-            owners = past.owners[past.loose]
-            sensors = np.flatnonzero(owners.any(axis=0))
-            earlier, later = past.estimates[past.loose], estimates[:count]
-            evidence[:, sensors] = self._links.log_evidence(earlier, owners, later, sensors)
-        conditions = self._trust.conditions(estimates, history=True)
-        try:
-            outcome = Association(belief, estimates, count, evidence, self._prior, conditions).run()
-        except np.linalg.LinAlgError:
-            return None  # wild values can leave a covariance that rounding has made indefinite
-        fits = outcome.chi_square <= self._misfit.allowance * max(1.0, self._trust.level)
-        return outcome if fits else None
+    def _spread(self, result: Result) -> None:
+        """Give twins' names their equal chances. A packet left out goes by its new name."""
+        followed = result.senders if result.left_out else ()
+        result.naming = self._twins.spread(result.naming)
+        if followed:
+            names = dict(zip(followed, result.senders, strict=True))
+            result.left_out = tuple([names.get(name, name) for name in result.left_out])
 
-    def _without_history(self, estimates: Array, count: int, past: _Past | None) -> Outcome:
-        evidence = np.zeros((count, self._sensors))
-        if past is not None and count:
-            # The last names may be what was wrong, so any packet may have been anyone's.
-            anonymous = past.owners[:, : self._sensors].any(axis=1)
-            owners = (1 - _MISNAMED) * past.owners[anonymous] + _MISNAMED / self._sensors
-            earlier, everyone = past.estimates[anonymous], np.arange(self._sensors)
-            evidence = self._links.log_evidence(earlier, owners, estimates[:count], everyone)
-        belief = Belief.vague(self._model, estimates.mean(axis=0))
-        conditions = self._trust.conditions(estimates, history=False)
-        return Association(belief, estimates, count, evidence, self._prior, conditions).run()
-
-    def _measure_slack(self, past: _Past | None, estimates: Array, owners: Array) -> None:
-        twice = np.zeros(owners.shape[1], dtype=bool)
-        if past is not None:
-            twice = (past.owners.max(axis=0) > _NAMED) & (owners.max(axis=0) > _NAMED)
-            earlier = past.estimates[past.owners.argmax(axis=0)[twice]]
-            later = estimates[owners.argmax(axis=0)[twice]]
-            self._trust.note_links(np.flatnonzero(twice), earlier, later)
-        self._trust.note_absence(~twice)
-
-    def _try_to_lock(self, before: Belief, outcome: Outcome) -> None:
-        belief = outcome.belief
-        if not belief.is_pinned:
-            return
-        plain = self._trust.plain
-        if self._trust.conditions(belief.values, history=True).noise is not plain.noise:
-            return
-        if (
-            self._lock is None
-            and before.is_pinned
-            and _agree(before.covariance[0], outcome.covariance, _STEADY)
-        ):
-            self._lock = Lock(self._model, outcome.covariance, plain.noise)
-        if self._lock is not None and _agree(
-            self._lock.covariance, outcome.covariance, 10 * _STEADY
-        ):
-            self._lock.estimates[...], self._lock.state[...] = belief.values, outcome.state
-            self._locked = True
+    def _try_to_lock(self, before: Array) -> None:
+        covariance = self._lean.covariance
+        if self._lock is None and _agree(before, covariance, _STEADY):
+            self._lock = Lock(self._model, covariance, self._trust.plain.noise)
+        if self._lock is not None and _agree(self._lock.covariance, covariance, 10 * _STEADY):
+            self._lock.means[...], self._holder = self._lean.means, self._lock
 
     def _unlock(self) -> None:
-        if self._locked and self._lock is not None:
-            lock, noise = self._lock, self._trust.plain.noise
-            state, estimates = lock.state.copy(), lock.estimates.copy()
-            self._belief = Belief.pinned(self._model, state, lock.covariance, estimates, noise)
-            self._past = _Past(estimates, np.eye(lock.size), np.zeros(0, dtype=np.intp))
-            self._locked = False
+        if self._lock is not None and self._holder is self._lock:
+            self._lean.pin(self._lock.means.copy(), self._lock.covariance)
+            self._holder = self._lean
+
+    def _resume_history(self) -> None:
+        """Give the general step what a quicker one knows."""
+        self._unlock()
+        if self._holder is self._lean:
+            self._history.resume(self._lean.belief())
 
 
 def _agree(first: Array, second: Array, tolerance: float) -> bool:
+    if abs(first[0, 0] - second[0, 0]) > tolerance * abs(second[0, 0]):  # the usual answer, quickly
+        return False
     deviations = np.sqrt(np.abs(second.diagonal()))
     return bool((np.abs(first - second) <= tolerance * np.outer(deviations, deviations)).all())

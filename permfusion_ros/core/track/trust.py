@@ -10,6 +10,9 @@ from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.track.association import Conditions
 from permfusion_ros.core.track.links import Links
 
+LEVEL_STEPS = 19  # the level is as steady as a plain mean over so many
+_WEIGHT = 2 / (LEVEL_STEPS + 1)
+_MOST_STEP = 10.0  # times the level: what one step can count for
 _MOST_SLACK = 1e-2  # of a typical local variance; with more, history would do harm
 _PINNABLE = 0.02  # packet noise over reading noise
 
@@ -41,6 +44,7 @@ class Trust:
             reading = np.linalg.pinv(K @ np.linalg.cholesky(sensor.R) / units[:, None]) / units
             row[:] = (reading**2 + (reading @ F) ** 2).sum(axis=0)
         self.plain = self._conditions(np.tile(self._declared, (len(steady.K), 1)), 1.0)
+        self._largest_plain = np.sqrt(self._declared.min() / 10) / 2e-15
         self.reset()
 
     def reset(self) -> None:
@@ -58,13 +62,22 @@ class Trust:
         """Whether some sensor's packets say too little about its next ones for history to help."""
         return bool(self._slack.max() > _MOST_SLACK)
 
+    @property
+    def temper(self) -> float:
+        """What to divide a chi-square by, before it is taken as evidence for a name."""
+        return max(1.0, self.level / 2)
+
+    def is_plain(self, estimates: Array) -> bool:
+        """Whether these values are so small that arithmetic adds nothing to the declared noise."""
+        return bool(np.abs(estimates).max() < self._largest_plain)
+
     def doubts(self, misfit: float) -> bool:
         """Whether a step with this misfit is worth searching for slack."""
         return max(misfit, self.level) > GREAT_MISFIT or self.strained
 
     def conditions(self, estimates: Array, history: bool) -> Conditions:
         """The conditions for a step, with its history or alone."""
-        temper = max(1.0, self.level / 2)
+        temper = self.temper
         arithmetic = (2e-15 * np.abs(estimates).max(initial=0.0)) ** 2
         if arithmetic < self._declared.min() / 10 and not (history and self.strained):
             return Conditions(self.plain.noise, self.plain.pin, temper)
@@ -73,11 +86,18 @@ class Trust:
 
     def note_misfit(self, misfit: float) -> None:
         """Follow the level; one outlier can at most double it."""
-        self.level += (min(misfit, 10 * max(self.level, 1.0)) - self.level) / 10
+        if misfit > _MOST_STEP:
+            misfit = min(misfit, _MOST_STEP * max(self.level, 1.0))
+        self.level += (misfit - self.level) * _WEIGHT
 
-    def note_links(self, sensors: Array, earlier: Array, later: Array) -> None:
-        """Measure slack from these sensors' packets in two steps running."""
+    def note_links(self, sensors: Array, earlier: Array, later: Array, doubtful: Array) -> None:
+        """Measure slack from these sensors' packets in two steps running.
+
+        A large miss is ignored where the pair is `doubtful`.
+        """
         found = self._links.noise(sensors, earlier, later)
+        credible = ~doubtful | (found < _MOST_SLACK / 100)
+        sensors, found = sensors[credible], found[credible]
         expected = self.conditions(later, history=False).noise[0] / self._scale
         slack = np.maximum(np.minimum(3 * found, 2 * _MOST_SLACK), 0.9 * self._slack[sensors])
         # Fading slowly rides out lucky steps, but a packet that fits exactly ends the matter.

@@ -1,0 +1,282 @@
+"""The general step of `track`: any names, any loss, and packets that may refute the history."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.prior.order_prior import OrderPrior
+from permfusion_ros.core.prior.place_prior import PlacePrior
+from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.track.association import Outcome, Step
+from permfusion_ros.core.track.belief import Belief
+from permfusion_ros.core.track.jury import Jury, Ruling, senders_of
+from permfusion_ros.core.track.links import Links
+from permfusion_ros.core.track.misfit import Misfit
+from permfusion_ros.core.track.referee import Referee
+from permfusion_ros.core.track.trust import Trust
+from permfusion_ros.core.track.twins import Twins
+
+_LONGEST_GAP = 50  # steps with no estimate at all; after more, history is dropped
+_MISNAMED = 0.1  # the chance given to the last names being wrong, once the history is dropped
+_NAMED = 0.9  # the probability from which a packet is taken to show its sender's slack
+_CONTEST = 3  # lone packets that bear a history out as well as one step with a majority
+_MANY = 3  # packets
+_APART = 6.0  # deviations of the worst local filter, between the estimates of sound sensors
+
+
+class _Past(NamedTuple):
+    """The last step."""
+
+    estimates: Array
+    owners: Array  # the probability that each estimate was each of `all_sensors`'
+    loose: Array  # the rows that the belief has not been given
+
+
+class Report(NamedTuple):
+    """A step's ruling, and how it came about."""
+
+    ruling: Ruling
+    senders: Array  # of all the estimates, the likeliest
+    named: Array  # whether that is all but sure
+    doubt: Array | None  # offsets from the state that its covariance must also cover
+    misfit: float
+    fresh: bool  # it was fused with no history
+    degraded: bool
+
+
+class History:
+    """Carries a belief from step to step, and drops it whenever the packets refute it.
+
+    A step without history is the paper's `bayes`, with the evidence of `Links` added. So the worst
+    that a wrong name, a restart or a wrong model can do is to cost the history.
+    """
+
+    def __init__(
+        self, model: Model, prior: OrderPrior | PlacePrior, links: Links, twins: Twins
+    ) -> None:
+        self.trust = Trust(model, links)
+        self.misfit = Misfit(model, links)
+        self.jury = Jury(model, prior, twins, self.misfit)
+        self.referee = Referee(model, self.trust.plain.noise, self.misfit.freedom)
+        self._model, self._links, self._twins = model, links, twins
+        self._sensors, self._n = len(model.sensors), len(model.states)
+        worst = np.diagonal(model.steady.P, axis1=1, axis2=2).max(axis=0)
+        self._apart = _APART * np.sqrt(worst + self.trust.plain.noise[0])
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the past steps."""
+        self.belief: Belief | None = None
+        self._past: _Past | None = None
+        self.is_exact = self._links.tell_apart(self._twins.kinds)  # a wrong name would be refuted
+        self._keeps_names = self.is_exact and not self._twins.exist  # from one history to the next
+        self._contested = 0  # lone packets that the belief has yet to be borne out by
+        self._left: Array | None = None  # where the plant was predicted before, less the state
+        for part in (self.trust, self.misfit, self.jury, self.referee):
+            part.reset()
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the belief is one Kalman filter that holds every packet, as the model has it."""
+        return (
+            self.belief is not None
+            and self._past is not None
+            and len(self.belief.mean) == 1
+            and not (len(self._past.loose) or self._contested or self.trust.strained)
+            and self.jury.is_at_ease
+        )
+
+    def resume(self, belief: Belief) -> None:
+        """Go on from the belief of a quicker step."""
+        owners = np.delete(np.eye(len(belief.values)), belief.carried, axis=0)
+        estimates = np.delete(belief.values, belief.carried, axis=0)
+        self.belief = belief
+        self._past = _Past(estimates, owners, np.zeros(0, dtype=np.intp)) if len(owners) else None
+
+    def predicted(self, elapsed: int) -> Belief | None:
+        """The belief `elapsed` steps on; None if it would say nothing."""
+        belief = self.belief
+        if belief is None or elapsed > _LONGEST_GAP or self.trust.broken:
+            return None
+        for _ in range(elapsed):
+            belief = belief.predicted()
+            variances = belief.covariance[0].diagonal()[: self._n]
+            if elapsed > 1 and (variances > self._model.steady.vagueness).any():
+                return None
+        return belief
+
+    def step(self, estimates: Array, count: int, elapsed: int, renew: bool) -> Report:
+        """Fuse with the history if the packets bear it out, else without; then keep the books.
+
+        With `renew`, the history is dropped as soon as a step can do well without it.
+        """
+        past, belief = self._past if elapsed == 1 else None, self.predicted(elapsed)
+        ruling = predicted = None
+        if belief is not None:
+            predicted = belief.mean[0, : self._n].copy()
+            try:
+                ruling = self._with_history(belief, estimates, count, past, elapsed)
+            except np.linalg.LinAlgError:
+                ruling = None  # wild values can leave a covariance that rounding made indefinite
+        refuted, fresh = belief is not None and ruling is None, ruling is None
+        if ruling is None:
+            ruling = self._without_history(estimates, count, past)
+            self.jury.reset()
+        elif renew and self.jury.is_at_ease and not (self.referee.watchful or self._contested):
+            anew = self._without_history(estimates, count, past)
+            if not (anew.out | anew.doubted).any():
+                ruling, fresh = anew, True
+        if fresh and not self._keeps_names:
+            self.referee.reset()
+        left = None if predicted is None or not refuted else self._if_left(predicted, ruling)
+        self._contest(ruling, fresh, left is not None)
+        doubt = self._doubt(ruling, estimates, left)
+
+        outcome, used = ruling.outcome, ~ruling.out
+        owners = self._owners(outcome, len(estimates), count)
+        misfit = self.misfit.measure(ruling.chi_square, outcome, owners, used, elapsed, fresh)
+        if fresh or self.trust.doubts(misfit):
+            self._measure_slack(past, estimates, owners * used[:, None], fresh)
+        self.belief, self._past = outcome.belief, _Past(estimates, owners, outcome.loose)
+        senders = senders_of(outcome, len(estimates), self._sensors)
+        named = owners[np.arange(len(senders)), senders] > _NAMED
+        degraded = refuted or ruling.strayed or self.trust.strained
+        return Report(ruling, senders, named, doubt, misfit, fresh, degraded)
+
+    def _with_history(
+        self, belief: Belief, estimates: Array, count: int, past: _Past | None, elapsed: int
+    ) -> Ruling | None:
+        """The step on a predicted belief; None if the packets refute that belief."""
+        evidence = np.zeros((count, self._sensors))
+        if past is not None and len(past.loose) and count:
+            owners = past.owners[past.loose]
+            sensors = np.flatnonzero(owners.any(axis=0))
+            earlier, later = past.estimates[past.loose], estimates[:count]
+            evidence[:, sensors] = self._links.log_evidence(earlier, owners, later, sensors)
+        step = self._step(estimates, count, evidence, history=True)
+        if (correction := self.referee.take_correction()) is not None:
+            belief.loosen(correction)
+        ruling = self.jury.rule(belief, step, self.referee.barred, elapsed)
+        if ruling is not None and 2 * ruling.doubted.sum() <= len(estimates):
+            return ruling
+        if self._contested and past is not None and (found := self._refound(step, past)):
+            return found
+        if ruling is None or self.jury.has_lost_patience or self._agree(estimates, count, past):
+            return None
+        return ruling
+
+    def _refound(self, step: Step, past: _Past) -> Ruling | None:
+        """Where the estimates disagree but their readings do not, as soon after a jump."""
+        anonymous = past.owners[:, : self._sensors].any(axis=1)
+        earlier = past.estimates[anonymous]
+        rows, senders = self._links.chains(earlier, step.estimates[: step.count])
+        if not len(rows):
+            return None
+        belief = Belief.vague(self._model, past.estimates.mean(axis=0))
+        belief.pin(senders, earlier[rows], step.conditions.noise)
+        if not anonymous.all():
+            belief.pin(np.array([self._sensors]), past.estimates[-1:], step.conditions.noise)
+        return self.jury.refound(belief.predicted(), step, self.referee.barred)
+
+    def _agree(self, estimates: Array, count: int, past: _Past | None) -> bool:
+        """Whether most of several estimates make a good step without the history.
+
+        A filter that has gone on as before does not count, as it lags behind any jump.
+        """
+        if len(estimates) < 2 or (past is not None and self._continue(past, estimates[:count])):
+            return False
+        ruling = self._without_history(estimates, count, past)
+        return ruling.outcome.chi_square <= self.misfit.alarm * max(1.0, self.trust.level)
+
+    def _continue(self, past: _Past, packets: Array) -> bool:
+        """Whether some packet follows exactly from the last step's."""
+        return bool(self._links.continues(past.estimates, packets).any())
+
+    def _without_history(self, estimates: Array, count: int, past: _Past | None) -> Ruling:
+        evidence = np.zeros((count, self._sensors))
+        if past is not None and count:
+            # The last names may be what was wrong, so any packet may have been anyone's.
+            anonymous = past.owners[:, : self._sensors].any(axis=1)
+            owners = (1 - _MISNAMED) * past.owners[anonymous] + _MISNAMED / self._sensors
+            earlier, everyone = past.estimates[anonymous], np.arange(self._sensors)
+            evidence = self._links.log_evidence(earlier, owners, estimates[:count], everyone)
+        out = self._outvoted(estimates)
+        step = self._step(estimates, count, evidence, history=False, used=~out)
+        belief = Belief.vague(self._model, estimates[~out].mean(axis=0))
+        outcome = self.jury.fuse(belief, step, out, None)
+        agree = outcome.chi_square <= self.misfit.alarm * min(step.level, _APART)
+        return Ruling(outcome, out, ~out & (not agree), outcome.chi_square)
+
+    def _outvoted(self, estimates: Array) -> Array:
+        """With no history and no names: the estimates that are far from a majority."""
+        apart = self._apart * np.sqrt(max(1.0, self.trust.level))
+        out = (np.abs(estimates - np.median(estimates, axis=0)) > apart).any(axis=1)
+        return out if 2 * out.sum() < len(out) else np.zeros_like(out)
+
+    def _doubt(self, ruling: Ruling, estimates: Array, left: Array | None) -> Array | None:
+        """Offsets from the state at which the plant may be, for all that the covariance says.
+
+        A history that began in a dispute is no witness until a majority has borne it out. Nor is
+        one that began by leaving a prediction, as its senders' filters may lag behind a jump.
+        """
+        offsets = estimates - ruling.outcome.state
+        if left is not None:
+            self._left = left - ruling.outcome.state
+        if self._contested:
+            return offsets if self._left is None else np.vstack((offsets, self._left))
+        self._left = None
+        return offsets[ruling.doubted] if ruling.doubted.any() else None
+
+    def _if_left(self, predicted: Array, ruling: Ruling) -> Array | None:
+        """The prediction, if the state has gone far from it."""
+        return predicted if (np.abs(predicted - ruling.outcome.state) > self._apart).any() else None
+
+    def _contest(self, ruling: Ruling, fresh: bool, has_left: bool) -> None:
+        used, out = int((~ruling.out).sum()), int(ruling.out.sum())
+        if fresh:
+            self._contested = _CONTEST * (has_left or bool(ruling.doubted.any()))
+        elif self._contested and used > out:
+            usual = self.referee.scatter.lately() if used >= _MANY else 1.0
+            if ruling.outcome.chi_square <= self.misfit.alarm * usual:
+                self._contested = self._contested - 1 if used == 1 else 0
+
+    def _step(
+        self,
+        estimates: Array,
+        count: int,
+        evidence: Array,
+        history: bool,
+        used: Array | None = None,
+    ) -> Step:
+        conditions = self.trust.conditions(estimates if used is None else estimates[used], history)
+        level = max(1.0, self.trust.level)
+        usual = 1.0 if self.jury.is_at_ease else min(level, self.referee.scatter.lately())
+        return Step(
+            estimates, count, evidence, conditions, level, usual, self.referee.leniency(level)
+        )
+
+    def _owners(self, outcome: Outcome, size: int, count: int) -> Array:
+        """The probability that each of `size` estimates is each of `all_sensors`'."""
+        owners = np.zeros((size, len(self._model.all_sensors)))
+        owners[:count, : self._sensors] = outcome.naming.by_pair(self._sensors)
+        owners[count:, -1] = 1
+        return owners
+
+    def _measure_slack(
+        self, past: _Past | None, estimates: Array, owners: Array, fresh: bool
+    ) -> None:
+        twice = np.zeros(owners.shape[1], dtype=bool)
+        if past is not None:
+            twice = (past.owners.max(axis=0) > _NAMED) & (owners.max(axis=0) > _NAMED)
+            earlier = past.estimates[past.owners.argmax(axis=0)[twice]]
+            rows = owners.argmax(axis=0)[twice]
+            # A packet that follows exactly from another has a wrong name if it misses its own.
+            # So may one whose last was lost, unless many packets all miss.
+            exact = self._links.continues(past.estimates, estimates)
+            short = len(past.estimates) < len(twice) and (exact.any() or len(exact) < _MANY)
+            doubtful = exact[rows] | (fresh and short)
+            self.trust.note_links(np.flatnonzero(twice), earlier, estimates[rows], doubtful)
+        self.trust.note_absence(~twice)

@@ -1,0 +1,123 @@
+"""Sensors that nothing tells apart, whose orders need not be tried one by one."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import gammaln
+
+from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.naming.orders import all_orders, order_index
+from permfusion_ros.core.naming.result import Naming
+from permfusion_ros.core.prior.order_prior import OrderPrior
+from permfusion_ros.core.prior.place_prior import PlacePrior
+from permfusion_ros.core.rig.model import Model
+
+_SAME_PRIOR = 1e-6  # relative; what rounding leaves between probabilities that are equal
+_ORDERS_CACHED = 64
+
+
+class Twins:
+    """Twins have the same C and R, and the prior is the same when they swap places.
+
+    Every way to share a set of twins' names among their packets is then as likely as any other,
+    and gives the same state. So `track` follows one, and `spread` gives the others their share.
+    """
+
+    def __init__(self, model: Model, prior: OrderPrior | PlacePrior) -> None:
+        self._prior = prior
+        first: dict[bytes, int] = {}
+        keys = [sensor.C.tobytes() + sensor.R.tobytes() for sensor in model.sensors]
+        self._alike = np.array([first.setdefault(key, i) for i, key in enumerate(keys)])
+        self.may_exist = len(first) < len(keys)
+        self._version = -1
+        self._group(np.arange(len(keys)))
+        if self.may_exist:
+            self.refresh()
+
+    def refresh(self) -> bool:
+        """Follow the prior in use, and tell whether that has changed who is a twin."""
+        if self._version == self._prior.version:
+            return False
+        self._version = self._prior.version
+        kinds = np.array(
+            [first if self._may_swap(first, i) else i for i, first in enumerate(self._alike)]
+        )
+        if (kinds == self.kinds).all():
+            return False
+        self._group(kinds)
+        return True
+
+    def are_twins(self, allowed: Array, sensors: Array) -> bool:
+        """Whether each row of a mask over `sensors` leaves a choice among twins only."""
+        if not self.exist:
+            return False
+        kinds = self.kinds[sensors]
+        return not (allowed & (kinds != kinds[allowed.argmax(axis=1), None])).any()
+
+    def spread(self, naming: Naming) -> Naming:
+        """Share each order's probability with those that only swap twins."""
+        if not self.exist or not naming.orders.size:
+            return naming
+        if isinstance(self._prior, PlacePrior):
+            return self._spread_pairs(naming)
+        sensors, count = len(self.kinds), naming.orders.shape[1]
+        rows = order_index(sensors, naming.orders)
+        groups = self._groups(count)[rows]
+        if len(rows) == 1:
+            kept, even = self._even(count, int(groups[0]))
+        else:
+            kept, even = self._weighted(count, groups, naming.weights)
+        choice = 0  # the first of its equals, as no name is likelier than its twin's
+        if len(rows) > 1:
+            choice = int((self._groups(count)[kept] == groups[naming.choice]).argmax())
+        return Naming(even.orders, even.weights, choice, np.array(even.pairs))
+
+    def _group(self, kinds: Array) -> None:
+        self.kinds = kinds  # for each anonymous sensor, the first of its twins
+        self._sizes = np.bincount(kinds, minlength=len(kinds))
+        self.exist = bool(self._sizes.max() > 1)
+        self.are_all = self.exist and not kinds.any()
+        self._groups = lru_cache(maxsize=None)(self._group_orders)
+        self._even = lru_cache(maxsize=_ORDERS_CACHED)(
+            lambda count, group: self._weighted(count, np.array([group]), np.ones(1))
+        )
+
+    def _may_swap(self, first: int, second: int) -> bool:
+        if first == second:
+            return True
+        if isinstance(self._prior, PlacePrior):
+            table, swapped = self._prior.places[:, first], self._prior.places[:, second]
+        else:
+            sensors = len(self._alike)
+            names = np.arange(sensors)
+            names[[first, second]] = second, first
+            table = np.exp(self._prior.log_table(sensors))
+            swapped = table[order_index(sensors, names[all_orders(sensors, sensors)])]
+        return bool(np.allclose(table, swapped, rtol=_SAME_PRIOR, atol=0))
+
+    def _group_orders(self, count: int) -> Array:
+        """For each row of `all_orders`, a number that it shares with those that swap its twins."""
+        sensors = len(self.kinds)
+        codes = self.kinds[all_orders(sensors, count)] @ sensors ** np.arange(count)
+        return np.unique(codes, return_inverse=True)[1]
+
+    def _weighted(self, count: int, groups: Array, weights: Array) -> tuple[Array, Naming]:
+        """The rows of `all_orders` in these groups, and the naming that shares out each weight."""
+        sensors, everyone = len(self.kinds), self._groups(count)
+        sizes = np.bincount(everyone)
+        shares = (np.bincount(groups, weights, len(sizes)) / sizes)[everyone]
+        kept = np.flatnonzero(shares)
+        naming = Naming(all_orders(sensors, count)[kept], shares[kept])
+        naming.pairs = naming.by_pair(sensors)
+        naming.orders.flags.writeable = naming.weights.flags.writeable = False
+        return kept, naming
+
+    def _spread_pairs(self, naming: Naming) -> Naming:
+        """For a rig whose orders cannot be listed."""
+        kinds, sizes = self.kinds, self._sizes
+        pairs = naming.by_pair(len(kinds)) @ (kinds == kinds[:, None]) / sizes[kinds]
+        taken = np.array([np.bincount(kinds[row], minlength=len(kinds)) for row in naming.orders])
+        log_ways = (gammaln(sizes + 1) - gammaln(sizes - taken + 1)).sum(axis=1)
+        return Naming(naming.orders, naming.weights * np.exp(-log_ways), naming.choice, pairs)

@@ -1,0 +1,58 @@
+"""The offsets that a rig's sound sensors keep for a while. Real ones do, and are no liars."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.track.residuals import Residuals
+
+_SPAN = 16  # steps in a block, from each of which an offset is measured
+
+# Variances, in units of a reading's.
+_FIRST = 0.16  # allowed until the rig has shown its own
+_LEAST = 0.01
+_MOST = 0.3  # that is learned from one block
+
+_PEAKS = 3.0  # real offsets come and go, so this multiple of their mean square is allowed
+_LAG = 24  # steps; a drift that is just beginning is not learned as usual
+_FIRST_BLOCKS = 8  # that are all learned from; then one in `_SELDOM` is enough
+_SELDOM = 6
+_MOST_BLOCKS = 100  # that it is averaged over
+
+
+class UsualBias:
+    """`variances` has the offset that is allowed in the mean over each of `windows` steps."""
+
+    def __init__(self, residuals: Residuals, windows: Array) -> None:
+        self._residuals = residuals
+        # What offsets a block's mean may have happened within a shorter window.
+        self._peaks = _PEAKS * np.maximum(1, _SPAN / windows)
+        self._excess, self._blocks, self._unlearned = 0.0, 0, 0
+        self.variances = np.full(len(windows), _FIRST)
+
+    @property
+    def is_learning(self) -> bool:
+        """Whether it still needs every block."""
+        return self._blocks < _FIRST_BLOCKS
+
+    def learn(self, steps: int, sound: Array) -> None:
+        """Call it when `steps` more are digested, with a mask of the unsuspected sensors."""
+        self._unlearned += steps
+        if self._unlearned < _SPAN * (1 if self.is_learning else _SELDOM):
+            return
+        self._unlearned = 0
+        log, block = self._residuals, slice(-_LAG - _SPAN, -_LAG)
+        used = log.known[block] & ~(log.unused[block] | log.pardoned[block]) & sound
+        counts = used.sum(axis=0) * log.ranks
+        if 4 * counts.sum() < _SPAN * log.ranks.sum():
+            return
+        # The mean product of two different readings of a sensor, which white noise leaves at 0.
+        values = log.values[block] * used[:, :, None]
+        sums = values.sum(axis=0)
+        pairs = counts.dot(counts / log.ranks - 1)
+        excess = (np.vdot(sums, sums) - np.vdot(values, values)) / pairs
+        self._blocks = min(self._blocks + 1, _MOST_BLOCKS)
+        self._excess += (min(excess, _MOST) - self._excess) / self._blocks
+        unknown = max(_FIRST / (1 + self._blocks) ** 2, _LEAST)
+        self.variances = unknown + max(self._excess, 0.0) * self._peaks
