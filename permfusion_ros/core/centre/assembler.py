@@ -32,7 +32,6 @@ class Assembler:
     def __init__(self, model: Model, timeout: float) -> None:
         self.depth = max(1, math.ceil(timeout / model.period - 1e-9))  # the timeout, in steps
         self._sensors = len(model.sensors)
-        self._needs_reference = model.reference is not None
         self._timeout = timeout
         self._open: dict[int, OpenStep] = {}
 
@@ -49,11 +48,6 @@ class Assembler:
             gathered = self._open[packet.step] = OpenStep(packet.step, now)
         (gathered.references if packet.reference else gathered.packets).append(packet)
         return gathered
-
-    def is_full(self, gathered: OpenStep) -> bool:
-        """Whether a step has as many packets as it waits for."""
-        has_reference = bool(gathered.references) or not self._needs_reference
-        return has_reference and len(gathered.packets) >= self._sensors
 
     def is_crowded(self, gathered: OpenStep) -> bool:
         """Whether a step holds more packets than are worth keeping."""

@@ -107,8 +107,7 @@ class Centre:
         else:
             self._steps.turns.align(row)
             step = self._grid.step(int(stamp))
-            if step == self._steps.last_step:
-                self._steps.screen.remember_latecomer()
+            self._steps.note_arrival(step, self._assembler.depth)
             if clock is not None:
                 self._timeline.clock = clock
             if now is not None:
@@ -163,7 +162,7 @@ class Centre:
         gathered = self._assembler.add(packet, now)
         if self._assembler.is_crowded(gathered):
             self._steps.thin(gathered)
-        elif self._assembler.is_full(gathered) and self._steps.is_complete(gathered):
+        elif self._steps.is_complete(gathered):
             self._close_through(packet.step)
 
     def _close_through(self, last: int | None) -> None:

@@ -14,6 +14,9 @@ _QUIET_STEPS = 20  # a sensor unheard for this long, and for a second, is report
 _GREAT_DOUBT = 0.5
 _NOTABLE_SHARE = 0.05  # of the steps
 _NAMES_SHOWN = 8
+_NAMED = 0.9  # the probability below which a packet's name is told as a guess
+_LATELY = 1_500_000_000  # nanoseconds
+_UNDECIDED = "nothing shows which is right; the covariance covers them all"
 
 
 class Health:
@@ -30,6 +33,10 @@ class Health:
         self._quiet = 1e9 * max(1.0, _QUIET_STEPS * model.period)
         self._steps = self._reference_steps = 0
         self._misfit_sum = 0.0
+        self._left_out: dict[str, int] = {}  # by sensor, the stamp when it last was
+        self._guessed: set[str] = set()  # those of them whose packets could be another's
+        self._disputed: dict[str, int] = {}  # likewise
+        self._disputed_steps = 0
         # Since a restart: of the first step, the last one, and the last that had every packet.
         self._first_stamp = self._stamp = self._full_stamp = 0
 
@@ -53,6 +60,8 @@ class Health:
         self._misfit_sum += result.misfit
         self.degraded = result.degraded
         self.degraded_steps += result.degraded
+        if result.left_out or result.disputed:
+            self._note_quarrel(step)
         self.last_heard.update(dict.fromkeys(result.senders, step.stamp))
         if step.reference is not None:
             self._reference_steps += 1
@@ -65,6 +74,11 @@ class Health:
 
     def alerts(self) -> Iterator[tuple[str, str]]:
         """What is wrong now, each with its key."""
+        if left_out := self._lately(self._left_out):
+            names = _listed([self._hedged(name) for name in left_out])
+            yield "left_out", f"left out, as the other sensors contradict it: {names}"
+        if disputed := self._lately(self._disputed):
+            yield "disputed", f"{_listed(disputed)} disagree, and {_UNDECIDED}"
         yield from self._silence()
         if self._steps >= _QUIET_STEPS:
             yield from self._fit()
@@ -72,6 +86,18 @@ class Health:
     def findings(self) -> Iterator[str]:
         """What went wrong in the whole run."""
         counts, model, steps = self._counts, self._model, self._steps
+        for name, count in counts.left_out.most_common(_NAMES_SHOWN):
+            yield (
+                f"{count:,} packet(s) of {self._hedged(name)} were left out, as the other sensors "
+                "contradicted them"
+            )
+        if others := counts.left_out.most_common()[_NAMES_SHOWN:]:
+            yield f"so were {sum(count for _, count in others):,} of {len(others)} more sensors"
+        if self._disputed_steps > _NOTABLE_SHARE * steps:
+            yield (
+                f"{_listed(list(self._disputed))} disagreed in {self._disputed_steps:,} of "
+                f"{steps:,} steps, and {_UNDECIDED}"
+            )
         if counts.foreign_model:
             yield (
                 f"{counts.foreign_model:,} packets have the model_id {counts.foreign_model_id}, "
@@ -94,6 +120,26 @@ class Health:
             )
         if self.mean_misfit > GREAT_MISFIT:
             yield f"{_misfit(self.mean_misfit)}: check the sensors' noise, units and frames"
+
+    def _note_quarrel(self, step: FusedStep) -> None:
+        result = step.result
+        self._left_out.update(dict.fromkeys(result.left_out, step.stamp))
+        self._disputed.update(dict.fromkeys(result.disputed, step.stamp))
+        self._disputed_steps += bool(result.disputed)
+        for name, chances in zip(result.senders, result.probabilities, strict=True):
+            if name in result.left_out and chances.max() < _NAMED:
+                self._guessed.add(name)
+
+    def _lately(self, stamps: dict[str, int]) -> list[str]:
+        """The sensors with a stamp so recent that a status a second would not have shown it."""
+        return [
+            name
+            for name, stamp in stamps.items()
+            if max(self._first_stamp, self._stamp - _LATELY) <= stamp <= self._stamp
+        ]
+
+    def _hedged(self, name: str) -> str:
+        return f"{name} (or a sensor like it)" if name in self._guessed else name
 
     def _silence(self) -> Iterator[tuple[str, str]]:
         unheard = [

@@ -16,6 +16,8 @@ from permfusion_ros.core.track.links import Links
 _WILD = 12.0  # standard deviations of the worst local filter
 _LONGEST_PREDICTION = 20  # steps
 _MOST_REFUSALS = 3  # steps in a row of which nothing is believed
+_WILD_MEMORY = 5  # steps within which wild values that come again are taken for a sensor's
+_STRANGER_MEMORY = 100  # steps for which they are not, after a set too large to be all the rig's
 
 
 class Selection(NamedTuple):
@@ -26,6 +28,8 @@ class Selection(NamedTuple):
     dropped: list[str]
     distance: float  # of the farthest one kept, in standard deviations
     repeats: bool  # whether equal values came, and there was room for all
+    wild: bool  # whether wild values came
+    stranger: bool  # and more packets than the rig has sensors
 
 
 class Screen:
@@ -45,19 +49,27 @@ class Screen:
         self._previous = np.zeros((0, len(self._model.states)))
         self._peak = 0.0  # recent distances of good packets: real sensors stray more than modelled
         self._refusals = 0
+        self._wild = self._stranger = 0  # steps for which each is still remembered
         self._repeats = False
         self._trusts_repeats = False
 
-    def select(self, packets: list[Packet], references: list[Packet], elapsed: int) -> Selection:
-        """Judge a step that is `elapsed` steps after the last one fused. Nothing changes."""
+    def select(
+        self, packets: list[Packet], references: list[Packet], elapsed: int, judged: bool
+    ) -> Selection:
+        """Judge a step that is `elapsed` steps after the last one fused. Nothing changes.
+
+        `judged` says that the fuser itself leaves out a sender which the others contradict.
+        """
         arrived = packets + references
         distances, tame = self._tame(np.array([p.values for p in arrived]), len(packets), elapsed)
-        dropped = []
+        dropped, wild = [], False
         if tame is not None:
+            distances, wild = distances[tame], not tame.all()
+            if judged and self._are_senders(packets, references, int((~tame).sum())):
+                tame = np.ones_like(tame)
             dropped = ["wild"] * int((~tame).sum())
             packets = [p for p, ok in zip(arrived, tame, strict=True) if ok and not p.reference]
             references = [p for p, ok in zip(arrived, tame, strict=True) if ok and p.reference]
-            distances = distances[tame]
         for other in references[1:]:
             same = np.array_equal(other.values, references[0].values)
             dropped.append("duplicate" if same else "surplus")
@@ -70,7 +82,11 @@ class Screen:
             dropped += ["duplicate"] * (len(packets) - len(kept))
             packets = kept
         reference = references[0] if references else None
-        return Selection(packets, reference, dropped, float(distances.max(initial=0.0)), repeats)
+        distance, crowded = (
+            float(distances.max(initial=0.0)),
+            len(arrived) > len(self._model.all_sensors),
+        )
+        return Selection(packets, reference, dropped, distance, repeats, wild, wild and crowded)
 
     def without_surplus(self, selection: Selection, surprises: Array | None) -> Selection:
         """As many packets as there are sensors: those that fit history, or else the consensus.
@@ -96,18 +112,25 @@ class Screen:
         """Take note of a step that was fused."""
         self._state, self._previous, self._refusals = state, packets, 0
         self._peak = max(0.99 * self._peak, selection.distance)
+        self._wild = _WILD_MEMORY if selection.wild else self._wild - 1
+        self._stranger = _STRANGER_MEMORY if selection.stranger else self._stranger - 1
         self._repeats = selection.repeats
         self._trusts_repeats = selection.repeats and not selection.dropped
 
     def remember_refusal(self) -> None:
         """Take note of a step with nothing to believe. It may be the prediction that is wrong."""
-        self._refusals += 1
+        self._refusals, self._wild = self._refusals + 1, _WILD_MEMORY
         if self._refusals >= _MOST_REFUSALS:
             self.reset()
 
     def remember_latecomer(self) -> None:
         """The last step had more packets than it seemed, so its equal values were likely copies."""
         self._repeats = self._trusts_repeats = False
+
+    def _are_senders(self, packets: list[Packet], references: list[Packet], wild: int) -> bool:
+        """Wild values that have room, and come again or together, are sensors' for the fuser."""
+        room = len(packets) <= len(self._model.sensors) and len(references) <= 1
+        return room and (wild > 1 or self._wild > 0) and self._stranger <= 0
 
     def _tame(self, values: Array, count: int, elapsed: int) -> tuple[Array, Array | None]:
         """Each estimate's distance from where it should be, and a mask if some are wild."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from permfusion_ros.core.centre.assembler import OpenStep
+from permfusion_ros.core.centre.attendance import Attendance
 from permfusion_ros.core.centre.screen import Screen, Selection
 from permfusion_ros.core.counts import Counts
 from permfusion_ros.core.fuser import Fuser
@@ -21,6 +22,7 @@ class StepFuser:
         self.screen = Screen(fuser.model)
         self.turns = Turns(fuser.model)
         self.last_step: int | None = None
+        self._attendance = Attendance(fuser.model)
         self._fuser = fuser
         self._model = fuser.model
         self._grid = grid
@@ -28,13 +30,21 @@ class StepFuser:
         self._restarted = False
         self._convincing: tuple[OpenStep, Selection] | None = None
 
+    def note_arrival(self, step: int, depth: int) -> None:
+        """A packet for one of the last `depth` steps shows that it was not complete after all."""
+        if self.last_step is not None and 0 <= self.last_step - step < depth:
+            self._attendance.note_return()
+            if step == self.last_step:
+                self.screen.remember_latecomer()
+
     def is_complete(self, gathered: OpenStep) -> bool:
-        """Whether a full step surely has one packet from each sensor, so that waiting is no use."""
-        selection = self._select(gathered)
-        if self._is_short(selection) or self.screen.suspects_copies(selection):
+        """Whether a step surely has a packet from each sensor but the silent: waiting is no use."""
+        if not self._attendance.is_met(len(gathered.packets), bool(gathered.references)):
             return False
-        surprises = self._fuser.surprises(self._values(selection), self._elapsed(gathered))
-        if surprises is not None and not surprises.min(axis=1).max() < 1:
+        selection = self._select(gathered)
+        if not self._attendance.is_met(len(selection.packets), selection.reference is not None):
+            return False
+        if self.screen.suspects_copies(selection) or not self._are_expected(selection, gathered):
             return False
         self._convincing = gathered, selection
         return True
@@ -70,23 +80,40 @@ class StepFuser:
         counts = self._counts
         counts.fused += len(packets) + (reference is not None)
         counts.steps += 1
+        if result.left_out:
+            counts.left_out.update(result.left_out)
         counts.short_steps += self._is_short(selection)
         counts.empty_steps += elapsed - 1
         tags = tuple([packet.tag for packet in selection.packets])
         restarted, method = self._restarted, self._fuser.method
         self.last_step, self._restarted = gathered.step, False
-        return FusedStep(stamp, result, packets, tags, reference, elapsed, restarted, method)
+        step = FusedStep(stamp, result, packets, tags, reference, elapsed, restarted, method)
+        self._attendance.note(step)
+        return step
 
     def forget(self) -> None:
         """The next step has nothing to do with the last."""
         self._fuser.reset()
         self.screen.reset()
         self.turns.reset()
+        self._attendance.reset()
         self.last_step, self._restarted = None, True
+
+    def _are_expected(self, selection: Selection, gathered: OpenStep) -> bool:
+        """Whether history can give each packet to a sensor that the step waits for."""
+        if not selection.packets:
+            return True
+        surprises = self._fuser.surprises(self._values(selection), self._elapsed(gathered))
+        if surprises is None:
+            return True
+        if self._attendance.silent and len(selection.packets) == self._attendance.packets:
+            surprises = np.delete(surprises, self._attendance.silent, axis=1)
+        return bool(surprises.min(axis=1).max() < 1)
 
     def _select(self, gathered: OpenStep) -> Selection:
         elapsed = self._elapsed(gathered)
-        selection = self.screen.select(gathered.packets, gathered.references, elapsed)
+        judged = self._fuser.method == "track"
+        selection = self.screen.select(gathered.packets, gathered.references, elapsed, judged)
         if len(selection.packets) > len(self._model.sensors):
             surprises = self._fuser.surprises(self._values(selection), elapsed)
             selection = self.screen.without_surplus(selection, surprises)
