@@ -58,7 +58,7 @@ class Admitter:
 def _floats(values: object) -> list[float]:
     if type(values) is list or type(values) is tuple:
         try:
-            return [float(value) for value in values]
+            return list(map(float, values))
         except (TypeError, ValueError):
             return []
     try:

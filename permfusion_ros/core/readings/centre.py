@@ -229,7 +229,8 @@ class ReadingCentre:
         fuser, stamp = self.fuser, self._due
         self._fuse(stamp)
         entries, naming = fuser.senders.take()
-        self._ledger.name(entries, naming)
+        if entries:
+            self._ledger.name(entries, naming)
         whereabouts = fuser.whereabouts()
         misfit = self._ledger.take_misfit()
         result = Result(
@@ -248,7 +249,9 @@ class ReadingCentre:
 
 def _rows(entries: list[Entry]) -> Array:
     """The readings' values, filled up with NaN to the widest."""
-    width = max([len(entry.values) for entry in entries], default=0)
+    if not entries:
+        return np.empty((0, 0))
+    width = max([len(entry.values) for entry in entries])
     rows = [entry.values + [math.nan] * (width - len(entry.values)) for entry in entries]
     return np.array(rows).reshape(len(rows), width)
 

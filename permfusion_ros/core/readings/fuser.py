@@ -58,6 +58,12 @@ class ReadingFuser:
         self.labels = Labels(model)
         self.senders = StepSenders(len(self.names))
         self._search = Search(layout)
+        # A speed's or an angle's own variance says enough, but a position may be anywhere.
+        self._may_be_anywhere = [
+            (state, vague)
+            for state, vague in enumerate(self._search.vague.tolist())
+            if not (layout.rates[state] or state in layout.angles)
+        ]
         self._updater = Updater(layout, self.labels, self.prior)
         self._jury = Jury(layout, self._updater, self._search)
         self.method = method
@@ -168,7 +174,8 @@ class ReadingFuser:
         self._coasted = theories, beliefs  # so that an outage costs one period a step
 
         x, P = state, covariance = self._moments(beliefs[0])
-        if not -1e-9 * P.trace() <= P.diagonal().min() <= P.trace() < math.inf:
+        variances = P.diagonal().tolist()
+        if not -1e-9 * sum(variances) <= min(variances) <= sum(variances) < math.inf:
             self._begin(self._search.blank(self._settled()), theories[0])
             beliefs = [self._search.blank(beliefs[0])]
             x, P = state, covariance = self._moments(beliefs[0])
@@ -186,10 +193,9 @@ class ReadingFuser:
         if theories[0].origin.twinned:
             covariance[self._search.place, self._search.place] += layout.radius**2
             covariance[layout.angles, layout.angles] += layout.vagueness[layout.angles]
-        if (unknown := self._search.unknown(beliefs[0].P[0])).any():
-            # A speed's or an angle's own variance says enough, but a position may be anywhere.
-            unknown[layout.angles] = unknown[layout.rates] = False
-            covariance += np.diag(UNKNOWN * unknown)
+        for place, vague in self._may_be_anywhere:
+            if beliefs[0].P.item(0, place, place) >= vague:
+                covariance[place, place] += UNKNOWN
         return state, covariance
 
     def whereabouts(self) -> str:

@@ -12,14 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from permfusion_ros.core.linalg import symmetric
 from permfusion_ros.core.readings.belief import INFERRED, Belief, Entry, merged
+from permfusion_ros.core.readings.kalman import Evidence, Trust
 from permfusion_ros.core.readings.layout import Layout
 from permfusion_ros.core.readings.motion import motion_of
 from permfusion_ros.core.readings.rivals import JUMP, RETRY, Rivals
 from permfusion_ros.core.readings.search import SEARCH_ROOM, Search
 from permfusion_ros.core.readings.standing import Standing, judged
 from permfusion_ros.core.readings.theory import LOST, Heard, Outcome, Theory, ranked
-from permfusion_ros.core.readings.update import Evidence, Trust, Updater
+from permfusion_ros.core.readings.update import Updater
 from permfusion_ros.core.readings.witnesses import LEEWAY, SECOND, Witnesses
 from permfusion_ros.core.rig.grid import StepGrid
 
@@ -60,15 +62,16 @@ class Jury:
 
     def hear(self, theories: list[Theory], entry: Entry) -> Verdict:
         """Give a reading to every theory, raise the new ones that it calls for, and weigh them."""
-        heard = [self._tried(theory, entry) for theory in theories]
-        leader, outcome, fused = heard[0]
+        leader, outcome, fused = first = self._tried(theories[0], entry)
         if isinstance(outcome, Evidence):
             troubled = leader.standings[entry.sender].in_dispute
         else:
             troubled = leader.strangeness >= LOST
-        if len(heard) == 1 and not troubled:
+        if len(theories) == 1 and not troubled:
             return Verdict([leader], outcome, fused)
-        heard = _with_testimony(heard, entry)
+        heard = [first, *(self._tried(theory, entry) for theory in theories[1:])]
+        if entry.sender != INFERRED and not self._witnesses.reads_rates(entry.sender):
+            heard = _with_testimony(heard, entry.sender)
         if troubled:
             before = theories[0]._replace(belief=self.at(theories[0].belief, entry.stamp))
             rivals = list(self._rivals.raised(before, heard, entry))
@@ -89,6 +92,8 @@ class Jury:
         if stamp <= belief.stamp:
             return belief
         x, P = self._motion.predict(belief.x, belief.P, (stamp - belief.stamp) / SECOND)
+        if stamp // SECOND != belief.stamp // SECOND:
+            P = symmetric(P)  # no update damps the asymmetry that rounding leaves
         return Belief(stamp, x, P, belief.histories, belief.batch, belief.due)
 
     def _tried(self, theory: Theory, entry: Entry) -> Heard:
@@ -156,10 +161,14 @@ class Jury:
         return stamp + (end - stamp) % _LONGEST_BATCH
 
 
-def _with_testimony(heard: list[Heard], entry: Entry) -> list[Heard]:
-    """A sender that no theory doubts is a witness, and each pays for fitting it badly."""
-    if entry.sender == INFERRED or any(
-        theory.searching or theory.standings[entry.sender].in_dispute for theory, _, _ in heard
+def _with_testimony(heard: list[Heard], sender: int) -> list[Heard]:
+    """A sender that no theory doubts is a witness, and each pays for fitting it badly.
+
+    A theory that has only just been made vague would pay for that alone.
+    """
+    if any(
+        theory.searching or theory.is_young or theory.standings[sender].in_dispute
+        for theory, _, _ in heard
     ):
         return heard
     best = max(outcome.log_likelihood for _, outcome, _ in heard)

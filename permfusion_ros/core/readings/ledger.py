@@ -8,9 +8,9 @@ from permfusion_ros.core.counts import Counts
 from permfusion_ros.core.naming.result import Naming
 from permfusion_ros.core.readings.belief import INFERRED, Entry
 from permfusion_ros.core.readings.jury import Verdict
+from permfusion_ros.core.readings.kalman import Evidence, gate
 from permfusion_ros.core.readings.own_scatter import OwnScatter
 from permfusion_ros.core.readings.reading import READING_CAUSES
-from permfusion_ros.core.readings.update import Evidence, gate
 from permfusion_ros.core.rig.model import Model
 
 _MOST_UNKNOWN_IDS = 8  # that are remembered, to be shown

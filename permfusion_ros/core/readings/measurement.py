@@ -146,6 +146,7 @@ class Candidates:
         self.senders = senders
         self.R = np.array([sender.sensor.R for sender in senders])
         self.wraps = np.array([measurements[sender.sensor].wraps for sender in senders])
+        self.identity = np.eye(self.R.shape[1])
         self.any_wraps = bool(self.wraps.any())
         runs: list[tuple[Measurement, list[tuple[float, ...]]]] = []
         for sender in senders:

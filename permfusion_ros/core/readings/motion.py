@@ -46,18 +46,18 @@ class PlanarMotion:
         noise = noise[:, :, noise.any(axis=(0, 1))]
         # Rows of the product: the mean's move, F', and W'.
         basis = np.zeros((17, 1 + size + noise.shape[2], size))
-        basis[[4, 5, 16], 0, [X, Y, YAW]] = 1
+        basis[[4, 5, 8], 0, [X, Y, YAW]] = 1
         basis[:8, 1 : 1 + size] = parts.swapaxes(1, 2)
-        basis[8:16, 1 + size :] = noise.swapaxes(1, 2)
+        basis[9:, 1 + size :] = noise.swapaxes(1, 2)
         self._basis, self._shape = basis.reshape(17, -1), basis.shape[1:]
 
     def transition(self, x: Array, seconds: float | Array) -> tuple[Array, Array, Array]:
         """The moved means, and the transposes of F and W, for one short arc."""
         features = _features(np, x[:, YAW], x[:, VX], x[:, VY], x[:, VYAW], seconds)
-        table = np.empty((len(features), len(x)))
-        for row, feature in zip(table, features, strict=True):
-            row[:] = feature
-        rows = table.T.dot(self._basis).reshape(-1, *self._shape)
+        one = np.ones(len(x))
+        table = np.array((one, one * seconds, *features[2:]))
+        rows = np.concatenate((table, table[:-1] * np.sqrt(seconds))).T.dot(self._basis)
+        rows = rows.reshape(-1, *self._shape)
         return x + rows[:, 0], rows[:, 1 : 1 + self._size], rows[:, 1 + self._size :]
 
     def predict(self, x: Array, P: Array, seconds: float) -> tuple[Array, Array]:
@@ -75,25 +75,23 @@ class PlanarMotion:
             return x, Ft.swapaxes(1, 2) @ P @ Ft + Wt.swapaxes(1, 2) @ Wt
         # One history is the usual case, and plain numbers are several times quicker.
         yaw, vx, vy, vyaw = x[0, YAW : VYAW + 1].tolist()
-        features = np.array(_features(math, yaw, vx, vy, vyaw, seconds))
-        rows = features.dot(self._basis).reshape(self._shape)
+        features, root = _features(math, yaw, vx, vy, vyaw, seconds), math.sqrt(seconds)
+        features += [root * feature for feature in features[:-1]]
+        rows = np.array(features).dot(self._basis).reshape(self._shape)
         Ft, Wt = rows[1 : 1 + self._size], rows[1 + self._size :]
         moved = Ft.T.dot(P[0]).dot(Ft)
         moved += Wt.T.dot(Wt)
-        return x + rows[0], moved[None]
+        return x + rows[:1], moved[None]
 
 
 def _features(xp: Any, yaw: Any, vx: Any, vy: Any, vyaw: Any, t: Any) -> list[Any]:
-    """For floats with `xp` as math, or for arrays with NumPy."""
+    """Those of F, and the turn. For floats with `xp` as math, or for arrays with NumPy."""
     turn = vyaw * t
     heading = yaw + turn / 2
     chord = t / (1 + turn * turn / 24)  # an arc's chord is shorter than the arc
     c, s = xp.cos(heading) * chord, xp.sin(heading) * chord
     dx, dy = c * vx - s * vy, s * vx + c * vy
-    r = xp.sqrt(t)
-    rt = r * t
-    of_jacobian = [1.0, t, c, s, dx, dy, dx * t, dy * t]
-    return [*of_jacobian, r, rt, r * c, r * s, r * dx, r * dy, rt * dx, rt * dy, turn]
+    return [1.0, t, c, s, dx, dy, dx * t, dy * t, turn]
 
 
 class LinearMotion:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from operator import mul
+
 from permfusion_ros.core.sensor.scatter import Scatter
 
 _MEMORY = 40  # readings
@@ -26,10 +28,7 @@ class OwnScatter(Scatter):
         """Like `add`, with the whitened innovation and the state's part of each one's variance."""
         freedom, share, last, self._last = len(white), min(shares), self._last, white
         if share > _MOSTLY_MOTION:
-            product = own = 0.0
-            for z, before in zip(white, last, strict=False):
-                product += z * before
-                own += z * z
+            product, own = sum(map(mul, white, last)), sum(map(mul, white, white))
             self._product += (product - self._product) / _MEMORY
             self._square += (own - self._square) / _MEMORY
             self._level += (square / freedom - self._level) / _MEMORY

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from permfusion_ros.core.readings.belief import INFERRED, Entry, joined
+from permfusion_ros.core.readings.kalman import Evidence, gate
 from permfusion_ros.core.readings.search import Search
 from permfusion_ros.core.readings.standing import FAULT, RETURN, Standing, on_trial
 from permfusion_ros.core.readings.theory import Heard, Origin, Theory
-from permfusion_ros.core.readings.update import Evidence, Updater, gate
+from permfusion_ros.core.readings.update import Updater
 from permfusion_ros.core.readings.witnesses import LEEWAY, SECOND, Witnesses
 from permfusion_ros.core.rig.model import Model
 

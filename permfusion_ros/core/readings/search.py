@@ -35,6 +35,7 @@ class Search:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self._model = model = layout.model
+        self.vague = _UNKNOWN * layout.vagueness  # the variances from which nothing is known
         self.place = [model.states.index(name) for name in "xy" if name in model.states]
         self._yaw = model.states.index("yaw") if "yaw" in model.states else None
         # Then only the way that it goes tells a heading, and a wrong guess would not be mended.
@@ -46,18 +47,18 @@ class Search:
 
     def unknown(self, P: Array) -> Array:
         """Which of the model's states a covariance says nothing of."""
-        return P.diagonal()[: self._layout.n] >= _UNKNOWN * self._layout.vagueness
+        return P.diagonal()[: self._layout.n] >= self.vague
 
     def seeded(self, belief: Belief, entry: Entry, candidates: Candidates) -> tuple[Belief, bool]:
         """A belief that is fit to take this reading, and whether it now searches among beacons."""
         sender = candidates.senders[0]
         if sender.beacon:
             reach = max(self._layout.radius, *self._part(entry, sender, "range"), 0.0)
-            if belief.P[0].diagonal()[self.place].max() <= reach**2 and reach:
+            if reach and all(belief.P.item(0, i, i) <= reach**2 for i in self.place):
                 return self.with_headings(belief), False
             return self._around(belief, entry, candidates.senders), True
         seen = sorted(self._layout.sees[sender.sensor])
-        vague = belief.P[:, seen, seen] >= _UNKNOWN * self._layout.vagueness[seen]
+        vague = belief.P[:, seen, seen] >= self.vague[seen]
         if not vague.any():
             return belief, False
         x, P = belief.x.copy(), belief.P.copy()
@@ -146,8 +147,7 @@ class Search:
 
     def is_nowhere(self, belief: Belief) -> bool:
         """Whether nothing is known of the position."""
-        P, vagueness = belief.P, self._layout.vagueness
-        return any(P.item(0, i, i) >= _UNKNOWN * vagueness.item(i) for i in self.place)
+        return any(belief.P.item(0, i, i) >= self.vague.item(i) for i in self.place)
 
     def has_twins(self, feed: int) -> bool:
         """Whether a turn maps a feed's beacons onto one another, and no other sensor would tell."""

@@ -24,6 +24,8 @@ class StepSenders:
 
     def gather(self, belief: Belief) -> None:
         """Take the readings of a batch that have not been reported yet."""
+        if not belief.batch:
+            return
         columns = [column for column, entry in enumerate(belief.batch) if not entry.reported]
         if not columns:
             return
@@ -32,7 +34,8 @@ class StepSenders:
             self._entries.append(belief.batch[column])
         sums: defaultdict[tuple[int, ...], float] = defaultdict(float)
         trails = belief.histories.trail[:, columns].tolist()
-        for trail, weight in zip(trails, normalised(belief.histories.log_weights), strict=True):
+        weights = normalised(belief.histories.log_weights).tolist()
+        for trail, weight in zip(trails, weights, strict=True):
             sums[tuple(trail)] += weight
         naming = Naming(np.array(list(sums)), np.array(list(sums.values())))
         naming.choice = int(naming.weights.argmax())

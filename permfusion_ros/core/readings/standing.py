@@ -6,10 +6,11 @@ sensor cannot outvote two slow ones.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from permfusion_ros.core.readings.belief import Entry
-from permfusion_ros.core.readings.update import Evidence
+from permfusion_ros.core.readings.kalman import Evidence
 
 OUTLIER = 5.0  # one wild reading
 FAULT = 8.0  # a sender that has gone wrong
@@ -133,7 +134,6 @@ def on_trial(old: Standing) -> Standing:
 
 def _scatter(old: Standing, white: list[float], last: list[float]) -> float:
     """From the differences of innovations, which a bias leaves alone."""
-    square = sum([(z - w) ** 2 for z, w in zip(white, last, strict=True)]) / (2 * len(white))
-    square *= old.noise
+    square = math.dist(white, last) ** 2 / (2 * len(white)) * old.noise
     pace = 4 if old.scatter > _NOISY and square < _QUIETEST * old.scatter else 2 * _MEMORY
     return max(old.scatter + (min(square, _WILDEST * old.scatter) - old.scatter) / pace, 1.0)

@@ -8,9 +8,10 @@ import numpy as np
 
 from permfusion_ros.core.linalg import Array, normalised
 from permfusion_ros.core.readings.belief import INFERRED, Belief
+from permfusion_ros.core.readings.kalman import Evidence
 from permfusion_ros.core.readings.layout import Layout
 from permfusion_ros.core.readings.standing import Standing
-from permfusion_ros.core.readings.update import Evidence, Inference
+from permfusion_ros.core.readings.update import Inference
 from permfusion_ros.core.readings.witnesses import SECOND
 
 LOST = 7.0  # the strangeness at which a search begins: about five strangers running
@@ -47,15 +48,16 @@ class Theory(NamedTuple):
     retry: int = 0  # the stamp from which a dispute that goes on is tried again
 
     @property
+    def is_young(self) -> bool:
+        """Whether it is a jump that has yet to be confirmed."""
+        witness = self.origin.witness
+        return witness != INFERRED and self.standings[witness].samples < _CONFIRMATIONS
+
+    @property
     def price(self) -> float:
         """The cost by which it is ranked."""
-        witness = self.origin.witness
-        young = witness != INFERRED and self.standings[witness].samples < _CONFIRMATIONS
-        return (
-            self.cost
-            + _UNCONFIRMED * young
-            + _RETRIED * (self.belief.stamp < self.origin.probation)
-        )
+        on_probation = self.belief.stamp < self.origin.probation
+        return self.cost + _UNCONFIRMED * self.is_young + _RETRIED * on_probation
 
 
 Outcome = Evidence | Inference

@@ -1,0 +1,169 @@
+"""The extended Kalman update: for stacked histories and senders, and quickly for one of each."""
+
+from __future__ import annotations
+
+import math
+from functools import cache
+from operator import truediv
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.blas import dger
+from scipy.special import chdtri
+
+from permfusion_ros.core.linalg import Array, factorise_each
+from permfusion_ros.core.readings.belief import Belief, Entry
+from permfusion_ros.core.readings.layout import wrapped
+from permfusion_ros.core.readings.measurement import Candidates, Measurement
+
+_FALSE_ALARM = 1e-5  # the share of a healthy sensor's readings that are taken for outliers
+LOG_TAU = math.log(math.tau)
+
+
+class Trust(NamedTuple):
+    """How a sender's reading is to be taken."""
+
+    noise: float  # the factor on its variances
+    fuse: bool
+    leeway: list[float] | None  # for each value, the factor by which its gate is wider
+
+
+class Evidence(NamedTuple):
+    """How a reading fitted the best history."""
+
+    white: list[float]  # the innovation, whitened, and divided by its leeway
+    shares: list[float]  # of each innovation's variance, the part that is the state's
+    square: float
+    fits: bool  # it is no outlier
+    log_likelihood: float
+
+
+class Innovations(NamedTuple):
+    """Arrays run over histories, then candidates."""
+
+    white: Array
+    gains: Array  # L⁻¹ J P, for the innovation's covariance L L'
+    squares: Array
+    log_dets: Array
+    variances: Array  # the diagonal of L L'
+    noises: Array  # the part of that which is the sensor's
+
+
+@cache
+def gate(freedom: int) -> float:
+    """The squared whitened innovation beyond which a reading is an outlier."""
+    return float(chdtri(freedom, _FALSE_ALARM))
+
+
+def innovations(belief: Belief, entry: Entry, candidates: Candidates, noise: float) -> Innovations:
+    """How a reading fits each history and candidate, with the variances taken `noise` times."""
+    values, J, curvature = candidates.linearise(belief.x, belief.P)
+    misses = entry.values - values
+    if candidates.any_wraps:
+        misses = np.where(candidates.wraps, wrapped(misses), misses)
+    identity = candidates.identity
+    R = noise * (candidates.R if entry.variances is None else identity * entry.variances)
+    R = R + curvature[..., None] * identity
+    JP = (J.reshape(len(J), -1, belief.x.shape[1]) @ belief.P).reshape(J.shape)
+    S = JP @ J.swapaxes(2, 3) + R
+    whiteners, log_dets = _whiteners(S)
+    white = (whiteners @ misses[..., None])[..., 0]
+    squares = (white * white).sum(axis=2)
+    return Innovations(
+        white, whiteners @ JP, squares, log_dets, S.diagonal(0, 2, 3), R.diagonal(0, 2, 3)
+    )
+
+
+def one_by_one(
+    belief: Belief,
+    entry: Entry,
+    trust: Trust,
+    measurement: Measurement,
+    beacon: tuple[float, ...],
+    variances: list[float],
+) -> tuple[Belief, Evidence]:
+    """The whole update of one history by one sender, a value at a time."""
+    x, P = belief.x[0], belief.P[0]
+    (noise, fuse, leeway), shift = trust, None
+    white, shares, square, log_det = [], [], 0.0, 0.0
+    for (expected, slopes, curvature), value, variance, wraps in zip(
+        measurement.rows(math, x.tolist(), P.data, beacon),
+        entry.values,
+        entry.variances or variances,
+        measurement.wraps,
+        strict=False,
+    ):
+        miss = math.remainder(value - expected, math.tau) if wraps else value - expected
+        if len(slopes) == 1 and slopes[0][1] == 1:
+            place = slopes[0][0]
+            cross = P[place]
+            own = cross.item(place)
+            miss -= 0.0 if shift is None else shift.item(place)
+        else:
+            h = np.zeros(belief.x.shape[1])
+            for place, slope in slopes:
+                h[place] = slope
+            cross = P.dot(h)
+            own = float(cross.dot(h))
+            miss -= 0.0 if shift is None else float(shift.dot(h))
+        spread = max(own, 0.0) + noise * variance + curvature
+        z = miss / math.sqrt(spread)
+        # BLAS is called directly: NumPy's broadcasting would cost more than all the rest.
+        P = dger(-1 / spread, cross, cross, a=P.T).T
+        step = cross * (miss / spread)
+        shift = step if shift is None else shift + step
+        white.append(z)
+        shares.append(own / spread)
+        square += z * z
+        log_det += math.log(spread)
+    evidence = evidence_of(white, shares, square, log_det, leeway)
+    if evidence.fits and fuse:
+        x = belief.x + shift
+        belief = Belief(belief.stamp, x, P[None], belief.histories, belief.batch, belief.due)
+    return belief, evidence
+
+
+def _whiteners(S: Array) -> tuple[Array, Array]:
+    """L⁻¹ and log det S, for each S = L L' on the last two axes."""
+    if S.shape[-1] > 2 or not S[..., 0, 0].min() > 0:
+        factors, log_dets = factorise_each(S)
+        return np.linalg.inv(factors), log_dets
+    # LAPACK takes a microsecond for each matrix, however small.
+    first = S[..., 0, 0]
+    if S.shape[-1] == 1:
+        return S**-0.5, np.log(first)
+    slope = S[..., 1, 0] / first
+    second = S[..., 1, 1] - slope * S[..., 1, 0]
+    if not second.min() > 0:
+        raise np.linalg.LinAlgError("a covariance is not positive definite")
+    whiteners = np.zeros(S.shape)
+    whiteners[..., 0, 0], whiteners[..., 1, 1] = first**-0.5, second**-0.5
+    whiteners[..., 1, 0] = -slope * whiteners[..., 1, 1]
+    return whiteners, np.log(first * second)
+
+
+def evidence_of(
+    white: list[float],
+    shares: list[float],
+    square: float,
+    log_det: float,
+    leeway: list[float] | None,
+) -> Evidence:
+    """What a whitened innovation says of its reading."""
+    limit, judged = gate(len(white)), square
+    if leeway:
+        white = list(map(truediv, white, leeway))
+        judged = math.hypot(*white) ** 2
+    counted = square if judged < limit else square * limit / judged
+    log_likelihood = -(counted + log_det + len(white) * LOG_TAU) / 2
+    return Evidence(white, shares, square, judged < limit, log_likelihood)
+
+
+def corrected(
+    belief: Belief, fit: Innovations, rows: Array, choices: Array, fused: Array
+) -> tuple[Array, Array]:
+    """The Kalman update of each branch; those that are not `fused` stay as they were."""
+    choices = choices * fused
+    gains = fit.gains[rows, choices] * fused[:, None, None]
+    shifts = (fit.white[rows, choices][:, None] @ gains)[:, 0]
+    return belief.x[rows] + shifts, belief.P[rows] - gains.swapaxes(1, 2) @ gains
