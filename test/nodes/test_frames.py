@@ -63,7 +63,7 @@ def then(first, second):
 
 def flat(stamped):
     shift, turn = stamped.transform.translation, stamped.transform.rotation
-    return shift.x, shift.y, 2 * math.atan2(turn.z, turn.w)
+    return shift.x, shift.y, math.remainder(2 * math.atan2(turn.z, turn.w), math.tau)
 
 
 def assert_same(pose, fused):
