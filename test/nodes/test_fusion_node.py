@@ -1,5 +1,7 @@
 """The fusion node's outputs, and its place in a robot's stack."""
 
+import time
+
 import numpy as np
 import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
@@ -16,7 +18,8 @@ from permfusion_ros.sim.simulation import simulate
 @pytest.mark.parametrize("prelude", ["", STOCK_EXECUTOR], ids=["events", "stock"])
 def test_live_agrees_with_offline(prelude, bench):
     fusion = Fusion(bench, prelude=prelude).connected()
-    steps = [*simulate(fusion.model, 300, seed=1, loss=0.2)]
+    today = time.time_ns() // 10**9 * 10**9
+    steps = [s._replace(stamp=today + s.stamp) for s in simulate(fusion.model, 300, 1, loss=0.2)]
     steps = steps[: 1 + max(k for k, step in enumerate(steps) if len(step.packets) == 3)]
     fusion.play(steps)
     bench.wait(lambda: len(fusion.arrangements) == len(steps))
