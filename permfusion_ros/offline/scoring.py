@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
@@ -112,8 +113,11 @@ class Judge:
         self._judged: FusedStep | None = None
 
     def add_truth(self, stamp: int, values: Array) -> None:
-        if values.shape == (len(self._model.states),) and (finite := np.isfinite(values)).any():
-            self._truth.add(stamp, np.where(finite, values, np.nan))
+        numbers = values.tolist()
+        if len(numbers) == len(self._model.states) and any(map(math.isfinite, numbers)):
+            if any(map(math.isinf, numbers)):
+                values = np.where(np.isinf(values), np.nan, values)
+            self._truth.add(stamp, values)
             self.truth_span = _widened(self.truth_span, stamp)
 
     def add(self, step: FusedStep) -> None:
@@ -162,10 +166,13 @@ class Judge:
 
     def _truth_of(self, step: FusedStep) -> Array | None:
         last, self._judged = self._judged, step
-        pace = None
-        if last is not None and last.stamp < step.stamp and not step.restarted:
+
+        def pace() -> Array | None:
+            if last is None or last.stamp >= step.stamp or step.restarted:
+                return None
             moved = wrapped(step.result.state - last.result.state, self._model.angles)
-            pace = moved / (step.stamp - last.stamp)
+            return moved / (step.stamp - last.stamp)
+
         truth = self._truth.at(step.stamp, pace)
         self._truth.pass_by(step.stamp)
         return truth

@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from permfusion_ros.analysis.scoring import baselines
+from permfusion_ros.analysis.scoring.error_sums import ErrorSums, Honesty
 from permfusion_ros.analysis.scoring.limit import LimitFilter
 from permfusion_ros.analysis.scoring.naming_score import NamingScore
 from permfusion_ros.analysis.scoring.pose import UNKNOWN_VARIANCE, plane_states
@@ -18,7 +19,6 @@ from permfusion_ros.core.fuser import DEFAULT_BATCH_SIZE, Fuser
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.naming.orders import MAX_ENUMERATED
 from permfusion_ros.core.paper.methods import PAPER_METHODS
-from permfusion_ros.core.rig.angles import wrapped
 from permfusion_ros.core.rig.model import Model
 
 _WORTH_SAYING = 0.9  # of the whole run's error
@@ -82,15 +82,9 @@ class Scoreboard:
             for method in (PAPER_METHODS if enumerable else ())
         }
         self._limit: LimitFilter | None = None
-        # By method, each state's sum of squared errors, and then the number of its terms.
-        self._totals: defaultdict[str, Array] = defaultdict(
-            lambda: np.zeros((2, len(model.states)))
-        )
-        self._nees = 0.0
-        self._degrees = 0
-        self._plane = plane_states(model)
-        # In a rig of readings, the steps that had a true place and were not lost.
-        self._found_steps, self._found_squares = 0, 0.0
+        self._sums: dict[str, ErrorSums] = defaultdict(lambda: ErrorSums(len(model.states)))
+        self._found = ErrorSums(len(model.states))  # of the steps that were not lost
+        self._honesty = Honesty()
 
     def add(
         self,
@@ -111,32 +105,31 @@ class Scoreboard:
             states |= self._rival_states(step, senders, scored=truth is not None)
         if truth is None:
             return {}
-        held = np.isfinite(truth) & (np.diagonal(result.covariance) < UNKNOWN_VARIANCE)
-        if not held.any():
+        # Plain floats: on so few states, NumPy's calls would cost as much as fusing a reading.
+        values, variances = truth.tolist(), result.covariance.diagonal().tolist()
+        held = [
+            i for i, v in enumerate(values) if math.isfinite(v) and variances[i] < UNKNOWN_VARIANCE
+        ]
+        if not held:
             self.unknown_steps += 1
             return {}
-        misses = np.where(held, truth - np.array(list(states.values())), 0.0)
-        squares = np.square(misses := wrapped(misses, self.model.angles))
-        for method, row in zip(states, squares, strict=True):
-            self._totals[method] += row, held
-        self._add_nees(misses[0], result.covariance, held)
-        if self.model.of_readings and not result.degraded and self._plane:
-            x, y = self._plane
-            if held[x] and held[y]:
-                self._found_steps += 1
-                self._found_squares += squares[0, x] + squares[0, y]
+        misses = {method: self._miss(values, state, held) for method, state in states.items()}
+        own = misses[step.method]
+        # A state that is held fixed, such as the slide of a robot that has none, has no part.
+        self._honesty.add(
+            {i: miss for i, miss in own.items() if variances[i] > 0}, result.covariance
+        )
+        if self.model.of_readings and not result.degraded:
+            self._found.add(own)
         self.steps += 1
-        return dict(zip(states, squares.sum(axis=1).tolist(), strict=True))
+        return {method: self._sums[method].add(miss) for method, miss in misses.items()}
 
-    def _add_nees(self, miss: Array, covariance: Array, held: Array) -> None:
-        """A state that is held fixed, such as the slide of a robot that has none, has no part."""
-        free = np.flatnonzero(held & (np.diagonal(covariance) > 0))
-        miss, covariance = miss[free], covariance[free[:, None], free]
-        try:
-            self._nees += float(miss @ np.linalg.solve(covariance, miss))
-        except np.linalg.LinAlgError:
-            self._nees += float(miss @ np.linalg.pinv(covariance) @ miss)
-        self._degrees += len(free)
+    def _miss(self, truth: list[float], state: Array, held: list[int]) -> dict[int, float]:
+        miss = {i: truth[i] - state.item(i) for i in held}
+        for angle in self.model.angles:
+            if angle in miss and math.isfinite(miss[angle]):
+                miss[angle] = math.remainder(miss[angle], math.tau)
+        return miss
 
     def _rival_states(
         self, step: Step, senders: Sequence[int] | Array | None, scored: bool
@@ -163,38 +156,40 @@ class Scoreboard:
     @property
     def mse(self) -> dict[str, float]:
         """Mean squared error, summed over the scored states; the scored method comes first."""
-        return {
-            method: float((sums / np.maximum(counts, 1)).sum())
-            for method, (sums, counts) in self._totals.items()
-        }
+        return {method: sum(sums.means().values()) for method, sums in self._sums.items()}
+
+    @property
+    def _means(self) -> dict[int, float]:
+        return next(iter(self._sums.values())).means() if self._sums else {}
 
     @property
     def rms(self) -> dict[str, float]:
         """The scored method's root mean squared error in each state that was scored."""
-        sums, counts = next(iter(self._totals.values()), np.zeros((2, len(self.model.states))))
-        states = zip(self.model.states, sums, counts, strict=True)
-        return {name: math.sqrt(total / count) for name, total, count in states if count}
+        return {self.model.states[state]: math.sqrt(mean) for state, mean in self._means.items()}
 
     @property
     def position_rms(self) -> float | None:
         """The root mean squared distance from the true place in the plane, if that was scored."""
-        rms = [self.rms.get(self.model.states[state]) for state in self._plane]
-        return None if not rms or rms[0] is None or rms[1] is None else math.hypot(rms[0], rms[1])
+        return self._in_plane(self._means)
 
     @property
     def found_rms(self) -> float | None:
         """`position_rms` over the steps in which a rig of readings said that it knew its place."""
-        return math.sqrt(self._found_squares / self._found_steps) if self._found_steps else None
+        return self._in_plane(self._found.means())
+
+    def _in_plane(self, means: dict[int, float]) -> float | None:
+        scored = [means[state] for state in plane_states(self.model) if state in means]
+        return math.sqrt(sum(scored)) if len(scored) == 2 else None
 
     @property
     def nees(self) -> float | None:
         """Mean normalised error squared: `honest_nees`, if the covariance is honest."""
-        return self._nees / self.steps if self.steps else None
+        return self._honesty.total / self.steps if self.steps else None
 
     @property
     def honest_nees(self) -> float:
         """The mean number of states that `nees` is taken over."""
-        return self._degrees / max(1, self.steps)
+        return self._honesty.degrees / max(1, self.steps)
 
     @property
     def identified(self) -> float | None:

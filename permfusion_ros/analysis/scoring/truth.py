@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from bisect import bisect_left, insort
+from collections.abc import Callable
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.rig.angles import wrapped
 from permfusion_ros.core.rig.grid import StepGrid
 from permfusion_ros.core.rig.model import Model
 
@@ -43,8 +44,8 @@ class TruthTrack:
         after = bisect_left(self._stamps, stamp)
         return after < len(self._stamps) and self._stamps[after] - stamp <= self._bridge
 
-    def at(self, stamp: int, pace: Array | None = None) -> Array | None:
-        """The truth at a step's time, or None in a gap.
+    def at(self, stamp: int, pace: Callable[[], Array | None] = lambda: None) -> Array | None:
+        """The truth at a step's time, or None in a gap. An angle may be a little beyond ±π.
 
         Samples that are too far apart to join are each moved to their nearest step, at the
         estimate's own `pace` in a nanosecond.
@@ -56,11 +57,15 @@ class TruthTrack:
         if len(around) == 2 and self._may_join(*around):
             first, last = (self._samples[each] for each in around)
             share = (stamp - around[0]) / (around[1] - around[0])
-            return wrapped(first + share * wrapped(last - first, self._angles), self._angles)
+            change = last - first
+            for angle in self._angles:
+                change[angle] = math.remainder(change.item(angle), math.tau)
+            return first + share * change
         nearest = min(around, key=lambda each: abs(each - stamp), default=None)
-        if nearest is None or pace is None or self._grid.stamp(self._grid.step(nearest)) != stamp:
+        if nearest is None or self._grid.stamp(self._grid.step(nearest)) != stamp:
             return None
-        return wrapped(self._samples[nearest] + pace * (stamp - nearest), self._angles)
+        rate = pace()
+        return None if rate is None else self._samples[nearest] + rate * (stamp - nearest)
 
     def pass_by(self, stamp: int) -> None:
         """Forget what lies between the last step and this, so that a loop finds none of it."""

@@ -31,14 +31,12 @@ def track(model, *samples):
 
 def test_it_is_interpolated_the_short_way_round_in_any_order(model):
     truth = track(model, (160, 9, -3.0), (10**9, 5, 0), (80, 1, 3.1))
-    np.testing.assert_allclose(
-        truth.at(100 * MS)[:3], [3, NAN, 3.1 + (math.tau - 6.1) / 4 - math.tau]
-    )
+    np.testing.assert_allclose(truth.at(100 * MS)[:3], [3, NAN, 3.1 + (math.tau - 6.1) / 4])
     assert truth.covers(100 * MS) and not truth.covers(200 * MS)
 
 
 def test_a_gap_is_not_bridged_but_its_ends_are_scored(model):
-    truth, pace = track(model, (120, 1, 0), (2_090, 7, 0)), np.full(6, 1e-9)
+    truth, pace = track(model, (120, 1, 0), (2_090, 7, 0)), lambda: np.full(6, 1e-9)
     found = {step: truth.at(step * 100 * MS, pace) for step in range(30)}
     scored = {step: each[0] for step, each in found.items() if each is not None}
     assert scored == pytest.approx({1: 0.98, 21: 7.01})
@@ -46,7 +44,7 @@ def test_a_gap_is_not_bridged_but_its_ends_are_scored(model):
 
 def test_a_truth_on_the_steps_says_nothing_of_one_that_it_lacks(model):
     truth = track(model, (100, 1, 0), (300, 3, 0))
-    assert truth.at(100 * MS)[0] == 1 and truth.at(200 * MS, np.zeros(6)) is None
+    assert truth.at(100 * MS)[0] == 1 and truth.at(200 * MS, lambda: np.zeros(6)) is None
 
 
 def test_its_memory_is_bounded(model):
