@@ -128,7 +128,7 @@ class Jury:
             patience = math.inf if trusted else self._witnesses.patience(standings, sender, stamp)
             new, added = judged(old, entry, outcome, patience, self._terms[sender])
             if fused and new.out is not None:
-                belief = self._search.loosened(belief, _DRAGGED)
+                belief = self._search.loosened(belief, self._model.senders[sender], _DRAGGED)
             standings, cost = (*standings[:sender], new, *standings[sender + 1 :]), cost + added
         if belief.due == math.inf and (len(belief.x) > 1 or belief.batch):
             belief = belief._replace(due=self._end_of_batch(stamp))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 from permfusion_ros.core.readings.belief import INFERRED, Entry, joined
@@ -59,7 +60,8 @@ class Rivals:
         old, new = before.standings[sender], after.standings[sender]
         went_out = old.out is None and new.out is not None
         again = stamp >= after.retry and entry.values != old.values  # a frozen one has no case
-        alone = self._witnesses.is_alone(after.standings, sender, stamp)
+        backed = self._witnesses.is_backed(after.standings, sender, stamp)
+        unopposed = self._witnesses.is_backed(after.standings, sender, stamp, strain=math.inf)
         explained = any(fused and theory.origin.may_explain for theory, _, fused in heard[1:])
 
         def held_back(rival: Theory) -> Theory:
@@ -70,14 +72,18 @@ class Rivals:
 
         if not explained and not evidence.fits:
             if not self._model.senders[sender].beacon:
-                if not old.in_dispute or went_out or (again and alone):
+                if not old.in_dispute or went_out or (again and unopposed):
                     yield held_back(self._jumped(before, entry, sender, evidence.square))
-            elif alone and (again or went_out) and not any(each[0].searching for each in heard):
+            elif backed and (again or went_out) and not any(each[0].searching for each in heard):
                 yield self._jumped(before, entry, sender, evidence.square)
-        if went_out or (again and new.out is not None and new.samples > RETURN):
-            factor = _ASTRAY / max(*evidence.shares, 1e-3)
-            loose = before._replace(belief=self._search.loosened(before.belief, factor))
-            if evidence.fits and alone and not explained:
+        lasts = new.samples > RETURN if evidence.fits else unopposed
+        if went_out or (again and old.out is not None and new.out is not None and lasts):
+            # A belief that has been on its own for a while may have gone any way off.
+            astray = _ASTRAY if went_out else max(_ASTRAY, evidence.square)
+            factor = astray / max(*evidence.shares, 1e-3)
+            belief = self._search.loosened(before.belief, self._model.senders[sender], factor)
+            loose = before._replace(belief=belief)
+            if evidence.fits and unopposed and not explained:
                 yield held_back(self._reopened(loose, sender, stamp, _MISFIT))
             yield from self._suspected(loose, heard, sender, stamp)
 
@@ -110,6 +116,9 @@ class Rivals:
         # Either fault would have lasted as long, so both cost the same.
         charge, since = max(accused.charge, FAULT), stamp if accused.out is None else accused.out
         theory = self._reopened(theory, sender, stamp, charge)
+        if self._witnesses.reads_rates(suspect):
+            belief = self._search.jumped(theory.belief, self._model.senders[suspect])
+            theory = theory._replace(belief=belief)
         standings = list(theory.standings)
         standings[suspect] = standings[suspect]._replace(
             charge=charge, out=since, held=stamp + RETRY

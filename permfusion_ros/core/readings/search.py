@@ -98,11 +98,12 @@ class Search:
     def jumped(self, belief: Belief, sender: Sender) -> Belief:
         """What is left of a belief if what this sender sees has jumped."""
         seen = sorted(self._layout.sees[sender.sensor])
-        causes = np.flatnonzero(self._layout.drives[seen].any(axis=0) & self._free).tolist()
+        causes = np.flatnonzero(self._causes(sender) & self._free).tolist()
         if self._layout.rates[seen].all():
             return self._forgetting(belief, seen)
         belief = _best(belief)
         if sender.beacon:
+            belief = self._uncalibrated(belief, sender)
             return self._forgetting(belief, sorted({*seen, *self._layout.angles}))
         # A rig that is carried off may or may not keep its heading and its speeds.
         parts = [self._forgetting(belief, seen), self._forgetting(belief, sorted({*seen, *causes}))]
@@ -115,13 +116,14 @@ class Search:
         P[0, self._layout.angles, self._layout.angles] += _TURNED**2
         return _best(belief)._replace(P=P)
 
-    def loosened(self, belief: Belief, factor: float) -> Belief:
-        """What is left of a belief that a sensor may have led astray by some deviations."""
-        states = np.arange(self._layout.n)
+    def loosened(self, belief: Belief, sender: Sender, factor: float) -> Belief:
+        """What is left of a belief that may be some deviations off in what this sender tells of."""
+        states = np.flatnonzero(self._causes(sender))
         added = factor * belief.P[:, states, states]
-        added[:, self._layout.angles] = np.minimum(added[:, self._layout.angles], _TURNED**2)
+        most = self.vague / 4
+        most[self._layout.angles] = _TURNED**2
         P = belief.P.copy()
-        P[:, states, states] += np.minimum(added, self._layout.vagueness)
+        P[:, states, states] += np.minimum(added, most[states])
         return belief._replace(P=P)
 
     def blank(self, belief: Belief) -> Belief:
@@ -168,6 +170,19 @@ class Search:
         return not turns or any(
             np.abs(turn * places[:, None] - places).min(axis=1).max() <= near for turn in turns
         )
+
+    def _causes(self, sender: Sender) -> Array:
+        """A mask of the states that a sender sees, and of those that move them."""
+        return np.asarray(self._layout.drives[sorted(self._layout.sees[sender.sensor])].any(axis=0))
+
+    def _uncalibrated(self, belief: Belief, sender: Sender) -> Belief:
+        """A wrong place may have been taken for a sensor's gain or bias."""
+        slots = self._layout.slots[sender.sensor]
+        places = [place for place in (*slots.gain, *slots.bias) if place is not None]
+        x = belief.x.copy()
+        x[:, places] = self._layout.mean[places]
+        variances = np.maximum(self._layout.variance[places], belief.P[:, places, places])
+        return belief._replace(x=x, P=_with_variances(belief.P, places, variances))
 
     def _forgetting(self, belief: Belief, states: list[int]) -> Belief:
         return belief._replace(P=_with_variances(belief.P, states, self._layout.vagueness[states]))

@@ -40,6 +40,7 @@ class Standing(NamedTuple):
     strain: float = 0.0  # the cost of taking `mean` for chance
     charge: float = 0.0  # the cost of its present fault, if it has one
     out: int | None = None  # the stamp since which it is
+    stuck: bool = False  # it has gone on repeating values that did not agree
     refused: bool = False  # its last reading was an outlier
     held: int = 0  # it stays out until this stamp, however well it agrees
     heard: int | None = None
@@ -71,8 +72,10 @@ def judged(
     The charge for a fault rises half way to `LASTING_FAULT` in `patience` nanoseconds.
     """
     samples, mean, recent, last, values, scatter, strain, charge, out = old[:9]
-    refused, held, heard, interval = old[9:]
+    stuck, refused, held, heard, interval = old[9:]
     white, stamp = evidence.white, entry.stamp
+    # A frozen sensor agrees by chance whenever the belief is vague enough, so it must first move.
+    stuck = stuck and entry.values == values
     if heard is not None:
         interval += (stamp - heard - interval) / (_MEMORY if interval else 1)
     if last is not None and terms.adapts:
@@ -90,14 +93,19 @@ def judged(
             strain = max(strain, sudden)
         if out is None and strain > FAULT:
             out = stamp
-        elif out is not None and entry.values == values:
-            samples = 1  # a frozen sensor agrees by chance, whenever the belief is vague enough
-        elif out is not None and samples >= RETURN and strain < _AGREED and stamp >= held:
+        elif (
+            out is not None
+            and samples >= RETURN
+            and strain < _AGREED
+            and stamp >= held
+            and not stuck
+        ):
             out, samples, mean, recent, strain = None, 0, None, None, 0.0
     elif refused or out is not None:
         out, samples, mean, recent = stamp if out is None else out, 0, None, None
 
     if out is not None:
+        stuck = stuck or (entry.values == values and (strain >= _AGREED or not evidence.fits))
         lasted = min((stamp - out) / (2 * patience), 1.0)
         due, strain = max(charge, FAULT + (LASTING_FAULT - FAULT) * lasted), 0.0
     else:
@@ -106,7 +114,7 @@ def judged(
     # against the theories that fuse their sender; and so is a fault that was tried again.
     happened = out is None and old.out is not None and stamp - old.out > _BRIEF
     cost = 0.0 if happened else due - charge
-    verdict = strain, due, out, not evidence.fits, held, stamp, interval
+    verdict = strain, due, out, stuck, not evidence.fits, held, stamp, interval
     new = Standing(samples, mean, recent, white, entry.values, scatter, *verdict)
     return new, cost + strain - old.strain
 

@@ -20,6 +20,7 @@ _MARGIN = 11.0  # the cost over the leader's at which a theory is given up
 _INCUMBENT = 1.0  # the leader's advantage, so that the output does not leap to and fro on a tie
 _MOST_THEORIES = 6
 _LONGEST_TRIAL = 30 * SECOND
+_OPEN = 5.0  # a search that is within this of the leader goes on, however long it takes
 _UNCONFIRMED = 2.5  # the cost of a jump that only the readings which it was made to fit have seen
 _RETRIED = 9.0  # more than it saves by calling a lasting fault a manoeuvre
 _CONFIRMATIONS = 3
@@ -78,7 +79,7 @@ def ranked(theories: list[Theory], layout: Layout) -> list[int]:
         age = leader.belief.stamp - max(theory.origin.stamp, leader.origin.stamp)
         if (
             theory.price - leader.price < _MARGIN
-            and age < _LONGEST_TRIAL
+            and (age < _LONGEST_TRIAL or (theory.searching and theory.price < leader.price + _OPEN))
             and not any(_say_the_same(theory, theories[other], layout) for other in kept)
         ):
             kept.append(number)

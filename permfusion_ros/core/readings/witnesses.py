@@ -19,6 +19,7 @@ _PATIENCE = 2 * SECOND  # with a jump that only one sender sees, while others ca
 _PATIENCE_ALONE = 0.3 * SECOND  # and where there is no other
 _DOMINANT = 2.0  # times a sender's information, with which another draws the belief after it
 _MOST_SUSPECTS = 3
+_UNEASY = FAULT / 4  # a strain that chance seldom gives
 # Robots start, stop and turn far more sharply than white noise does. So a speed may leave its gate
 # by this factor, unless a second sensor reads it too and can say otherwise.
 LEEWAY = 5.0
@@ -70,10 +71,13 @@ class Witnesses:
         others = _heard(standings, self._related[sender], sender, stamp)
         return any(standings[other].out is None for other in others)
 
-    def is_alone(self, standings: Sequence[Standing], sender: int, stamp: int) -> bool:
-        """Whether at least half of those who see what it sees are in dispute, itself included."""
+    def is_backed(
+        self, standings: Sequence[Standing], sender: int, stamp: int, strain: float = _UNEASY
+    ) -> bool:
+        """Whether half of those who see what it sees are in dispute or so strained, as it is."""
         others = [standings[i] for i in _heard(standings, self._related[sender], sender, stamp)]
-        return 2 * (1 + sum(other.in_dispute for other in others)) >= 1 + len(others)
+        backers = sum(other.in_dispute or other.strain >= strain for other in others)
+        return 2 * (1 + backers) >= 1 + len(others)
 
     def patience(self, standings: Sequence[Standing], sender: int, stamp: int) -> float:
         """For how long a sender's fault is likelier than a jump that nobody has denied."""
@@ -89,16 +93,13 @@ class Witnesses:
         def information(number: int) -> float:
             return self._precisions[number] / max(standings[number].interval, 1.0)
 
-        related = [standings[i] for i in _heard(standings, self._related[sender], sender, stamp)]
-        strained = sum(other.in_dispute or other.strain >= FAULT / 4 for other in related)
-        found = []
+        backed, found = self.is_backed(standings, sender, stamp), []
         for other in _heard(standings, self._drives[sender], sender, stamp):
             standing = standings[other]
             if standing.in_dispute:
                 continue
             if not self._related[sender, other]:
-                # Such as wheels that slip, against most of those who see the position.
-                suspect = 2 * (1 + strained) >= 1 + len(related)
+                suspect = backed  # such as wheels that slip, against those who see the position
             else:
                 own = self._sensors[other] is self._sensors[sender]
                 dominant = not own and information(other) >= _DOMINANT * information(sender)

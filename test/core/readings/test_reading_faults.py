@@ -206,3 +206,27 @@ def test_gain_and_bias_are_found():
     assert found["gain"][0] == pytest.approx(1.07, abs=3 * found["gain_std"][0])
     assert found["bias"][0] == pytest.approx(0.3, abs=3 * found["bias_std"][0])
     assert found["gain_std"][0] < 0.005
+
+
+def test_a_dispute_over_speeds_never_forgets_where_dead_reckoning_has_got_to():
+    model = model_of(MOTION, START, WHEELS, "  - {name: gyro, measures: vyaw, std: 0.005}\n")
+    readings, truth = drive(model, 200, 11, Conditions(rates={"gyro": 30}))
+    slipping = [
+        each._replace(values=np.add(each.values, [0, 0.05 * (each.stamp // SECOND % 3)]))
+        if each.sensor == "wheels"
+        else each
+        for each in readings
+    ]
+    done, healthy = run(model, slipping, truth), run(model, readings, truth)
+    assert not any(step.result.degraded for step in done.steps)
+    variances = [each.steps[-1].result.covariance[0, 0] for each in (done, healthy)]
+    assert variances[0] < 10 * variances[1]
+
+
+def test_a_start_that_is_wrong_and_says_it_is_sure_is_not_taken_for_a_gain():
+    seer = radio(more=", calibrate: {gain: 0.1, bias: 0.2}")
+    readings, truth = drive(model_of(MOTION, START, WHEELS, radio()), 100, 12)
+    done = run(
+        model_of(MOTION, START.replace("[2, 0.1]", "[5, 0.1]"), WHEELS, seer), readings, truth
+    )
+    assert done.rms(6) < 0.2
