@@ -35,11 +35,13 @@ ROUNDS = 5
 CASES = [  # name, rig, method, loss, steps a round
     ("aircraft", rigs.aircraft(), "bayes", 0.0, 4000),
     ("aircraft", rigs.aircraft(), "track", 0.0, 4000),
-    ("aircraft, 20% loss", rigs.aircraft(), "track", 0.2, 500),
+    ("aircraft, 20% loss", rigs.aircraft(), "track", 0.2, 2000),
     ("64 sensors", rigs.swarm(64), "track", 0.0, 500),
     ("64 sensors, 20% loss", rigs.swarm(64), "track", 0.2, 200),
     ("256 sensors", rigs.swarm(256), "track", 0.0, 200),
     ("256 sensors, 20% loss", rigs.swarm(256), "track", 0.2, 20),
+    ("4 identical sensors, 20% loss", rigs.identical(4), "track", 0.2, 1000),
+    ("8 identical sensors", rigs.identical(8), "track", 0.0, 1000),
     ("8 sensors of the whole state", rigs.whole_state(range(1, 9)), "bayes", 0.0, 20),
     ("8 sensors of the whole state", rigs.whole_state(range(1, 9)), "track", 0.0, 10),
 ]

@@ -104,7 +104,7 @@ class Association:
             if settled.all():
                 self._settle(settled, allowed)
                 break
-            if self._twins.are_twins(allowed, self._free):
+            if self._twins.may_settle(allowed, self._free):
                 self._settle_twins()
                 break
             columns = list_assignments(

@@ -31,6 +31,7 @@ _RIVAL = 0.05  # the odds from which a sensor is named beside the likeliest liar
 _SMOOTH = 2.0  # times less scatter than modelled, from which a sensor is taken to err slowly
 _HEALED = 10.0  # chi-square by which the last readings must prefer no bias to the one found
 _PER_DIMENSION = 4.0  # chi-square that an explanation pays for each number that it may choose
+_EXPLAINS = 0.7  # of what the plant would: a liar whose error changes is never explained in full
 _HARDLY = 1e-9  # relative; keeps invertible what only one witness sees
 
 
@@ -98,7 +99,7 @@ class BiasTest:
             top = int(
                 (np.where(accused, merits, -np.inf) if accused.any() else best - paid).argmax()
             )
-            plant_merit = plant_score - _PER_DIMENSION * len(self._Q)
+            plant_merit = _EXPLAINS * plant_score - _PER_DIMENSION * len(self._Q)
             if plant_score > self._plant_threshold * _STAYS and plant_merit > (best - paid).max():
                 # The plant is not moving as modelled, and is no witness against anyone.
                 witnesses.plant_weight[:] = 0

@@ -74,7 +74,7 @@ class History:
         self.is_exact = self._links.tell_apart(self._twins.kinds)  # a wrong name would be refuted
         self._keeps_names = self.is_exact and not self._twins.exist  # from one history to the next
         self._contested = 0  # lone packets that the belief has yet to be borne out by
-        self._left: Array | None = None  # where the plant was predicted before, less the state
+        self._rivals = np.zeros((0, self._n))  # the offsets of the dispute that it began in
         for part in (self.trust, self.misfit, self.jury, self.referee):
             part.reset()
 
@@ -223,12 +223,14 @@ class History:
         one that began by leaving a prediction, as its senders' filters may lag behind a jump.
         """
         offsets = estimates - ruling.outcome.state
+        if not self._contested:
+            self._rivals = offsets[:0]
+            return offsets[ruling.doubted] if ruling.doubted.any() else None
         if left is not None:
-            self._left = left - ruling.outcome.state
-        if self._contested:
-            return offsets if self._left is None else np.vstack((offsets, self._left))
-        self._left = None
-        return offsets[ruling.doubted] if ruling.doubted.any() else None
+            self._rivals = np.vstack((offsets, left - ruling.outcome.state))
+        elif not len(self._rivals):
+            self._rivals = offsets
+        return np.vstack((offsets, self._rivals))
 
     def _if_left(self, predicted: Array, ruling: Ruling) -> Array | None:
         """The prediction, if the state has gone far from it."""
@@ -237,7 +239,8 @@ class History:
     def _contest(self, ruling: Ruling, fresh: bool, has_left: bool) -> None:
         used, out = int((~ruling.out).sum()), int(ruling.out.sum())
         if fresh:
-            self._contested = _CONTEST * (has_left or bool(ruling.doubted.any()))
+            unsettled = has_left or ruling.doubted.any() or (self._contested and used == 1)
+            self._contested = _CONTEST if unsettled else 0
         elif self._contested and used > out:
             usual = self.referee.scatter.lately() if used >= _MANY else 1.0
             if ruling.outcome.chi_square <= self.misfit.alarm * usual:

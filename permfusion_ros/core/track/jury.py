@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.naming.result import CERTAIN, Naming
+from permfusion_ros.core.naming.result import CERTAIN, GREAT_MISFIT, Naming
 from permfusion_ros.core.prior.order_prior import OrderPrior
 from permfusion_ros.core.prior.place_prior import PlacePrior
 from permfusion_ros.core.rig.model import Model
@@ -177,7 +177,8 @@ class Jury:
 
         outcome = self.fuse(belief, step, stayed.out, guess)
         senders = guess.senders
-        undecided = out.sum() == kept.sum() and again.any()
+        # One against one, the prediction decides, unless it has been wrong or heard this before.
+        undecided = out.sum() == kept.sum() and (again.any() or step.level > GREAT_MISFIT)
         doubted = out if outvoted or undecided or saved > 1 else nobody
         self._missed[senders] = out
         if not outvoted and kept.any():

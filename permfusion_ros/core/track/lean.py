@@ -200,7 +200,7 @@ class Lean:
         allowed = plausible_pairs(costs.T, margin)
         if np.count_nonzero(allowed) == count:
             return allowed.argmax(axis=1)
-        if self._twins.are_twins(allowed, np.arange(self._anonymous)):
+        if self._twins.may_settle(allowed, np.arange(self._anonymous)):
             return linear_sum_assignment(costs.T)[1]
         return None
 

@@ -34,8 +34,9 @@ class Tracker:
         self._model = model
         self._prior = prior
         self._names = np.array([sensor.name for sensor in model.all_sensors], dtype=object)
-        self._twins = Twins(model, prior)
-        self._history = history = History(model, prior, Links(model), self._twins)
+        links = Links(model)
+        self._twins = Twins(model, prior, links)
+        self._history = history = History(model, prior, links, self._twins)
         self._trust, self._misfit, self._referee = history.trust, history.misfit, history.referee
         self._lean = Lean(model, self._trust.plain.noise, self._twins)
         self._lock: Lock | None = None
@@ -61,12 +62,15 @@ class Tracker:
                 result = self._locked_step(estimates, most)
             if result is None and self._holder is not self._history:
                 result = self._lean_step(estimates, count, elapsed, most)
+        doubt = None
         if result is None:
-            result = self._full_step(estimates, count, elapsed)
+            result, doubt = self._full_step(estimates, count, elapsed)
 
         trust.note_misfit(result.misfit)
         if result.left_out or referee.is_due(trust.level):
             self._review(result)
+        if doubt is not None:
+            result.covariance = result.covariance + second_moment(doubt)
         if twins.exist:
             self._spread(result)
         if not twins.are_all:  # or no order could be told from another
@@ -133,7 +137,8 @@ class Tracker:
         misfit = self._misfit.measure_plain(chi_square, heard, elapsed)
         return Result(state, covariance, self._model.names, Naming(senders[None], CERTAIN), misfit)
 
-    def _full_step(self, estimates: Array, count: int, elapsed: int) -> Result:
+    def _full_step(self, estimates: Array, count: int, elapsed: int) -> tuple[Result, Array | None]:
+        """The result, and offsets from its state that its covariance has yet to cover."""
         self._resume_history()
         report = self._history.step(estimates, count, elapsed, self._age > _LONGEST_DOUBT)
         ruling, senders, named, doubt, misfit, fresh, degraded = report
@@ -142,8 +147,6 @@ class Tracker:
             outcome.state, outcome.covariance, self._model.names, outcome.naming, misfit, degraded
         )
         result.left_out = tuple(self._names[senders[ruling.out]])
-        if doubt is not None:
-            result.covariance += second_moment(doubt)
         if ruling.doubted.any() and len(estimates) > 1:
             result.disputed = tuple(self._names[np.sort(senders)])
 
@@ -159,7 +162,7 @@ class Tracker:
         if quiet and self._trust.plain.pin.all() and self._trust.is_plain(estimates):
             self._lean.adopt(outcome.belief)
             self._holder = self._lean
-        return result
+        return result, doubt
 
     def _review(self, result: Result) -> None:
         """Have the referee look back, and allow in the result for whom it suspects."""

@@ -13,6 +13,7 @@ from permfusion_ros.core.naming.result import Naming
 from permfusion_ros.core.prior.order_prior import OrderPrior
 from permfusion_ros.core.prior.place_prior import PlacePrior
 from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.track.links import Links
 
 _SAME_PRIOR = 1e-6  # relative; what rounding leaves between probabilities that are equal
 _ORDERS_CACHED = 64
@@ -25,8 +26,9 @@ class Twins:
     and gives the same state. So `track` follows one, and `spread` gives the others their share.
     """
 
-    def __init__(self, model: Model, prior: OrderPrior | PlacePrior) -> None:
+    def __init__(self, model: Model, prior: OrderPrior | PlacePrior, links: Links) -> None:
         self._prior = prior
+        self._linked = links.directions[: len(model.sensors)] > 0
         first: dict[bytes, int] = {}
         keys = [sensor.C.tobytes() + sensor.R.tobytes() for sensor in model.sensors]
         self._alike = np.array([first.setdefault(key, i) for i, key in enumerate(keys)])
@@ -49,12 +51,19 @@ class Twins:
         self._group(kinds)
         return True
 
-    def are_twins(self, allowed: Array, sensors: Array) -> bool:
-        """Whether each row of a mask over `sensors` leaves a choice among twins only."""
+    def may_settle(self, allowed: Array, sensors: Array) -> bool:
+        """Whether the best naming within a mask, packets by `sensors`, can stand for all in it.
+
+        Each packet must have a choice among twins only. Where any packet can follow any other, it
+        also matters which twin is missing, so none may be.
+        """
         if not self.exist:
             return False
-        kinds = self.kinds[sensors]
-        return not (allowed & (kinds != kinds[allowed.argmax(axis=1), None])).any()
+        kinds, first = self.kinds[sensors], allowed.argmax(axis=1)
+        if (allowed & (kinds != kinds[first, None])).any():
+            return False
+        linked = self._linked[sensors[first]] | (allowed.sum(axis=1) == 1)
+        return bool(len(allowed) == len(sensors) or linked.all())
 
     def spread(self, naming: Naming) -> Naming:
         """Share each order's probability with those that only swap twins."""

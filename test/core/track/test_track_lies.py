@@ -1,0 +1,123 @@
+"""`track` when a sensor lies, and its sender believes it."""
+
+import lies
+import numpy as np
+import pytest
+import rigs
+from lies import END, START
+
+from permfusion_ros.api import Centre, Fuser, simulate
+
+ROBOT, DRIVING = lies.robot(), [0, 0, 3.5, 2]
+POSITION = slice(2)
+FAULTS = list(lies.faults(0))
+
+
+def assert_unharmed(model, run, results, states=slice(None)):
+    ratio, nees = lies.score(model, run, results, states)
+    assert ratio < 1.5
+    assert nees < 3
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize(
+    ("sensor", "loss", "through"), [(0, 0.2, lies.through_centre), (1, 0.0, lies.through_fuser)]
+)
+def test_a_fault_costs_little_more_than_its_readings(fault, sensor, loss, through):
+    run = lies.sent(ROBOT, lies.faults(sensor)[fault], 4, loss, DRIVING)
+    assert_unharmed(ROBOT, run, through(ROBOT, run), POSITION)
+
+
+@pytest.mark.parametrize(
+    ("model", "sensor", "unit", "fault"),
+    [
+        (rigs.aircraft(), 0, 2, "creeping"),
+        (rigs.aircraft(), 2, 2, "noisy"),
+        (rigs.aircraft(), 3, 2, "restarted"),
+        (lies.robot([0.1] * 3), 0, 0.1, "creeping"),
+        (rigs.swarm(16), 5, 1, "outliers"),
+    ],
+    ids=["aircraft", "aircraft, noisy", "the reference", "twins", "16"],
+)
+def test_on_other_rigs(model, sensor, unit, fault):
+    run = lies.sent(model, lies.faults(sensor, unit)[fault], 5, 0.1, steps=220)
+    assert_unharmed(model, run, lies.through_fuser(model, run))
+
+
+def test_a_spike_costs_one_reading_though_its_sender_remembers_it():
+    run = lies.sent(ROBOT, lies.faults(0)["spike"], 1, steps=130)
+    results = lies.through_fuser(ROBOT, run)
+    assert {k: r.left_out for k, r in results.items() if r.left_out} == {START: ("s0",)}
+    assert results[START].senders == tuple(ROBOT.names[i] for i in run[START].senders)
+
+
+def test_the_liar_is_counted_named_and_taken_back():
+    centre, run = Centre(Fuser(ROBOT)), lies.sent(ROBOT, lies.faults(0)["restarted"], 1, 0, DRIVING)
+    for number, step in enumerate(run[: END + 30]):
+        for packet in step.packets:
+            fused = centre.receive((number + 1) * 10**8, packet, now=number / 10)
+        if START + 5 < number < END:
+            assert fused[-1].stamp == (number + 1) * 10**8  # the step did not wait for a better one
+            assert centre.alerts()["left_out"].endswith(": s0")
+    assert centre.alerts() == {}
+    assert list(centre.counts.left_out) == ["s0"]
+    assert centre.counts.left_out["s0"] == pytest.approx(END - START, abs=5)
+    (finding,) = centre.findings()
+    assert f"{centre.counts.left_out['s0']} packet(s) of s0 were left out" in finding
+
+
+def test_a_twin_that_lies_is_not_named_as_if_that_were_sure():
+    model = lies.robot([0.1] * 3)
+    centre = Centre(Fuser(model))
+    lies.through_centre(model, lies.sent(model, lies.faults(0)["noisy"], steps=120), centre)
+    assert "(or a sensor like it)" in centre.alerts()["left_out"]
+
+
+@pytest.mark.parametrize("offset", [0.5, 5.0])
+@pytest.mark.parametrize("sensor", [0, 1])
+def test_where_two_disagree_and_nothing_decides_the_covariance_says_so(sensor, offset):
+    model = lies.robot((0.03, 0.1))
+    fault = lies.during(sensor, lambda y, *_: y + offset, start=-100)
+    run, centre = lies.sent(model, fault, 1, 0.1, steps=50), Centre(Fuser(model))
+    for number, result in lies.through_centre(model, run, centre).items():
+        error = result.state - run[number].truth
+        assert error @ np.linalg.solve(result.covariance, error) < 30
+    assert centre.alerts()["disputed"].startswith("s0, s1 disagree")
+
+
+@pytest.mark.parametrize("through", [lies.through_fuser, lies.through_centre])
+@pytest.mark.parametrize(("loss", "within"), [(0.0, 0), (0.2, 10)])
+def test_a_jump_is_followed_without_the_senders_overshoot(loss, within, through):
+    run = lies.sent(ROBOT, None, 1, loss, DRIVING, jump=[40, 0, 0, 0], steps=130)
+    assert max((step.packets - step.truth)[:, 0].max(initial=0) for step in run) > 5
+    errors = {k: r.state - run[k].truth for k, r in through(ROBOT, run).items() if k >= START}
+    assert max(error[0] for error in errors.values()) < 0.3
+    assert all(abs(error[0]) < 0.5 for k, error in errors.items() if k >= START + within)
+
+
+def test_after_a_reset_the_senders_readings_outweigh_their_memory():
+    run = lies.sent(ROBOT, None, 0, 0, DRIVING, jump=[40, 0, 0, 0], steps=115)
+    fuser = Fuser(ROBOT)
+    for number, step in enumerate(run):
+        if number == START:
+            fuser.reset()
+        result = fuser.step(step.packets)
+        error = result.state - step.truth
+        assert error @ np.linalg.solve(result.covariance, error) < 30
+        assert number == START or number < 5 or np.abs(error[POSITION]).max() < 0.2
+
+
+@pytest.mark.parametrize("model", [ROBOT, rigs.aircraft()], ids=["robot", "aircraft"])
+def test_sound_sensors_are_never_doubted(model):
+    fuser = Fuser(model)
+    results = [fuser.step(s.packets, s.reference) for s in simulate(model, 2000, 3, 0.1)]
+    assert not any(result.left_out or result.disputed for result in results)
+
+
+def test_noise_that_all_sensors_share_convicts_nobody():
+    def louder(number, index, reading, random):
+        return random.normal(reading, 5 * np.sqrt(ROBOT.sensors[index].R[0, 0]))
+
+    results = list(lies.through_fuser(ROBOT, lies.sent(ROBOT, louder, steps=200)).values())[60:]
+    assert sum(len(result.left_out) for result in results) < 3
+    assert np.mean([result.misfit for result in results]) > 10
