@@ -73,7 +73,7 @@ def likeliest_delay(
 
     now = float(values[number])
     three = [now - _FIRST_SHIFT, now, now + _FIRST_SHIFT]
-    top, deviation = _parabola(three, height)
+    top, deviation = parabola(three, height)
     if abs(top - now) < SURE / 2 * deviation < math.inf:
         return now, deviation
     while (best := max(three, key=height)) != three[1]:
@@ -82,7 +82,7 @@ def likeliest_delay(
             break
         three = sorted((three[1], best, further))
     for _ in range(_REFINEMENTS):
-        top, deviation = _parabola(three, height)
+        top, deviation = parabola(three, height)
         if not three[0] < top < three[2]:
             if abs(best) > LONGEST_DELAY / 2:
                 return now, math.inf
@@ -98,7 +98,7 @@ def likeliest_delay(
     return now, max(deviation, abs(best - now))
 
 
-def _parabola(three: list[float], height: Callable[[float], float]) -> tuple[float, float]:
+def parabola(three: list[float], height: Callable[[float], float]) -> tuple[float, float]:
     """Its top, and the deviation that its curvature means."""
     rises = np.diff([height(each) for each in three]) / np.diff(three)
     curvature = 2 * (rises[0] - rises[1]) / (three[2] - three[0])

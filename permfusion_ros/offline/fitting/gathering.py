@@ -37,6 +37,7 @@ class Gathered:
     readings: int  # valid ones, in the whole recording
     names: Array  # the kept readings' senders, in order of arrival
     inferred: int  # how many of those had to be inferred
+    doubts: Array  # by sensor: the share of the readings given to it that are probably another's
     refused: float  # the share of readings that the centre did not fuse
     log_likelihood: float
     swapped: dict[str, str]
@@ -72,6 +73,7 @@ class Gatherer:
         self._width = max(len(sensor.C) for sensor in rig.sensors)
         self._windows = Windows(WINDOW, MOST_WINDOWS)
         self._grid = StepGrid(rig.period)
+        self._naming = np.zeros((2, len(rig.senders)))  # by sender: readings given, and their doubt
         self._origin: int | None = None
         self._count, self._fresh = 0, False
 
@@ -101,7 +103,10 @@ class Gatherer:
         stretches = [each for run in self._windows.runs() for each in self._stretches(run, swapped)]
         names = np.concatenate([window.senders for window in self._windows.kept])
         inferred = sum(window.inferred for window in self._windows.kept)
-        return Gathered(stretches, self._count, names, inferred, refused, evidence, swapped)
+        owners = [self._rig.sensors.index(sender.sensor) for sender in self._rig.senders]
+        given, wrong = (np.bincount(owners, each) for each in self._naming)
+        doubts = wrong / np.maximum(given, 1)
+        return Gathered(stretches, self._count, names, inferred, doubts, refused, evidence, swapped)
 
     def _take(self, reading: Reading) -> None:
         sensor, senders, labels, (scales, offsets, delay) = self._feeds[reading.sensor]
@@ -137,9 +142,16 @@ class Gatherer:
     def _follow(self, steps: list[FusedStep]) -> None:
         for step in steps:
             result = step.result
-            for tag, name in zip(step.tags, result.senders, strict=True):
+            named = (
+                zip(step.tags, result.senders, result.probabilities, strict=True)
+                if step.tags
+                else ()
+            )
+            for tag, name, chances in named:
                 assert isinstance(tag, tuple)
-                tag[0].senders[tag[1]] = self._numbers.get(name, UNNAMED)
+                if (sender := self._numbers.get(name)) is not None:
+                    tag[0].senders[tag[1]] = sender
+                    self._naming[:, sender] += 1, 1 - chances[sender]
             if self._fresh and self._origin is not None:
                 row = [(step.stamp - self._origin) / 1e9, result.degraded, *result.state]
                 self._windows.current.steps.extend([*row, *result.covariance.diagonal()])

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cache
-from itertools import islice
 
 import numpy as np
 
@@ -15,20 +13,18 @@ from permfusion_ros.core.readings.reading import Reading
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.offline.arrivals import Progress
 from permfusion_ros.offline.fitting.cautions import cautions
+from permfusion_ros.offline.fitting.evidence import TENFOLD, Evidence
 from permfusion_ros.offline.fitting.gathering import Gathered, Gatherer, is_anonymous
 from permfusion_ros.offline.fitting.likelihood import Likelihood
 from permfusion_ros.offline.fitting.meter import Meter
 from permfusion_ros.offline.fitting.search import Search
 from permfusion_ros.offline.fitting.stretch import Stretch
-from permfusion_ros.offline.fitting.unknowns import VARIANCES, Kind, Unknowns
+from permfusion_ros.offline.fitting.unknowns import VARIANCES, Unknowns
 from permfusion_ros.offline.fitting.verdicts import Verdict
 from permfusion_ros.offline.recording import unseen
 
-_TENFOLD = 100.0  # in variance
-_OPENING = 300  # readings with no sender, on which first guesses are compared
-_LONGEST_OPENING = 6000  # readings of any kind
 _MOST_ROUNDS = 4  # of naming the readings and fitting to those names
-_RENAMED = 0.02  # the share of inferred names that may change in the last round
+_RENAMED = 0.02  # the share of inferred names that may change in the last round, beyond doubt
 _REFUSED = 0.2  # a centre that fused less of a sensor has not followed the rig
 _USUAL_RUNS = 12  # of the likelihood in one stage, for the progress bar
 
@@ -64,11 +60,12 @@ def fit(
         return Gatherer(unknowns, values, hide_senders).gather(readings())
 
     try:
-        values = _first_guess(unknowns, readings(), hide_senders) if anonymous else unknowns.given
+        evidence = Evidence(unknowns, readings(), hide_senders, meter.tick) if anonymous else None
+        values = evidence.first_guess() if evidence else unknowns.given
         gathered = gather(values)
         if gathered.refused > _REFUSED and not anonymous:
             values = values.copy()
-            values[unknowns.of(*VARIANCES)] *= _TENFOLD
+            values[unknowns.of(*VARIANCES)] *= TENFOLD
             gathered = gather(values)
         settled = not anonymous and gathered.refused <= _REFUSED
         for round_ in range(_MOST_ROUNDS + 1):
@@ -82,12 +79,16 @@ def fit(
                 search.refine()  # a gain that is far off spoils the names
             values, names = search.values, gathered.names
             gathered = gather(values)
-            settled = int(np.sum(gathered.names != names)) <= _RENAMED * gathered.inferred
+            renamed = int(np.sum(gathered.names != names))
+            settled = renamed <= (_RENAMED + gathered.doubts.max()) * gathered.inferred
         meter.stage(75, 2 * size)
         search.refine()
         kept = sum(map(len, gathered.stretches))
-        meter.stage(100, _USUAL_RUNS * kept // 2)
+        meter.stage(90 if evidence else 100, _USUAL_RUNS * kept // 2)
         verdicts = search.finish()
+        if evidence:
+            meter.stage(100, size)
+            verdicts = evidence.polish(verdicts, gathered.doubts)
     finally:
         meter.close()
     outliers = sum(int((~each.used).any(axis=1).sum()) for each in gathered.stretches)
@@ -102,28 +103,3 @@ def _stretches(gathered: Gathered) -> list[Stretch]:
             "one another to fit anything; check the inputs with `permfusion replay --from-sensors`"
         )
     return gathered.stretches
-
-
-def _first_guess(unknowns: Unknowns, readings: Iterable[Reading], hide_senders: bool) -> Array:
-    """Names from a model that is far off are noise, so begin with the best of a few scalings."""
-    shared = {feed.name for feed in unknowns.rig.feeds if len(feed.senders) > 1}
-    opening, inferred = [], 0
-    for reading in islice(readings, _LONGEST_OPENING):
-        opening.append(reading)
-        if (inferred := inferred + (reading.sensor in shared)) == _OPENING:
-            break
-
-    def scaled(motion: float, sensors: float) -> Array:
-        values = unknowns.given.copy()
-        values[unknowns.of(Kind.NOISE, Kind.DRIFT)] = motion
-        values[unknowns.of(Kind.STD)] = sensors
-        return values
-
-    @cache
-    def evidence(motion: float, sensors: float) -> float:
-        gatherer = Gatherer(unknowns, scaled(motion, sensors), hide_senders)
-        return gatherer.gather(opening).log_likelihood
-
-    factors = 1.0, _TENFOLD, 1 / _TENFOLD
-    sensors = max(factors, key=lambda factor: evidence(factor, factor))
-    return scaled(max(factors, key=lambda factor: evidence(factor, sensors)), sensors)
