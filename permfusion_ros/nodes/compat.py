@@ -85,3 +85,13 @@ def executor() -> Any:
     except ImportError:
         return HumbleExecutor() if _HUMBLE else SingleThreadedExecutor()
     return EventsExecutor()
+
+
+def spin_until(executor: Any, future: Any, seconds: float) -> None:
+    """Spins for at most so long. The stock executor's own call would leak a callback each time."""
+    from rclpy.executors import SingleThreadedExecutor
+
+    if isinstance(executor, SingleThreadedExecutor):
+        executor.spin_once(timeout_sec=seconds)
+    else:
+        executor.spin_until_future_complete(future, timeout_sec=seconds)

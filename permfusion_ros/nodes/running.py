@@ -117,7 +117,7 @@ def _spin(executor: Any) -> None:
     waiter.start()
     while not ended.done():
         # Python runs signal handlers only between bytecodes, so an idle executor must come back.
-        executor.spin_until_future_complete(ended, timeout_sec=0.25)
+        compat.spin_until(executor, ended, seconds=0.25)
     waiter.join()
     if (error := ended.result()) is not None:
         raise error
