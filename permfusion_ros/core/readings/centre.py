@@ -231,15 +231,12 @@ class ReadingCentre:
         entries, naming = fuser.senders.take()
         if entries:
             self._ledger.name(entries, naming)
-        whereabouts = fuser.whereabouts()
-        misfit = self._ledger.take_misfit()
-        result = Result(
-            *fuser.estimate(stamp), fuser.names, naming, misfit or 0.0, bool(whereabouts)
-        )
-        tags = tuple([entry.tag for entry in entries])
-        step = FusedStep(
-            stamp, result, _rows(entries), tags, None, 1, self._restarted, fuser.method
-        )
+        whereabouts, misfit = fuser.whereabouts(), self._ledger.take_misfit()
+        state, covariance = fuser.estimate(stamp)
+        verdict = bool(whereabouts), fuser.left_out(), fuser.disputed()
+        result = Result(state, covariance, fuser.names, naming, misfit or 0.0, *verdict)
+        rows, tags = _rows(entries), tuple([entry.tag for entry in entries])
+        step = FusedStep(stamp, result, rows, tags, None, 1, self._restarted, fuser.method)
         self.counts.steps += 1
         self.health.note(step, whereabouts, misfit)
         self._restarted = False

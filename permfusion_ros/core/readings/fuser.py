@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
+from itertools import compress
 from operator import attrgetter
 
 import numpy as np
@@ -22,13 +23,16 @@ from permfusion_ros.core.readings.senders import StepSenders
 from permfusion_ros.core.readings.standing import Standing
 from permfusion_ros.core.readings.theory import LOST, Theory, weights
 from permfusion_ros.core.readings.update import Inference, Updater
+from permfusion_ros.core.readings.witnesses import SECOND
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.sensors import NOBODY
 
 READING_METHODS = ("track", "greedy")
 UNKNOWN = 1e12  # the variance that is published for a state of which nothing is known
 _SERIOUS = 0.2  # the probability of a search from which the rig counts as lost
-_LONGEST_DOUBT = 10 * 10**9  # nanoseconds of motion that a jump forward in time adds doubt for
+_DISPUTED = 0.05  # the probability from which a rival theory is worth a mention
+_RECENT = 5 * SECOND
+_LONGEST_DOUBT = 10 * SECOND  # nanoseconds of motion that a jump forward in time adds doubt for
 _STAMP = attrgetter("stamp")
 
 
@@ -211,6 +215,26 @@ class ReadingFuser:
             searches = [theory.searching for theory in self.theories]
             return "lost" if weights(self.theories).dot(searches) > _SERIOUS else ""
         return ""
+
+    def left_out(self) -> tuple[str, ...]:
+        """The senders that are being heard, but not fused."""
+        since = self.reached - _RECENT
+        return tuple(
+            [
+                self.names[number]
+                for number, standing in enumerate(self.theories[0].standings)
+                if standing.out is not None and (standing.heard or 0) > since
+            ]
+        )
+
+    def disputed(self) -> tuple[str, ...]:
+        """The senders that some likely theory doubts, where there is more than one."""
+        if len(self.theories) == 1:
+            return ()
+        pairs = zip(self.theories, weights(self.theories), strict=True)
+        likely = [theory.standings for theory, weight in pairs if weight > _DISPUTED]
+        doubted = (any(each.in_dispute for each in views) for views in zip(*likely, strict=True))
+        return tuple(compress(self.names, doubted)) if len(likely) > 1 else ()
 
     def move(self, states: Sequence[int], values: Array, covariance: Array) -> None:
         """Take these states to be so, as of the last reading fused."""

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from permfusion_ros.core.naming.result import GREAT_MISFIT
 from permfusion_ros.core.readings.fuser import ReadingFuser
 from permfusion_ros.core.readings.ledger import Ledger
 from permfusion_ros.core.readings.swaps import Swaps
-from permfusion_ros.core.readings.theory import weights
 from permfusion_ros.core.readings.witnesses import SECOND
 from permfusion_ros.core.step import FusedStep
 
@@ -17,11 +16,10 @@ _MEMORY = 50  # steps over which doubt and misfit are averaged
 _QUIET = 5 * SECOND  # a sensor unheard for this long is reported
 _BRIEF = 1.0  # seconds; a search or a dispute that ends sooner is not worth a warning
 _GREAT_DOUBT = 0.5
-_DISPUTED = 0.05  # the probability of the rival theories, from which they are mentioned
 _NOTABLE_SHARE = 0.05  # of a sensor's readings
 _NAMES_SHOWN = 8
 
-_DISAGREEMENT = "sensors disagree and nothing decides; the covariance covers both"
+_DISAGREEMENT = "sensors disagree and nothing decides, so the covariance covers them all"
 _WHEREABOUTS = {
     "unknown": "the position is not known yet: no `start` gives it, and the readings so far do not",
     "lost": "lost: the readings do not fit the position, so it is being searched for",
@@ -45,6 +43,8 @@ class ReadingHealth:
         self._ledger = ledger
         self._lateness = lateness
         self._whereabouts = ""
+        self._left_out: Sequence[str] = ()
+        self._disputed: Sequence[str] = ()
         self._states: Counter[str] = Counter()  # steps, by whereabouts and "disputed"
         self._named = self._fitted = 0  # steps with a sender to infer, and with a reading
         self._misfit_sum = 0.0
@@ -61,7 +61,8 @@ class ReadingHealth:
         self._first, self._stamp = step.stamp if self._first is None else self._first, step.stamp
         self._whereabouts, self.degraded = whereabouts, bool(whereabouts)
         self.degraded_steps += self.degraded
-        self._states[whereabouts or ("disputed" if self._is_disputed() else "")] += 1
+        self._left_out, self._disputed = step.result.left_out, step.result.disputed
+        self._states[whereabouts or ("disputed" if self._disputed else "")] += 1
         if step.tags:
             self._named += 1
             self.doubt += (step.result.doubt - self.doubt) / min(self._named, _MEMORY)
@@ -83,16 +84,10 @@ class ReadingHealth:
             return
         if self._whereabouts:
             yield "lost", _WHEREABOUTS[self._whereabouts]
-        elif self._is_disputed():
-            yield "disputed", _DISAGREEMENT
-        standings = self._fuser.theories[0].standings
-        out = [
-            name
-            for name, standing in zip(self._fuser.names, standings, strict=False)
-            if standing.out is not None and self._stamp - (standing.heard or 0) < _QUIET
-        ]
-        if out:
-            yield "left_out", f"left out, as the other sensors contradict it: {_listed(out)}"
+        elif self._disputed:
+            yield "disputed", f"{_DISAGREEMENT}: {_listed(self._disputed)}"
+        if self._left_out:
+            yield "left_out", f"left out, as the others contradict it: {_listed(self._left_out)}"
         heard = self._ledger.last_heard
         if unheard := [
             n for n in self._model.names if self._stamp - heard.get(n, self._first) > _QUIET
@@ -155,10 +150,6 @@ class ReadingHealth:
         if (disputed := seconds.get("disputed", 0.0)) > max(_BRIEF, sum(seconds.values()) / 20):
             yield f"for {disputed:.3g} s, {_DISAGREEMENT}"
 
-    def _is_disputed(self) -> bool:
-        theories = self._fuser.theories
-        return len(theories) > 1 and weights(theories)[0] < 1 - _DISPUTED
-
     def _off_clock(self, name: str) -> str | None:
         """A sentence, if a sensor's stamps keep it from being fused."""
         heard = self._ledger.last_heard.get(name)
@@ -177,6 +168,6 @@ def _misfit(misfit: float) -> str:
     return f"the readings do not fit the model (misfit {misfit:.3g}, where 1 is expected)"
 
 
-def _listed(names: list[str]) -> str:
+def _listed(names: Sequence[str]) -> str:
     more = f" and {len(names) - _NAMES_SHOWN} more" if names[_NAMES_SHOWN:] else ""
     return ", ".join(names[:_NAMES_SHOWN]) + more
