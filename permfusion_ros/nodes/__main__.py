@@ -1,5 +1,7 @@
 """`python -m permfusion_ros.nodes NAME --ros-args ...`: what each node's executable runs."""
 
+from __future__ import annotations
+
 import signal
 import sys
 from collections.abc import Sequence
