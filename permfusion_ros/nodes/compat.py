@@ -51,8 +51,11 @@ def publisher_count(node: Node, subscription: Subscription) -> int:
 
 
 def amend_parameters(node: Node, amend: Callable[[list[Any]], list[Any]]) -> None:
-    """Lets `amend` rewrite parameters before they are set. Humble takes them as they come."""
-    if not _HUMBLE:
+    """Lets `amend` rewrite the parameters that a client asks to set."""
+    if _HUMBLE:  # whose parameter services both make this call
+        set_them = node.set_parameters_atomically
+        node.set_parameters_atomically = lambda parameters: set_them(amend(parameters))
+    else:
         node.add_pre_set_parameters_callback(amend)
 
 
