@@ -61,7 +61,7 @@ def block_matrix(blocks: Array) -> Array:
     count, size, _ = blocks.shape
     matrix, each = np.zeros((count, size, count, size)), np.arange(count)
     matrix[each, :, each] = blocks
-    return matrix.reshape(count * size, -1)
+    return matrix.reshape(count * size, count * size)
 
 
 def sparse_blocks(blocks: Array) -> Any:

@@ -91,8 +91,9 @@ class History:
 
     def resume(self, belief: Belief) -> None:
         """Go on from the belief of a quicker step."""
-        owners = np.delete(np.eye(len(belief.values)), belief.carried, axis=0)
-        estimates = np.delete(belief.values, belief.carried, axis=0)
+        heard = ~belief.awaited
+        heard[belief.carried] = False
+        owners, estimates = np.eye(len(heard))[heard], belief.values[heard]
         self.belief = belief
         self._past = _Past(estimates, owners, np.zeros(0, dtype=np.intp)) if len(owners) else None
 

@@ -27,10 +27,16 @@ from permfusion_ros.core.track.belief import Belief
 from permfusion_ros.core.track.twins import Twins
 
 _CACHED_ENTRIES = 1_000_000  # about as many numbers as the plans of a rig may hold
+_MOST_PLANS = 2000
+
+# What is known of a sensor's estimate, by the packets that it has just missed:
+_PINNED = 0  # none: its value
+_LAGGING = 1  # one: it depends on that step's x alone, and needs no place in the stack
+_CARRIED = 2  # more: it is in the stack
 
 
 class _Stack(NamedTuple):
-    """How the stack [x, the carried sensors' estimates] moves on."""
+    """How [x, the carried estimates] moves on to [x, the last x, the carried estimates]."""
 
     carried: Array
     transition: Array
@@ -38,24 +44,28 @@ class _Stack(NamedTuple):
     blocks: Array  # where each carried sensor's own block is, in the flattened covariance
     own: Array  # a mask of those blocks
     added: Array  # what makes them the packets' covariances, and fills the rest of the diagonal
+    namers: Array  # what whitens each other sensor's packet on its own
+    log_dets: Array  # of those packets' covariances, if none is carried
 
 
 class _Plan(NamedTuple):
-    """The update for one set of carried sensors and one of heard sensors."""
+    """The update for one pattern of past loss, and one set of heard sensors."""
 
     heard: Array
     sensors: Array  # the heard ones' numbers
     whiteners: Array  # for their packets
     compress: Array  # from the whitened packets to the few numbers that say anything of the stack
-    joint: Array  # from the stack to [those numbers, the next stack]
+    joint: Array  # from the predicted stack to [those numbers, the next stack]
     noise: Array  # what is added there
-    rows: Array  # of the next stack, in the flattened means
-    missing: bytes
+    rows: Array  # of the flattened means that the update moves
+    lift: Array  # from the next stack to those rows
+    missed: bytes
 
 
 class Lean:
     """One Kalman filter, where `Belief` has a mixture, with its matrices cached by pattern of loss.
 
+    Few sensors miss two packets running, so the filter stays small in a large rig.
     `means` has a row for each of `all_sensors` and then x. `noise` is as for `Belief`.
     """
 
@@ -67,55 +77,64 @@ class Lean:
         self._move = quickest(
             sparse.bmat([[sparse_blocks(F), (KC @ A).reshape(-1, n)], [None, A]], format="csr")
         )
+        # For a pinned and a lagging sensor: how its next estimate depends on [x, the last x], and
+        # the noise that is its own.
+        self._views = np.array([np.dstack((KC, 0 * KC)), np.dstack((KC, F @ KC))])
         self._packet_noise = diagonals(noise)
-        self._private = steady.KRK + F @ self._packet_noise @ F.swapaxes(1, 2)
+        once = steady.KRK + F @ self._packet_noise @ F.swapaxes(1, 2)
+        self._private = np.array([once, steady.KRK + F @ once @ F.swapaxes(1, 2)])
         own = self._private + self._packet_noise
         self._whiteners = np.linalg.inv(np.linalg.cholesky(own))
-        self._readings = self._whiteners @ KC
+        self._readings = self._whiteners @ self._views
         # For naming, x is taken to be no better known than to one sensor, whatever was lost.
-        predicted = A @ steady.P.mean(axis=0) @ A.T + model.Q
-        self._namers = np.linalg.inv(np.linalg.cholesky(own + KC @ predicted @ KC.swapaxes(1, 2)))
-        self._ones, self._unit = np.ones(n), np.eye(n)[None]
+        last = steady.P.mean(axis=0)
+        both = np.block([[A @ last @ A.T + model.Q, A @ last], [last @ A.T, last]])
+        seen = self._views @ both @ self._views.swapaxes(2, 3)
+        self._namers = np.linalg.inv(np.linalg.cholesky(own + seen))
+        self._ones, self._unit, self._each = np.ones(n), np.eye(n), np.arange(self._size)
         self._minus_twos = np.full((n, 1), -2.0)
-        self._log_dets = self._log_determinants(self._namers)
         self._nobody = bytes(self._size)
-        room = _CACHED_ENTRIES // ((self._size + 1) * n) ** 2
-        self._stack = lru_cache(maxsize=room)(self._make_stack)
+        room = min(_CACHED_ENTRIES // ((self._size + 1) * n) ** 2, _MOST_PLANS)
+        self._stack = lru_cache(maxsize=max(room, 1))(self._make_stack)
         self._plan = lru_cache(maxsize=room)(self._make_plan)
         self.pin(np.zeros((self._size + 1, n)), np.zeros((n, n)))
 
     @property
     def is_pinned(self) -> bool:
         """Whether the last step had every packet."""
-        return self._missing == self._nobody
+        return self._missed == self._nobody
 
     def pin(self, means: Array, covariance: Array) -> None:
         """Go on from a step that had every packet."""
-        self.means, self.covariance, self._missing = means, covariance, self._nobody
+        self.means, self.covariance, self._missed = means, covariance, self._nobody
 
     def adopt(self, belief: Belief) -> None:
-        """Go on from a belief of one component, which is used up."""
-        belief.carry(np.arange(self._size))
-        n, order = self._n, belief.carried.argsort()
-        rows = block_rows(np.concatenate(([0], order + 1)), n)
-        stack = belief.mean[0].reshape(-1, n)
-        self.means = np.vstack((belief.values, stack[:1]))
+        """Go on from a belief of one component."""
+        rows = block_rows(np.concatenate(([0], belief.carried.argsort() + 1)), self._n)
+        stack = belief.mean[0].reshape(-1, self._n)
+        lags = self._model.steady.KC @ stack[0] * belief.awaited[:, None]
+        self.means = np.vstack((belief.values + lags, stack[:1]))
         self.means[belief.carried] = stack[1:]
         self.covariance = belief.covariance[0][rows[:, None], rows]
-        self._missing = (np.bincount(belief.carried, minlength=self._size) > 0).tobytes()
+        missed = np.where(belief.awaited, _LAGGING, _PINNED).astype(np.int8)
+        missed[belief.carried] = _CARRIED
+        self._missed = missed.tobytes()
 
     def belief(self) -> Belief:
         """The same knowledge, for the general step."""
-        carried = np.frombuffer(self._missing, dtype=bool).nonzero()[0]
-        mean = np.concatenate((self.means[-1], self.means[carried].ravel()))
+        missed, x = np.frombuffer(self._missed, dtype=np.int8), self.means[-1]
+        carried, lagging = np.flatnonzero(missed == _CARRIED), missed == _LAGGING
+        mean = np.concatenate((x, self.means[carried].ravel()))
         belief = Belief(self._model, mean, self.covariance.copy(), carried)
-        belief.values, belief.spreads = self.means[:-1].copy(), self._packet_noise.copy()
+        belief.values = self.means[:-1] - self._model.steady.KC @ x * lagging[:, None]
+        belief.spreads = np.where(lagging[:, None, None], self._private[0], self._packet_noise)
+        belief.awaited = lagging
         return belief
 
     def distances(self, packets: Array) -> Array:
         """Squared distances, sensors by packets, from the next step's prediction."""
-        means, covariance = self._predict(self.means, self.covariance, self._missing)
-        return self._distances(packets, means, self._namers_for(covariance, self._missing))
+        means, covariance = self._predict(self.means, self.covariance, self._missed)
+        return self._distances(packets, means, self._namers_for(covariance, self._missed))
 
     def step(
         self, estimates: Array, count: int, elapsed: int, temper: float, most: float
@@ -124,21 +143,20 @@ class Lean:
 
         None, with no change, if the names are in doubt or the packets do not fit.
         """
-        missing = self._missing
-        means, covariance = self._predict(self.means, self.covariance, missing)
+        missed = self._missed
+        means, covariance = self._predict(self.means, self.covariance, missed)
         for _ in range(elapsed - 1):
-            plan = self._plan(missing, self._nobody)
-            joint = plan.joint @ covariance @ plan.joint.T + plan.noise
-            covariance, missing = joint[self._n :, self._n :], plan.missing
-            means, covariance = self._predict(means, covariance, missing)
-        senders = self._name(estimates[:count], means, covariance, missing, temper)
+            plan = self._plan(missed, self._nobody)
+            covariance, missed = plan.joint @ covariance @ plan.joint.T + plan.noise, plan.missed
+            means, covariance = self._predict(means, covariance, missed)
+        senders = self._name(estimates[:count], means, covariance, missed, temper)
         if senders is None:
             return None
         heard, arrived = np.zeros(self._size, dtype=bool), means.copy()
         heard[senders], arrived[senders] = True, estimates[:count]
         if count < len(estimates):
             heard[-1], arrived[-2] = True, estimates[count]
-        plan = self._plan(missing, heard.tobytes())
+        plan = self._plan(missed, heard.tobytes())
 
         white = (plan.whiteners @ (arrived - means).take(plan.sensors, 0)[:, :, None]).ravel()
         seen = plan.compress.dot(white)
@@ -150,22 +168,23 @@ class Lean:
         chi_square = white.dot(white) - seen.dot(seen) + residual.dot(residual)
         if not chi_square <= most:
             return None
-        arrived.ravel()[plan.rows] += residual.dot(gains)
-        self.means, self._missing = arrived, plan.missing
+        arrived.ravel()[plan.rows] += plan.lift.dot(residual.dot(gains))
+        self.means, self._missed = arrived, plan.missed
         self.covariance = symmetric(joint[size:, size:] - gains.T.dot(gains))
         return senders, plan.heard, max(0.0, float(chi_square))
 
-    def _predict(self, means: Array, covariance: Array, missing: bytes) -> tuple[Array, Array]:
-        stack = self._stack(missing)
+    def _predict(self, means: Array, covariance: Array, missed: bytes) -> tuple[Array, Array]:
+        stack = self._stack(missed)
         covariance = stack.transition.dot(covariance).dot(stack.transition.T)
         covariance += stack.noise
         return self._move.dot(means.ravel()).reshape(-1, self._n), covariance
 
-    def _namers_for(self, covariance: Array, missing: bytes) -> Array:
+    def _namers_for(self, covariance: Array, missed: bytes) -> Array:
         """For each sensor, what whitens its packet on its own."""
-        if missing == self._nobody:
-            return self._namers
-        stack, namers = self._stack(missing), self._namers.copy()
+        stack = self._stack(missed)
+        if not len(stack.carried):
+            return stack.namers
+        namers = stack.namers.copy()
         # One factorisation of all the blocks is quicker than one of each.
         own = covariance * stack.own + stack.added
         namers[stack.carried] = _whitener(own).take(stack.blocks)
@@ -184,13 +203,13 @@ class Lean:
         return np.log(namers[: self._anonymous].diagonal(0, 1, 2)).dot(self._minus_twos)
 
     def _name(
-        self, packets: Array, means: Array, covariance: Array, missing: bytes, temper: float
+        self, packets: Array, means: Array, covariance: Array, missed: bytes, temper: float
     ) -> Array | None:
         """Each packet's sender, if `Association` would have no rival naming to weigh."""
-        namers = self._namers_for(covariance, missing)
+        stack, namers = self._stack(missed), self._namers_for(covariance, missed)
         costs = self._distances(packets, means, namers)[: self._anonymous]
         costs += temper * (
-            self._log_dets if namers is self._namers else self._log_determinants(namers)
+            stack.log_dets if namers is stack.namers else self._log_determinants(namers)
         )
         margin = 2 * temper * MARGIN
         senders, count = costs.argmin(axis=0), len(packets)
@@ -204,53 +223,64 @@ class Lean:
             return linear_sum_assignment(costs.T)[1]
         return None
 
-    def _make_stack(self, missing: bytes) -> _Stack:
+    def _make_stack(self, pattern: bytes) -> _Stack:
         model, steady, n = self._model, self._model.steady, self._n
-        carried = np.frombuffer(missing, dtype=bool).nonzero()[0]
-        through = np.concatenate((np.eye(n), steady.KC[carried].reshape(-1, n)))
+        missed = np.frombuffer(pattern, dtype=np.int8)
+        (carried,) = (missed == _CARRIED).nonzero()
+        through = np.concatenate((self._unit, 0 * self._unit, *steady.KC[carried]))
         size = len(through)
-        rows = np.arange(n, size).reshape(-1, n)
+        rows = np.arange(2 * n, size).reshape(-1, n)
         blocks = rows[:, :, None] * size + rows[:, None, :]
-        transition, noise = np.zeros((size, size)), through @ model.Q @ through.T
-        transition[:, :n] = through @ model.A
-        transition.put(blocks, steady.F[carried])
+        transition, noise = np.zeros((size, size - n)), through.dot(model.Q).dot(through.T)
+        transition[:, :n] = through.dot(model.A)
+        transition[n : 2 * n, :n] = self._unit
+        transition[2 * n :, n:] = block_matrix(steady.F[carried])
         noise.ravel()[blocks] += steady.KRK[carried]
         own = np.zeros((size, size))
         own.put(blocks, 1)
-        added = np.diag(np.concatenate((self._ones, self._noise[carried].ravel())))
-        return _Stack(carried, transition, noise, blocks, own, added)
+        added = np.diag(np.concatenate((self._ones, self._ones, *self._noise[carried])))
+        namers = self._namers[missed % _CARRIED, self._each]
+        log_dets = self._log_determinants(namers)
+        return _Stack(carried, transition, noise, blocks, own, added, namers, log_dets)
 
-    def _make_plan(self, was_missing: bytes, now_heard: bytes) -> _Plan:
+    def _make_plan(self, pattern: bytes, now_heard: bytes) -> _Plan:
         n, unit = self._n, self._unit
-        carried, heard = (np.frombuffer(mask, dtype=bool) for mask in (was_missing, now_heard))
-        (pinned,), (back,) = (heard & ~carried).nonzero(), (heard & carried).nonzero()
-        (missing,) = (~heard).nonzero()
-        # Pinned sensors measure x alone, so all their packets add up to n numbers.
-        basis, H = np.zeros((0, n)), np.zeros((n, n))
-        if len(pinned):
-            readings = self._readings[pinned].reshape(-1, n)
-            basis = lapack.dorgqr(*lapack.dgeqrf(readings)[:2])[0]
-            H = basis.T.dot(readings)
-        returned = n * len(back)
-        compress = np.zeros((n + returned, len(basis) + returned))
-        compress[:n, : len(basis)] = basis.T
-        np.fill_diagonal(compress[n:, len(basis) :], 1)
-        sensors = np.concatenate((pinned, back))
-        whiteners = self._whiteners[sensors]
-        whiteners[len(pinned) :] = unit
+        missed, heard = np.frombuffer(pattern, dtype=np.int8), np.frombuffer(now_heard, dtype=bool)
+        carried, after = missed == _CARRIED, np.minimum(missed + 1, _CARRIED) * ~heard
+        (direct,), (back,) = (heard & ~carried).nonzero(), (heard & carried).nonzero()
+        (kept,), (lagging,) = (after == _CARRIED).nonzero(), (after == _LAGGING).nonzero()
+        # The others' packets measure [x, the last x] alone, so they add up to 2 n numbers.
+        H = self._readings[missed[direct], direct].reshape(-1, 2 * n)
+        basis = lapack.dorgqr(*lapack.dgeqrf(H)[:2])[0] if len(H) > 2 * n else np.eye(len(H))
+        wide, few = basis.shape
+        compress = np.zeros((few + n * len(back), wide + n * len(back)))
+        compress[:few, :wide] = basis.T
+        np.fill_diagonal(compress[few:, wide:], 1)
+        sensors = np.concatenate((direct, back))
+        whiteners = self._whiteners[missed[sensors] % _CARRIED, sensors]
+        whiteners[len(direct) :] = unit
 
-        # Each block of rows takes a carried sensor from the stack, or is a matrix times x.
-        places = carried.cumsum() * carried
-        places = np.concatenate(([0], places[back], [0], places[missing]))
-        KC = np.where(carried[missing, None, None], unit, self._model.steady.KC[missing])
-        joint = np.zeros((len(places), n, np.count_nonzero(carried) + 1, n))
-        factors = np.concatenate((H[None], unit.repeat(len(back) + 1, 0), KC))
-        joint[np.arange(len(places)), :, places] = factors
-        private = self._private[missing] * ~carried[missing, None, None]
-        noise = block_matrix(np.concatenate((unit, self._packet_noise[back], 0 * unit, private)))
-        rows = block_rows(np.concatenate(([self._size], missing)), n)
-        joint = joint.reshape(len(noise), -1)
-        return _Plan(heard, sensors, whiteners, compress, joint, noise, rows, (~heard).tobytes())
+        # Each further block of rows is one of the stack's, or a lagging sensor's that joins it.
+        places = np.concatenate((carried.cumsum() + 1, [0]))[np.concatenate((back, [-1], kept))]
+        picks = np.zeros((len(places), n, np.count_nonzero(carried) + 2, n))
+        picks[np.arange(len(places)), :, places] = unit
+        picks = picks.reshape(len(places), n, -1)
+        (joining,) = (~carried[kept]).nonzero()
+        joins, blocks = kept[joining], joining + len(back) + 1
+        picks[blocks] = 0
+        picks[blocks, :, : 2 * n] = self._views[_LAGGING, joins]
+        noises = np.zeros((len(places), n, n))
+        noises[: len(back)] = self._packet_noise[back]
+        noises[blocks] = self._private[_LAGGING, joins]
+        joint = np.zeros((few + n * len(places), picks.shape[2]))
+        joint[:few, : 2 * n], joint[few:] = basis.T.dot(H), picks.reshape(n * len(places), -1)
+        noise = np.eye(len(joint))
+        noise[few:, few:] = block_matrix(noises)
+
+        rows = block_rows(np.concatenate(([self._size], kept, lagging)), n)
+        lift = np.eye(len(rows), n * (1 + len(kept)))
+        lift[lift.shape[1] :, :n] = self._model.steady.KC[lagging].reshape(-1, n)
+        return _Plan(heard, sensors, whiteners, compress, joint, noise, rows, lift, after.tobytes())
 
 
 def _whitener(covariance: Array) -> Array:
