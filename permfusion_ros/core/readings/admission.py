@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.core.readings.belief import INFERRED, Entry
+from permfusion_ros.core.readings.histories.belief import INFERRED, Entry
 from permfusion_ros.core.readings.reading import Reading
 from permfusion_ros.core.rig.model import Model
 

@@ -13,14 +13,13 @@ from permfusion_ros.core.counts import Counts
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.linalg import Array, symmetric
 from permfusion_ros.core.naming.result import Result
+from permfusion_ros.core.readings.account.health import ReadingHealth
+from permfusion_ros.core.readings.account.ledger import Ledger
 from permfusion_ros.core.readings.admission import Admitter
-from permfusion_ros.core.readings.belief import Entry
 from permfusion_ros.core.readings.clock import Admission, Clock
 from permfusion_ros.core.readings.fuser import ReadingFuser
-from permfusion_ros.core.readings.health import ReadingHealth
-from permfusion_ros.core.readings.ledger import Ledger
-from permfusion_ros.core.readings.reading import READING_CAUSES, Reading
-from permfusion_ros.core.readings.witnesses import SECOND
+from permfusion_ros.core.readings.histories.belief import Entry
+from permfusion_ros.core.readings.reading import READING_CAUSES, SECOND, Reading
 from permfusion_ros.core.rig.grid import StepGrid
 from permfusion_ros.core.step import FusedStep
 

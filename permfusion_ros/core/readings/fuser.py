@@ -14,16 +14,16 @@ from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.fuser import DEFAULT_BATCH_SIZE, DEFAULT_METHOD, check_learning
 from permfusion_ros.core.linalg import Array, symmetric
 from permfusion_ros.core.prior.succession_prior import SuccessionPrior
-from permfusion_ros.core.readings.belief import Belief, Entry, Histories, merged, moments
-from permfusion_ros.core.readings.jury import Jury, Verdict
-from permfusion_ros.core.readings.labels import Labels
+from permfusion_ros.core.readings.disputes.jury import Jury, Verdict
+from permfusion_ros.core.readings.disputes.standing import Standing
+from permfusion_ros.core.readings.disputes.theory import LOST, Theory, weights
+from permfusion_ros.core.readings.histories.belief import Belief, Entry, Histories, merged, moments
+from permfusion_ros.core.readings.histories.labels import Labels
+from permfusion_ros.core.readings.histories.search import Search
+from permfusion_ros.core.readings.histories.senders import StepSenders
+from permfusion_ros.core.readings.histories.update import Inference, Updater
 from permfusion_ros.core.readings.layout import Layout
-from permfusion_ros.core.readings.search import Search
-from permfusion_ros.core.readings.senders import StepSenders
-from permfusion_ros.core.readings.standing import Standing
-from permfusion_ros.core.readings.theory import LOST, Theory, weights
-from permfusion_ros.core.readings.update import Inference, Updater
-from permfusion_ros.core.readings.witnesses import SECOND
+from permfusion_ros.core.readings.reading import SECOND
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.sensors import NOBODY
 

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 from permfusion_ros.core.linalg import Array
 
+SECOND = 10**9  # nanoseconds
+
 READING_CAUSES = {
     "wrong_length": "not one value for each thing that the sensor measures",
     "not_finite": "a value is NaN, infinite or too large, or the message says that it has none",

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.readings.belief import Entry
+from permfusion_ros.core.readings.histories.belief import Entry
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.sensors import Feed
 

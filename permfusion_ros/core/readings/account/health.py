@@ -6,10 +6,10 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from permfusion_ros.core.naming.result import GREAT_MISFIT
+from permfusion_ros.core.readings.account.ledger import Ledger
+from permfusion_ros.core.readings.account.swaps import Swaps
 from permfusion_ros.core.readings.fuser import ReadingFuser
-from permfusion_ros.core.readings.ledger import Ledger
-from permfusion_ros.core.readings.swaps import Swaps
-from permfusion_ros.core.readings.witnesses import SECOND
+from permfusion_ros.core.readings.reading import SECOND
 from permfusion_ros.core.step import FusedStep
 
 _MEMORY = 50  # steps over which doubt and misfit are averaged

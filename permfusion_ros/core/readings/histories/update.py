@@ -9,8 +9,8 @@ import numpy as np
 
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.prior.succession_prior import SuccessionPrior
-from permfusion_ros.core.readings.belief import Belief, Entry, Histories
-from permfusion_ros.core.readings.kalman import (
+from permfusion_ros.core.readings.histories.belief import Belief, Entry, Histories
+from permfusion_ros.core.readings.histories.kalman import (
     LOG_TAU,
     Evidence,
     Trust,
@@ -20,10 +20,10 @@ from permfusion_ros.core.readings.kalman import (
     innovations,
     one_by_one,
 )
-from permfusion_ros.core.readings.labels import Labels
+from permfusion_ros.core.readings.histories.labels import Labels
+from permfusion_ros.core.readings.histories.strangers import Strangers
 from permfusion_ros.core.readings.layout import Layout
 from permfusion_ros.core.readings.measurement import Candidates, Measurement, place_of
-from permfusion_ros.core.readings.strangers import Strangers
 
 _NEGLIGIBLE = 12.0  # log odds against the best at which a history is dropped
 _NEGLIGIBLE_LABELS = 18.0  # beyond those against a change of order, or none could be followed

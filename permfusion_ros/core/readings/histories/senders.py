@@ -8,7 +8,7 @@ import numpy as np
 
 from permfusion_ros.core.linalg import normalised
 from permfusion_ros.core.naming.result import CERTAIN, Naming
-from permfusion_ros.core.readings.belief import Belief, Entry
+from permfusion_ros.core.readings.histories.belief import Belief, Entry
 
 _MOST_ORDERS = 64
 _NONE = Naming(np.zeros((1, 0), dtype=np.intp), CERTAIN)

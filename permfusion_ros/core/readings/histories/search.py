@@ -13,7 +13,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from permfusion_ros.core.linalg import Array, normalised
-from permfusion_ros.core.readings.belief import Belief, Entry, chosen, joined
+from permfusion_ros.core.readings.histories.belief import Belief, Entry, chosen, joined
 from permfusion_ros.core.readings.layout import Layout, wrapped
 from permfusion_ros.core.readings.measurement import Candidates
 from permfusion_ros.core.rig.sensors import Sender

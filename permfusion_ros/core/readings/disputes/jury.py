@@ -13,16 +13,17 @@ from typing import NamedTuple
 import numpy as np
 
 from permfusion_ros.core.linalg import symmetric
-from permfusion_ros.core.readings.belief import INFERRED, Belief, Entry, merged
-from permfusion_ros.core.readings.kalman import Evidence, Trust
+from permfusion_ros.core.readings.disputes.rivals import JUMP, RETRY, Rivals
+from permfusion_ros.core.readings.disputes.standing import Standing, judged
+from permfusion_ros.core.readings.disputes.theory import LOST, Heard, Outcome, Theory, ranked
+from permfusion_ros.core.readings.disputes.witnesses import LEEWAY, Witnesses
+from permfusion_ros.core.readings.histories.belief import INFERRED, Belief, Entry, merged
+from permfusion_ros.core.readings.histories.kalman import Evidence, Trust
+from permfusion_ros.core.readings.histories.search import SEARCH_ROOM, Search
+from permfusion_ros.core.readings.histories.update import Updater
 from permfusion_ros.core.readings.layout import Layout
 from permfusion_ros.core.readings.motion import motion_of
-from permfusion_ros.core.readings.rivals import JUMP, RETRY, Rivals
-from permfusion_ros.core.readings.search import SEARCH_ROOM, Search
-from permfusion_ros.core.readings.standing import Standing, judged
-from permfusion_ros.core.readings.theory import LOST, Heard, Outcome, Theory, ranked
-from permfusion_ros.core.readings.update import Updater
-from permfusion_ros.core.readings.witnesses import LEEWAY, SECOND, Witnesses
+from permfusion_ros.core.readings.reading import SECOND
 from permfusion_ros.core.rig.grid import StepGrid
 
 ROOM = 32  # histories of a rig that knows where it is

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from permfusion_ros.core.readings.belief import INFERRED, Entry, joined
-from permfusion_ros.core.readings.kalman import Evidence, gate
-from permfusion_ros.core.readings.search import Search
-from permfusion_ros.core.readings.standing import FAULT, RETURN, Standing, on_trial
-from permfusion_ros.core.readings.theory import Heard, Origin, Theory
-from permfusion_ros.core.readings.update import Updater
-from permfusion_ros.core.readings.witnesses import LEEWAY, SECOND, Witnesses
+from permfusion_ros.core.readings.disputes.standing import FAULT, RETURN, Standing, on_trial
+from permfusion_ros.core.readings.disputes.theory import Heard, Origin, Theory
+from permfusion_ros.core.readings.disputes.witnesses import LEEWAY, Witnesses
+from permfusion_ros.core.readings.histories.belief import INFERRED, Entry, joined
+from permfusion_ros.core.readings.histories.kalman import Evidence, gate
+from permfusion_ros.core.readings.histories.search import Search
+from permfusion_ros.core.readings.histories.update import Updater
+from permfusion_ros.core.readings.reading import SECOND
 from permfusion_ros.core.rig.model import Model
 
 # Beside the costs of faults, in `standing`.

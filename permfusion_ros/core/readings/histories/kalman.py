@@ -12,7 +12,7 @@ from scipy.linalg.blas import dger
 from scipy.special import chdtri
 
 from permfusion_ros.core.linalg import Array, factorise_each
-from permfusion_ros.core.readings.belief import Belief, Entry
+from permfusion_ros.core.readings.histories.belief import Belief, Entry
 from permfusion_ros.core.readings.layout import wrapped
 from permfusion_ros.core.readings.measurement import Candidates, Measurement
 

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from permfusion_ros.core.linalg import Array, normalised
-from permfusion_ros.core.readings.belief import INFERRED, Belief
-from permfusion_ros.core.readings.kalman import Evidence
+from permfusion_ros.core.readings.disputes.standing import Standing
+from permfusion_ros.core.readings.histories.belief import INFERRED, Belief
+from permfusion_ros.core.readings.histories.kalman import Evidence
+from permfusion_ros.core.readings.histories.update import Inference
 from permfusion_ros.core.readings.layout import Layout
-from permfusion_ros.core.readings.standing import Standing
-from permfusion_ros.core.readings.update import Inference
-from permfusion_ros.core.readings.witnesses import SECOND
+from permfusion_ros.core.readings.reading import SECOND
 
 LOST = 7.0  # the strangeness at which a search begins: about five strangers running
 

@@ -9,8 +9,9 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from permfusion_ros.core.readings.belief import Entry
-from permfusion_ros.core.readings.kalman import Evidence
+from permfusion_ros.core.readings.histories.belief import Entry
+from permfusion_ros.core.readings.histories.kalman import Evidence
+from permfusion_ros.core.readings.reading import SECOND
 
 OUTLIER = 5.0  # one wild reading
 FAULT = 8.0  # a sender that has gone wrong
@@ -20,7 +21,7 @@ _MEMORY = 10  # readings in the running mean of the innovations
 _SHORT_MEMORY = 3  # in a second one, which is quicker to see a steep drift
 _TOLERATED = 0.3  # deviations of lasting error that any real sensor has
 _TOLERATED_SHARP = 0.1
-_BRIEF = 10**9  # nanoseconds; a fault that ends sooner was a run of outliers
+_BRIEF = SECOND  # a fault that ends sooner was a run of outliers
 RETURN = 3  # readings that must agree before a sender is fused again
 _AGREED = 1.5  # the strain below which they do
 _NOISY = 4.0  # times the stated variance, beyond which a sender's own scatter is used instead

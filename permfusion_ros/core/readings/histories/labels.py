@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from permfusion_ros.core.linalg import Array, normalised
-from permfusion_ros.core.readings.belief import Histories
+from permfusion_ros.core.readings.histories.belief import Histories
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.sensors import Sender
 

@@ -7,10 +7,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.readings.disputes.standing import FAULT, Standing, Terms
 from permfusion_ros.core.readings.layout import Layout
-from permfusion_ros.core.readings.standing import FAULT, Standing, Terms
-
-SECOND = 10**9  # nanoseconds
+from permfusion_ros.core.readings.reading import SECOND
 
 _SILENT = 3  # of a sender's own intervals, after which it is no witness
 _RECENT = 2 * SECOND  # it is one for at least this long

@@ -6,10 +6,10 @@ from collections import Counter
 
 from permfusion_ros.core.counts import Counts
 from permfusion_ros.core.naming.result import Naming
-from permfusion_ros.core.readings.belief import INFERRED, Entry
-from permfusion_ros.core.readings.jury import Verdict
-from permfusion_ros.core.readings.kalman import Evidence, gate
-from permfusion_ros.core.readings.own_scatter import OwnScatter
+from permfusion_ros.core.readings.account.own_scatter import OwnScatter
+from permfusion_ros.core.readings.disputes.jury import Verdict
+from permfusion_ros.core.readings.histories.belief import INFERRED, Entry
+from permfusion_ros.core.readings.histories.kalman import Evidence, gate
 from permfusion_ros.core.readings.reading import READING_CAUSES
 from permfusion_ros.core.rig.model import Model
 

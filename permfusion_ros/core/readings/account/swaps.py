@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from permfusion_ros.core.readings.belief import Histories
-from permfusion_ros.core.readings.labels import Labels
-from permfusion_ros.core.readings.witnesses import SECOND
+from permfusion_ros.core.readings.histories.belief import Histories
+from permfusion_ros.core.readings.histories.labels import Labels
+from permfusion_ros.core.readings.reading import SECOND
 from permfusion_ros.core.rig.model import Model
 
 _SURE = 0.99

@@ -1,0 +1,1 @@
+"""What became of the readings, and what to tell the user."""

@@ -1,0 +1,1 @@
+"""Who lies: rival theories, each with its own histories."""

@@ -1,0 +1,1 @@
+"""Whose is each reading: rival histories, each with its own Kalman filter."""
