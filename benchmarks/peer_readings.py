@@ -17,7 +17,7 @@ from permfusion_ros.analysis.scoring.naming_score import sender_names
 from permfusion_ros.analysis.scoring.scoreboard import Scoreboard
 from permfusion_ros.analysis.scoring.truth import TruthTrack
 from permfusion_ros.core.centres import make_centre
-from permfusion_ros.core.readings.layout import Layout
+from permfusion_ros.core.readings.models.layout import Layout
 from permfusion_ros.core.rig.grid import StepGrid
 from permfusion_ros.formats.model_file import load_model
 from permfusion_ros.formats.truth_csv import TruthFile

@@ -8,7 +8,7 @@ import pytest
 from made_rigs import ROBOT, TRIO, saved
 
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.core.readings.measurement import measured
+from permfusion_ros.core.readings.models.measurement import measured
 from permfusion_ros.sim.readings import Conditions, SimulatedRig, simulate_readings, true_values
 
 SEEING = """

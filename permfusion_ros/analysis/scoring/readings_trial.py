@@ -14,7 +14,7 @@ from permfusion_ros.analysis.scoring.scoreboard import Scoreboard
 from permfusion_ros.core.centres import make_centre
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.readings.centre import ReadingCentre
-from permfusion_ros.core.readings.motion import moved
+from permfusion_ros.core.readings.models.motion import moved
 from permfusion_ros.core.rig.angles import wrapped
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.sim.readings import (

@@ -22,7 +22,7 @@ from permfusion_ros.core.readings.histories.labels import Labels
 from permfusion_ros.core.readings.histories.search import Search
 from permfusion_ros.core.readings.histories.senders import StepSenders
 from permfusion_ros.core.readings.histories.update import Inference, Updater
-from permfusion_ros.core.readings.layout import Layout
+from permfusion_ros.core.readings.models.layout import Layout
 from permfusion_ros.core.readings.reading import SECOND
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.sensors import NOBODY

@@ -11,7 +11,7 @@ import numpy as np
 from permfusion_ros.core.centres import make_centre
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.readings.centre import ReadingCentre
-from permfusion_ros.core.readings.layout import YAW, Layout
+from permfusion_ros.core.readings.models.layout import YAW, Layout
 from permfusion_ros.core.readings.reading import Reading
 from permfusion_ros.core.rig.grid import StepGrid
 from permfusion_ros.core.step import FusedStep

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.readings.layout import Layout
-from permfusion_ros.core.readings.measurement import Measurement, place_of
-from permfusion_ros.core.readings.motion import LinearMotion, PlanarMotion
+from permfusion_ros.core.readings.models.layout import Layout
+from permfusion_ros.core.readings.models.measurement import Measurement, place_of
+from permfusion_ros.core.readings.models.motion import LinearMotion, PlanarMotion
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.offline.fitting.unknowns import Kind, Unknowns
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.readings.layout import YAW, Layout
-from permfusion_ros.core.readings.measurement import Measurement
+from permfusion_ros.core.readings.models.layout import YAW, Layout
+from permfusion_ros.core.readings.models.measurement import Measurement
 from permfusion_ros.core.rig.model import Continuous, Model, Start
 from permfusion_ros.core.rig.sensors import Calibration, Sensor
 

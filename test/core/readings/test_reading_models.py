@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from reading_rigs import FIELD, MOTION, START, THREE, model_of
 
-from permfusion_ros.core.readings.layout import Layout
-from permfusion_ros.core.readings.measurement import Candidates, Measurement, measured
-from permfusion_ros.core.readings.motion import motion_of, moved
+from permfusion_ros.core.readings.models.layout import Layout
+from permfusion_ros.core.readings.models.measurement import Candidates, Measurement, measured
+from permfusion_ros.core.readings.models.motion import motion_of, moved
 from permfusion_ros.core.rig.dynamics import discretise
 
 MOUNTED = model_of(

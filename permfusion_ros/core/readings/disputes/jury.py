@@ -21,8 +21,8 @@ from permfusion_ros.core.readings.histories.belief import INFERRED, Belief, Entr
 from permfusion_ros.core.readings.histories.kalman import Evidence, Trust
 from permfusion_ros.core.readings.histories.search import SEARCH_ROOM, Search
 from permfusion_ros.core.readings.histories.update import Updater
-from permfusion_ros.core.readings.layout import Layout
-from permfusion_ros.core.readings.motion import motion_of
+from permfusion_ros.core.readings.models.layout import Layout
+from permfusion_ros.core.readings.models.motion import motion_of
 from permfusion_ros.core.readings.reading import SECOND
 from permfusion_ros.core.rig.grid import StepGrid
 

@@ -11,7 +11,7 @@ from permfusion_ros.core.readings.disputes.standing import Standing
 from permfusion_ros.core.readings.histories.belief import INFERRED, Belief
 from permfusion_ros.core.readings.histories.kalman import Evidence
 from permfusion_ros.core.readings.histories.update import Inference
-from permfusion_ros.core.readings.layout import Layout
+from permfusion_ros.core.readings.models.layout import Layout
 from permfusion_ros.core.readings.reading import SECOND
 
 LOST = 7.0  # the strangeness at which a search begins: about five strangers running

@@ -8,7 +8,7 @@ import numpy as np
 
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.readings.disputes.standing import FAULT, Standing, Terms
-from permfusion_ros.core.readings.layout import Layout
+from permfusion_ros.core.readings.models.layout import Layout
 from permfusion_ros.core.readings.reading import SECOND
 
 _SILENT = 3  # of a sender's own intervals, after which it is no witness

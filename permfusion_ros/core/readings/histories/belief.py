@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from permfusion_ros.core.linalg import Array, normalised
-from permfusion_ros.core.readings.layout import Layout
+from permfusion_ros.core.readings.models.layout import Layout
 
 INFERRED = -1  # in place of the sender of a reading that names none
 _MET = 0.5  # deviations within which two histories have met again

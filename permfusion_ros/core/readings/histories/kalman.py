@@ -13,8 +13,8 @@ from scipy.special import chdtri
 
 from permfusion_ros.core.linalg import Array, factorise_each
 from permfusion_ros.core.readings.histories.belief import Belief, Entry
-from permfusion_ros.core.readings.layout import wrapped
-from permfusion_ros.core.readings.measurement import Candidates, Measurement
+from permfusion_ros.core.readings.models.layout import wrapped
+from permfusion_ros.core.readings.models.measurement import Candidates, Measurement
 
 _FALSE_ALARM = 1e-5  # the share of a healthy sensor's readings that are taken for outliers
 LOG_TAU = math.log(math.tau)

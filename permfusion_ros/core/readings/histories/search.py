@@ -14,8 +14,8 @@ import numpy as np
 
 from permfusion_ros.core.linalg import Array, normalised
 from permfusion_ros.core.readings.histories.belief import Belief, Entry, chosen, joined
-from permfusion_ros.core.readings.layout import Layout, wrapped
-from permfusion_ros.core.readings.measurement import Candidates
+from permfusion_ros.core.readings.models.layout import Layout, wrapped
+from permfusion_ros.core.readings.models.measurement import Candidates
 from permfusion_ros.core.rig.sensors import Sender
 
 SEARCH_ROOM = 2048  # histories

@@ -22,8 +22,8 @@ from permfusion_ros.core.readings.histories.kalman import (
 )
 from permfusion_ros.core.readings.histories.labels import Labels
 from permfusion_ros.core.readings.histories.strangers import Strangers
-from permfusion_ros.core.readings.layout import Layout
-from permfusion_ros.core.readings.measurement import Candidates, Measurement, place_of
+from permfusion_ros.core.readings.models.layout import Layout
+from permfusion_ros.core.readings.models.measurement import Candidates, Measurement, place_of
 
 _NEGLIGIBLE = 12.0  # log odds against the best at which a history is dropped
 _NEGLIGIBLE_LABELS = 18.0  # beyond those against a change of order, or none could be followed

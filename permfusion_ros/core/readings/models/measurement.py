@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.readings.layout import VX, VY, VYAW, YAW, Layout, X, Y, wrapped
+from permfusion_ros.core.readings.models.layout import VX, VY, VYAW, YAW, Layout, X, Y, wrapped
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.sensors import Sender, Sensor
 

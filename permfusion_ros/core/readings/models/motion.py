@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.readings.layout import VX, VY, VYAW, YAW, Layout, X, Y
+from permfusion_ros.core.readings.models.layout import VX, VY, VYAW, YAW, Layout, X, Y
 from permfusion_ros.core.rig.dynamics import discretise
 from permfusion_ros.core.rig.model import Model
 
