@@ -2,16 +2,22 @@
 
 import struct
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from nav_msgs.msg import Odometry
 from rclpy.serialization import deserialize_message, serialize_message
 from ros_nodes import packet
 
+from permfusion_ros.formats.bags.reader import BagReader
+from permfusion_ros.formats.bags.writer import BagWriter
+from permfusion_ros.formats.messages import ARRANGEMENT_POSTERIOR
 from permfusion_ros.formats.model_file import load_model
 from permfusion_ros.formats.odometry import OdometryFiller
+from permfusion_ros.msg import Arrangement, ArrangementPosterior
 from permfusion_ros.nodes.cdr import OdometryWriter, read_packet, restamped
 from permfusion_ros.nodes.topics import set_stamp
 
@@ -51,3 +57,23 @@ def test_writes_the_odometry_that_would_be_filled(frame, child):
     set_stamp(message.header.stamp, 12_000_000_034)
     data = OdometryWriter(frame, child).write(12_000_000_034, filler.numbers(state, covariance))
     assert deserialize_message(data, Odometry) == message
+
+
+def test_a_bag_of_what_ros_serialised_is_read_with_no_warning(tmp_path):
+    """Its bytes go on beyond the message wherever a list of numbers is empty."""
+    messages = [
+        ArrangementPosterior(
+            senders=["é" * length],
+            arrangements=[Arrangement()] * orders,
+            sender_probabilities=[0.5] * senders,
+            prior_places=[0.25] * places,
+        )
+        for length, orders, senders, places in product(range(5), range(3), range(2), range(2))
+    ]
+    with BagWriter(tmp_path / "bag") as bag:
+        bag.add_topic("/a", ARRANGEMENT_POSTERIOR)
+        for time, message in enumerate(messages):
+            bag.write_raw("/a", time, serialize_message(message))
+    with BagReader(tmp_path / "bag", warn=pytest.fail) as bag:
+        places = [list(message.prior_places) for _, _, message in bag.messages(["/a"])]
+    assert places == [list(message.prior_places) for message in messages]

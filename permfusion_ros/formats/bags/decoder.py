@@ -29,6 +29,7 @@ from permfusion_ros.formats.bags.definitions import (
     layout,
     workspace_file,
 )
+from permfusion_ros.formats.bags.reserved_size import is_reserved_size
 from permfusion_ros.formats.bags.storage import Connection, Warn
 
 _LITTLE_ENDIAN_CDR = b"\0\1"
@@ -82,7 +83,11 @@ class Decoder:
                 continue
             spare = data[4 + end :]
             file = workspace_file(store, self._type)
-            if (file or store is self._own) and (any(spare) or len(spare) >= _LONGEST_NUMBER):
+            if (
+                (file or store is self._own)
+                and (any(spare) or len(spare) >= _LONGEST_NUMBER)
+                and not is_reserved_size(len(data) - 4, store, self._type, message)
+            ):
                 problem = (
                     f"{file or 'the definition in the bag'} leaves {len(spare)} of a message's "
                     f"{len(data) - 4} bytes over, so it may be outdated"

@@ -90,6 +90,26 @@ def test_an_outdated_definition_in_the_bag_gets_a_warning(tmp_path):
     assert "a field may be read as another" in warnings[0]
 
 
+@pytest.mark.parametrize(
+    ("definition", "written", "reserved"),
+    [
+        ("float64[] a", bytes(4), 8),
+        ("float64[] a\nint32 b\nfloat64 c", bytes(16), 24),
+        ("float64[] a\nint32 b\nfloat64 c\nint64[] d", bytes(20), 32),
+        ("string a\nuint8[3] b\nbool c\nfloat64[] d", b"\4\0\0\0abc" + bytes(9), 16),
+    ],
+)
+def test_the_room_that_ros_reserves_for_empty_lists_is_no_sign_of_age(
+    tmp_path, definition, written, reserved
+):
+    def warnings(size):
+        data = doubles() + written.ljust(size, b"\xaa")
+        return read(write_defined(tmp_path / "x.mcap", "rig/msg/A", "ros2msg", definition, data))[1]
+
+    assert warnings(reserved) == []
+    assert "may be outdated" in warnings(reserved + 4)[0]
+
+
 def test_messages_are_played_as_the_installed_definition_has_them(tmp_path, install):
     install("builtin_interfaces/msg/Time", "int32 sec\nuint32 nanosec")
     install("std_msgs/msg/Header", "builtin_interfaces/Time stamp\nstring frame_id")
