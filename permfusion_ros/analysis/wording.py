@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 SHOWN_ORDERS = 6
 _EVEN = 1.35  # the factor from uniform within which learning leaves a prior that is uniform
+_NEAR = 2.0  # the factor within which its range says as much as a list of its orders
 
 MEANINGS = {
     "track": "identity and state from the packets' history",
@@ -81,6 +82,11 @@ def prior_lines(model: Model, orders: Sequence[Arrangement]) -> list[str]:
     """A prior's likeliest orders, for a terminal or a log."""
     if sentence := even_prior(model, orders):
         return [sentence]
+    chances = [probability for _, probability in orders]
+    is_whole = not model.of_readings and len(chances) == math.factorial(len(model.sensors))
+    if is_whole and all(1 / _NEAR < p * len(chances) < _NEAR for p in chances):
+        span = f"{min(chances):.2f} to {max(chances):.2f}"
+        return [f"The prior is near uniform: each of the {len(chances)} orders has {span}."]
     what = "pairs of a sender and the next" if model.of_readings else "orders"
     return [f"Likeliest {what} in the learned prior:"] + [
         f"  {probability:.3f}  {', '.join(order)}" for order, probability in orders[:SHOWN_ORDERS]

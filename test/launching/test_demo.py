@@ -33,7 +33,14 @@ def lossy(tmp_path_factory):
     done = permfusion(*arguments.split(), "--record", "run: 1", "--report", "run.html", cwd=folder)
     assert done.returncode == 0, done.stderr
     assert "Traceback" not in done.stderr
+    (folder / "stderr.txt").write_text(done.stderr)
     return folder, json.loads(done.stdout)
+
+
+def test_no_sensor_is_blamed_for_the_simulations_speed(lossy):
+    lines = (lossy[0] / "stderr.txt").read_text().splitlines()
+    assert lines[0].startswith("Starting 9 nodes")
+    assert not [line for line in lines if "sensor" in line.partition("]")[0]]
 
 
 def test_every_step_is_scored_for_every_method(lossy):

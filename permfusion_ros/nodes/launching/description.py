@@ -155,12 +155,14 @@ class Simulation(Rig):
             nodes.append(NodeProcess("channel_node", "channel_node", settings))
         names, topics = wiring.sensor_nodes(model), wiring.reading_topics(model)
         for number, sensor in enumerate(model.all_sensors):
-            settings = {
+            settings: dict[str, Any] = {
                 "input_topic": topics[number],
                 "input_type": LOCAL_ESTIMATE,
                 "input_fields": ",".join(f"state[{row}]" for row in range(len(sensor.C))),
                 **_NO_SILENCE_LOGGED,
             }
+            if self.rate != 1:  # the plant's stamps then part from the system's clock, by no fault
+                settings["use_sim_time"] = True
             remappings = dict.fromkeys(("estimates", "reference"), links[number]) if links else {}
             nodes.append(self._sensor(names[number], sensor, settings, remappings=remappings))
         return nodes

@@ -147,6 +147,6 @@ class MonitorNode(Node):
         return f"Mean squared error over {counted(board.steps, 'step')}: {digits(mse)} by {method}"
 
     def _table(self) -> str:
-        orders = self._prior.orders()
+        orders = self._prior.orders() if self._settings["prior"] == "learn" else ()
         prior = prior_lines(self._scoreboard.model, orders) if orders else ()
         return "\n".join([self._scoreboard.table(), *prior])
