@@ -10,17 +10,22 @@ from permfusion_ros.offline.fitting.gathering import Gathered
 from permfusion_ros.offline.fitting.likelihood import Likelihood
 from permfusion_ros.offline.fitting.stretch import UNNAMED
 from permfusion_ros.offline.fitting.unknowns import Kind
-from permfusion_ros.offline.fitting.verdicts import FEWEST, Status, Verdict
+from permfusion_ros.offline.fitting.verdicts import FEWEST, Status, Verdict, is_steady
 
 _MANY = 0.2  # of a sensor's readings; so many are not the odd outlier
 _ALL_NOISE = 0.7  # a deviation that is this much of the readings' own spread explains nothing
 
 
 def cautions(
-    likelihood: Likelihood, gathered: Gathered, verdicts: list[Verdict], settled: bool
+    likelihood: Likelihood, gathered: Gathered, verdicts: list[Verdict], settled: bool, lost: float
 ) -> Iterator[str]:
     """`settled` is whether the last round named the readings as the one before did."""
     unknowns, stretches = likelihood.unknowns, gathered.stretches
+    if lost:
+        yield (
+            f"with the tuned model the rig is lost, or a sensor is left out, for {lost:.0%} of the "
+            "time, which is more than before; replay both models before you choose"
+        )
     if not settled:
         yield (
             "the readings' senders changed from round to round, so the values may be far off; "
@@ -63,7 +68,8 @@ def _disagreements(
         if verdict.status is Status.WIDENED:
             sensor, place = unknowns.rig.sensors[item.sensor or 0], item.places[0]
             read = likelihood.channel(gathered.stretches, unknowns.channels_of(number)[0], "values")
-            if verdict.value * sensor.R[place, place] > _ALL_NOISE**2 * read.var():
+            noise = verdict.value * sensor.R[place, place]
+            if noise > _ALL_NOISE**2 * read.var() and not is_steady(read):
                 yield (
                     f"{sensor.name} disagrees with the other sensors by as much as it reads, so "
                     "its deviation came out huge; check its sign, its unit and its fields"

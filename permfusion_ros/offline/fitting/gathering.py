@@ -22,6 +22,7 @@ from permfusion_ros.offline.fitting.unknowns import Kind, Unknowns
 WINDOW = 15_000  # readings
 MOST_WINDOWS = 8  # together they hold ten minutes at 200 readings a second
 
+_SHUT_OUT = 0.08  # of a sensor's readings; the others contradict fewer by chance
 _LARGEST = 1e12  # beyond this a value is a placeholder
 _BREAK = 30.0, 100  # seconds and periods; a longer silence or jump of time starts a new stretch
 _SHORTEST = 10  # readings in a stretch; fewer are strays with wrong stamps
@@ -39,6 +40,7 @@ class Gathered:
     inferred: int  # how many of those had to be inferred
     doubts: Array  # by sensor: the share of the readings given to it that are probably another's
     refused: float  # the share of readings that the centre did not fuse
+    lost: float  # the share of the time for which the centre was lost, or shut a sensor out
     log_likelihood: float
     swapped: dict[str, str]
 
@@ -93,20 +95,25 @@ class Gatherer:
         for reading in readings:
             self._take(reading)
         swapped: dict[str, str] = {}
-        refused, evidence = 0.0, math.nan
+        refused, lost, evidence = 0.0, 0.0, math.nan
         if centre := self._centre:
             self._follow(centre.flush())
             swapped, evidence = centre.swapped(), centre.log_likelihood
             summary = centre.sensor_summary().values()
             shares = [1 - each["fused"] / each["readings"] for each in summary if each["readings"]]
             refused = max(shares, default=0.0)
+            lost = centre.health.degraded_steps / max(centre.counts.steps, 1)
+            shut = [each.get("contradicted", 0) / max(each["readings"], 1) for each in summary]
+            lost = max([lost, *(share for share in shut if share > _SHUT_OUT)])
         stretches = [each for run in self._windows.runs() for each in self._stretches(run, swapped)]
         names = np.concatenate([window.senders for window in self._windows.kept])
         inferred = sum(window.inferred for window in self._windows.kept)
         owners = [self._rig.sensors.index(sender.sensor) for sender in self._rig.senders]
         given, wrong = (np.bincount(owners, each) for each in self._naming)
         doubts = wrong / np.maximum(given, 1)
-        return Gathered(stretches, self._count, names, inferred, doubts, refused, evidence, swapped)
+        return Gathered(
+            stretches, self._count, names, inferred, doubts, refused, lost, evidence, swapped
+        )
 
     def _take(self, reading: Reading) -> None:
         sensor, senders, labels, (scales, offsets, delay) = self._feeds[reading.sensor]

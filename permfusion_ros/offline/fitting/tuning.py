@@ -14,11 +14,12 @@ from permfusion_ros.core.rig.model import Model
 from permfusion_ros.offline.arrivals import Progress
 from permfusion_ros.offline.fitting.cautions import cautions
 from permfusion_ros.offline.fitting.evidence import TENFOLD, Evidence
-from permfusion_ros.offline.fitting.gathering import Gathered, Gatherer, is_anonymous
+from permfusion_ros.offline.fitting.gathering import Gathered, Gatherer, is_anonymous, needs_centre
 from permfusion_ros.offline.fitting.likelihood import Likelihood
 from permfusion_ros.offline.fitting.meter import Meter
 from permfusion_ros.offline.fitting.search import Search
 from permfusion_ros.offline.fitting.stretch import Stretch
+from permfusion_ros.offline.fitting.trial import widened_to_follow
 from permfusion_ros.offline.fitting.unknowns import VARIANCES, Unknowns
 from permfusion_ros.offline.fitting.verdicts import Verdict
 from permfusion_ros.offline.recording import unseen
@@ -67,6 +68,7 @@ def fit(
             values = values.copy()
             values[unknowns.of(*VARIANCES)] *= TENFOLD
             gathered = gather(values)
+        lost = gathered.lost
         settled = not anonymous and gathered.refused <= _REFUSED
         for round_ in range(_MOST_ROUNDS + 1):
             search = Search(likelihood, _stretches(gathered), values)
@@ -89,10 +91,12 @@ def fit(
         if evidence:
             meter.stage(100, size)
             verdicts = evidence.polish(verdicts, gathered.doubts)
+        if needs_centre(unknowns, hide_senders):
+            verdicts, lost = widened_to_follow(unknowns, verdicts, gather, lost)
     finally:
         meter.close()
     outliers = sum(int((~each.used).any(axis=1).sum()) for each in gathered.stretches)
-    warnings = list(cautions(likelihood, gathered, verdicts, settled))
+    warnings = list(cautions(likelihood, gathered, verdicts, settled, lost))
     return Fit(unknowns, verdicts, gathered.readings, kept - outliers, outliers, warnings)
 
 

@@ -24,6 +24,7 @@ _CLOSE = {Kind.SCALE: 0.05, Kind.DELAY: 0.05}  # an offset must be known to with
 _RULED_OUT = 2.0  # of log-likelihood: two deviations
 _REPEATS = 0.2  # a channel that repeats its last value so often is commanded or quantised
 _OF_STEPS = 0.1  # such a channel is trusted to no less than this share of its usual step
+_STEADY = 0.2  # of its size; a speed that varies less shows no manoeuvre
 _AT_REST = 5  # readings of exactly zero in a row, which a sensor with a bias does not give
 _OWN_SHARE = 0.5  # of the innovations' variance; below it, their colour is the motion's
 _LAGS = 10  # readings over which errors are seen to last
@@ -35,6 +36,7 @@ class Status(Enum):
 
     FITTED = "fitted"
     WIDENED = "widened"
+    RAISED = "raised"
     FLOOR = "floor"
     ROUGH = "rough"
     RIGHT = "right"
@@ -103,7 +105,12 @@ def judge(
     deviations[slope.free] = slope.top()[1] * slope.units
     units = likelihood.units(values)
     vague = [n for n in unknowns.of(*VARIANCES) if deviations[n] > _DETERMINED * values[n]]
-    statuses = _put_back(likelihood, stretches, values, slope, vague)
+    steady = _of_steady_rates(likelihood, stretches)
+    statuses = _put_back(
+        likelihood, stretches, values, slope, [n for n in vague if n not in steady]
+    )
+    statuses |= dict.fromkeys(steady, Status.UNDETERMINED)
+    values[steady] = 1.0
     verdicts = []
     for number, item in enumerate(unknowns.items):
         value, deviation, given = values[number], deviations[number], unknowns.given[number]
@@ -124,6 +131,24 @@ def judge(
             status = Status.RIGHT if deviation < close else Status.UNDETERMINED
         verdicts.append(Verdict(float(value), float(deviation), status))
     return verdicts
+
+
+def is_steady(values: Array) -> bool:
+    """Whether nearly all the values are alike, beside their size."""
+    low, high = np.quantile(values, [0.02, 0.98])
+    return bool(high - low <= _STEADY * max(abs(low), abs(high)))
+
+
+def _of_steady_rates(likelihood: Likelihood, stretches: Sequence[Stretch]) -> list[int]:
+    """The noises of speeds that never changed: the recording does not show how they can."""
+    unknowns, drives = likelihood.unknowns, likelihood.models.layout.drives
+    return [
+        number
+        for number in unknowns.of(Kind.NOISE)
+        for state in unknowns.items[number].places[:1]
+        if drives[:, state].sum() > drives[state].sum() == 1
+        and is_steady(np.concatenate([stretch.path[:, state] for stretch in stretches]))
+    ]
 
 
 def _put_back(

@@ -2,6 +2,7 @@
 
 import csv
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +11,9 @@ from offline_tools import refusal, result, run
 
 from permfusion_ros.formats.model_file import load_model
 from permfusion_ros.offline.fitting import gathering
+from permfusion_ros.offline.fitting.trial import widened_to_follow
+from permfusion_ros.offline.fitting.unknowns import Unknowns
+from permfusion_ros.offline.fitting.verdicts import Status, Verdict
 from permfusion_ros.sim.readings import Conditions, simulate_readings
 
 LINE = """\
@@ -238,3 +242,26 @@ def test_refusals_write_nothing():
     assert "`input`" in refusal("fit", "aircraft", "log", "--out", "new.yaml")
     assert Path("rig.yaml").read_text() == text
     assert sorted(path.name for path in Path().iterdir()) == ["log", "rig.yaml"]
+
+
+def test_a_speed_that_never_changed_keeps_its_noise():
+    times = np.arange(300) * 0.1
+    noise = np.random.default_rng(0).normal(size=(2, 300)) * [[0.05], [0.2]]
+    save_line(times, *(5 * times + noise))
+    model, data = fit(LINE.format(noise=0.01, a=0.1, b=0.1))
+    assert deviations(model) == pytest.approx([0.01, 0.05, 0.2], rel=0.15)
+    assert "motion noise of vx" in data["undetermined"]
+
+
+@pytest.mark.parametrize(("cured_at", "factor", "lost"), [(1, 1, 0), (10, 16, 0), (1e3, 1, 0.5)])
+def test_noises_are_raised_only_if_that_keeps_the_centre_from_getting_lost(cured_at, factor, lost):
+    Path("rig.yaml").write_text(SPEED)
+    unknowns = Unknowns(load_model("rig.yaml"))
+    verdicts = [Verdict(value, 0.1, Status.FITTED) for value in unknowns.given]
+
+    def gather(values):
+        return SimpleNamespace(lost=0.5 * (values[0] < cured_at), refused=0.0)
+
+    tried = widened_to_follow(unknowns, verdicts, gather, lost=0.0)
+    assert [verdict.value for verdict in tried.verdicts] == [factor, factor, 1, 0, 0]
+    assert tried.lost == lost
