@@ -5,6 +5,7 @@ rclpy is imported late, since descriptions and the command need this module befo
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +26,8 @@ PROFILE_VARIABLE = PROFILE_VARIABLES[rclpy_version() >= _KILTED]
 LOCALHOST_ONLY = (
     {"ROS_LOCALHOST_ONLY": "1"} if _HUMBLE else {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST"}
 )
+# Jazzy's metadata.yaml, of version 9, lists QoS profiles in a way that Humble's rosbag2 refuses.
+NEWEST_BAG_METADATA = 8 if _HUMBLE else math.inf
 
 
 def qos_events() -> Any:

@@ -1,6 +1,7 @@
 """Which bags `ros2 bag play` is given, and where a replay's nodes listen."""
 
 import shutil
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -98,6 +99,26 @@ def test_rosbag2_gets_a_whole_bags_folder(replay, bag, name):
 )
 def test_player_node_gets_any_other(replay, bag, change):
     assert replay(change(bag))[-1].executable == "player_node"
+
+
+def test_rosbag2_gets_mcap_only_where_it_has_the_plugin(replay, bag, tmp_path, monkeypatch):
+    plugins = tmp_path / "share/ament_index/resource_index/rosbag2_storage__pluginlib__plugin"
+    plugins.mkdir(parents=True)
+    (plugins / "rosbag2_storage_default_plugins").touch()
+    monkeypatch.setenv("AMENT_PREFIX_PATH", str(tmp_path))
+    assert replay(bag)[-1].executable == "player_node"
+    for path in (bag, bag / "bag.mcap"):
+        with pytest.raises(PermfusionError, match="rosbag2_storage_mcap is not installed"):
+            replay(path, player="rosbag2")
+    (plugins / "rosbag2_storage_mcap").touch()
+    assert isinstance(replay(bag)[-1], Command)
+
+
+def test_humbles_rosbag2_gets_no_bag_of_jazzys(replay, bag):
+    metadata = bag / "metadata.yaml"
+    metadata.write_text(metadata.read_text().replace("version: 8", "version: 9"))
+    is_humble = version("rclpy").startswith("3.")
+    assert isinstance(replay(bag)[-1], Command) != is_humble
 
 
 def test_a_folder_of_ros_1_bags_is_not_for_rosbag2(tmp_path):

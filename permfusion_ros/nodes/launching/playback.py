@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import atexit
+import os
 import shutil
 import tempfile
 from collections.abc import Sequence
@@ -15,13 +16,25 @@ import yaml
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.formats.bag_kind import METADATA, STORAGES, kind_of
 from permfusion_ros.formats.bag_metadata import read_metadata
+from permfusion_ros.nodes.compat import NEWEST_BAG_METADATA
 
 _ROSBAG2_DELAY = 8.0  # seconds for the nodes to start: `ros2 bag play` cannot wait for them
+_PLUGINS = "share/ament_index/resource_index/rosbag2_storage__pluginlib__plugin/*"
+_MCAP_PLUGIN = "rosbag2_storage_mcap"
 
 
 def has_rosbag2() -> bool:
     """Whether `ros2 bag play` is installed."""
     return bool(find_spec("ros2bag") and shutil.which("ros2"))
+
+
+def _missing_plugin(storage: object) -> str | None:
+    """Humble's rosbag2 comes without the plugin for MCAP, which is what our own bags are."""
+    prefixes = filter(None, os.environ.get("AMENT_PREFIX_PATH", "").split(os.pathsep))
+    plugins = {path.name for prefix in prefixes for path in Path(prefix).glob(_PLUGINS)}
+    if storage == "mcap" and plugins and _MCAP_PLUGIN not in plugins:
+        return f"the ROS package {_MCAP_PLUGIN} is not installed"
+    return None
 
 
 class Recording:
@@ -63,13 +76,19 @@ class Recording:
     def rosbag2_obstacle(self) -> str | None:
         """Why rosbag2 cannot open it, if it cannot."""
         if not self._path.is_dir():
-            plain = kind_of(self._path) in STORAGES
-            return None if plain else "it is not a plain MCAP or sqlite3 file"
+            if (storage := kind_of(self._path)) not in STORAGES:
+                return "it is not a plain MCAP or sqlite3 file"
+            return _missing_plugin(storage)
         if not self._information:
             return f"it has no {METADATA} that rosbag2 wrote"
+        version = self._information.get("version")
+        if isinstance(version, int) and version > NEWEST_BAG_METADATA:
+            return f"its {METADATA} is of a later ROS release"
         names = [Path(name).name for name in self._information["relative_file_paths"]]
         missing = [name for name in names if not (self._path / name).is_file()]
-        return f"{missing[0]} is missing" if missing else None
+        if missing:
+            return f"{missing[0]} is missing"
+        return _missing_plugin(self._information.get("storage_identifier"))
 
     def suits_rosbag2(self, topics: Sequence[str]) -> bool:
         """Whether rosbag2 would play these as they are meant, and as well as `player_node`."""
