@@ -79,6 +79,30 @@ def hidden(readings):
     return [reading._replace(label=None) for reading in readings]
 
 
+FAULTS = {
+    "spike": lambda values, first, seconds, _: values + 15 * (seconds == 0),
+    "frozen": lambda _, first, *__: first,
+    "restarted": lambda values, first, *_: values - first,
+    "creeping": lambda values, _, seconds, __: values + 0.15 * seconds,
+    "noisy": lambda values, _, __, random: values + random.normal(0, 1.5, len(values)),
+}
+
+
+def with_fault(readings, who, fault, since=10, until=20):
+    """The readings with one sender's changed, and those that were left as they were."""
+    changed, good, first, random = [], [], None, np.random.default_rng(9)
+    for reading in readings:
+        values = np.array(reading.values)
+        if who in (reading.sensor, reading.label) and since <= reading.stamp / SECOND < until:
+            first = first or reading
+            seconds = (reading.stamp - first.stamp) / SECOND
+            values = FAULTS[fault](values, np.array(first.values), seconds, random)
+        changed.append(reading._replace(values=values))
+        if np.array_equal(values, reading.values):
+            good.append(reading)
+    return changed, good
+
+
 class Run(NamedTuple):
     centre: object
     steps: list

@@ -229,10 +229,10 @@ class ReadingCentre:
         self._fuse(stamp)
         entries, naming = fuser.senders.take()
         if entries:
-            self._ledger.name(entries, naming)
+            self._ledger.name(entries, naming, fuser.unnamed_liar())
         whereabouts, misfit = fuser.whereabouts(), self._ledger.take_misfit()
         state, covariance = fuser.estimate(stamp)
-        verdict = bool(whereabouts), fuser.left_out(), fuser.disputed()
+        verdict = bool(whereabouts), self._ledger.left_out(stamp), fuser.disputed()
         result = Result(state, covariance, fuser.names, naming, misfit or 0.0, *verdict)
         rows, tags = _rows(entries), tuple([entry.tag for entry in entries])
         step = FusedStep(stamp, result, rows, tags, None, 1, self._restarted, fuser.method)

@@ -5,33 +5,32 @@ from __future__ import annotations
 import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
-from itertools import compress
 from operator import attrgetter
 
 import numpy as np
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.fuser import DEFAULT_BATCH_SIZE, DEFAULT_METHOD, check_learning
-from permfusion_ros.core.linalg import Array, symmetric
+from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.prior.succession_prior import SuccessionPrior
 from permfusion_ros.core.readings.disputes.jury import Jury, Verdict
 from permfusion_ros.core.readings.disputes.standing import Standing
 from permfusion_ros.core.readings.disputes.theory import LOST, Theory, weights
-from permfusion_ros.core.readings.histories.belief import Belief, Entry, Histories, merged, moments
+from permfusion_ros.core.readings.estimate import Estimator
+from permfusion_ros.core.readings.histories.belief import Belief, Entry, Histories, merged
 from permfusion_ros.core.readings.histories.labels import Labels
 from permfusion_ros.core.readings.histories.search import Search
 from permfusion_ros.core.readings.histories.senders import StepSenders
 from permfusion_ros.core.readings.histories.update import Inference, Updater
+from permfusion_ros.core.readings.models.drift import spare_states
 from permfusion_ros.core.readings.models.layout import Layout
 from permfusion_ros.core.readings.reading import SECOND
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.sensors import NOBODY
 
 READING_METHODS = ("track", "greedy")
-UNKNOWN = 1e12  # the variance that is published for a state of which nothing is known
 _SERIOUS = 0.2  # the probability of a search from which the rig counts as lost
 _DISPUTED = 0.05  # the probability from which a rival theory is worth a mention
-_RECENT = 5 * SECOND
 _LONGEST_DOUBT = 10 * SECOND  # nanoseconds of motion that a jump forward in time adds doubt for
 _STAMP = attrgetter("stamp")
 
@@ -58,16 +57,11 @@ class ReadingFuser:
         self.model: Model = model
         self.names = (*(sender.name for sender in model.senders), NOBODY)
         self.prior = SuccessionPrior(model, prior == "learn", batch_size, forgetting)
-        self.layout = layout = Layout(model)
+        self.layout = layout = Layout(model, spare_states(model))
         self.labels = Labels(model)
         self.senders = StepSenders(len(self.names))
         self._search = Search(layout)
-        # A speed's or an angle's own variance says enough, but a position may be anywhere.
-        self._may_be_anywhere = [
-            (state, vague)
-            for state, vague in enumerate(self._search.vague.tolist())
-            if not (layout.rates[state] or state in layout.angles)
-        ]
+        self._estimator = Estimator(layout, self._search)
         self._updater = Updater(layout, self.labels, self.prior)
         self._jury = Jury(layout, self._updater, self._search)
         self.method = method
@@ -169,38 +163,18 @@ class ReadingFuser:
             self._done -= stale
 
     def estimate(self, stamp: int) -> tuple[Array, Array]:
-        """The leader's states at a stamp, with a covariance that covers its rivals."""
-        layout, n = self.layout, self.layout.n
+        """The states at a stamp, with a covariance that covers the rival theories."""
         theories, beliefs = self._coasted
         if theories is not self.theories or beliefs[0].stamp > stamp:
             theories, beliefs = self.theories, [theory.belief for theory in self.theories]
         beliefs = [self._jury.at(belief, stamp) for belief in beliefs]
         self._coasted = theories, beliefs  # so that an outage costs one period a step
-
-        x, P = state, covariance = self._moments(beliefs[0])
-        variances = P.diagonal().tolist()
-        if not -1e-9 * sum(variances) <= min(variances) <= sum(variances) < math.inf:
+        variances = beliefs[0].P[0].diagonal().tolist()
+        total = sum(variances)
+        if not -1e-9 * total <= min(variances) <= total < math.inf:
             self._begin(self._search.blank(self._settled()), theories[0])
-            beliefs = [self._search.blank(beliefs[0])]
-            x, P = state, covariance = self._moments(beliefs[0])
-        if self._updater.greedy and beliefs[0].batch:
-            state = self._moments(merged(beliefs[0], layout, greedy=True))[0]
-        if len(beliefs) > 1 or state is not x:
-            covariance = np.zeros_like(P)
-            for weight, belief in zip(weights(theories), beliefs, strict=True):
-                x, P = self._moments(belief)
-                gap = layout.differences(x, state)
-                covariance += weight * (P + np.outer(gap, gap))
-        state, covariance = state[:n].copy(), symmetric(covariance[:n, :n])
-        for angle in layout.angles:
-            state[angle] = math.remainder(state[angle], math.tau)
-        if theories[0].origin.twinned:
-            covariance[self._search.place, self._search.place] += layout.radius**2
-            covariance[layout.angles, layout.angles] += layout.vagueness[layout.angles]
-        for place, vague in self._may_be_anywhere:
-            if beliefs[0].P.item(0, place, place) >= vague:
-                covariance[place, place] += UNKNOWN
-        return state, covariance
+            theories, beliefs = self.theories, [self._search.blank(beliefs[0])]
+        return self._estimator.estimate(theories, beliefs, self._updater.greedy)
 
     def whereabouts(self) -> str:
         """Empty while the rig knows where it is; else "unknown", "twinned" or "lost"."""
@@ -216,25 +190,25 @@ class ReadingFuser:
             return "lost" if weights(self.theories).dot(searches) > _SERIOUS else ""
         return ""
 
-    def left_out(self) -> tuple[str, ...]:
-        """The senders that are being heard, but not fused."""
-        since = self.reached - _RECENT
-        return tuple(
-            [
-                self.names[number]
-                for number, standing in enumerate(self.theories[0].standings)
-                if standing.out is not None and (standing.heard or 0) > since
-            ]
-        )
-
     def disputed(self) -> tuple[str, ...]:
         """The senders that some likely theory doubts, where there is more than one."""
-        if len(self.theories) == 1:
-            return ()
-        pairs = zip(self.theories, weights(self.theories), strict=True)
-        likely = [theory.standings for theory, weight in pairs if weight > _DISPUTED]
-        doubted = (any(each.in_dispute for each in views) for views in zip(*likely, strict=True))
-        return tuple(compress(self.names, doubted)) if len(likely) > 1 else ()
+        suspects = self.unnamed_liar()
+        if len(self.theories) > 1:
+            pairs = zip(self.theories, weights(self.theories), strict=True)
+            likely = [theory for theory, weight in pairs if weight > _DISPUTED]
+            if len(likely) > 1:
+                doubted = {sender for theory in likely for sender in self._doubted(theory)}
+                return tuple([self.names[sender] for sender in sorted(doubted)])
+        return tuple([self.names[sender] for sender in suspects]) if suspects[1:] else ()
+
+    def unnamed_liar(self) -> list[int]:
+        """The unnamed sender that surely lies, or all those that read like it."""
+        if not (liar := self.theories[0].liar):
+            return []
+        others = [not each.liar or each.liar.sender != liar.sender for each in self.theories]
+        if weights(self.theories).dot(others) > _DISPUTED:
+            return []
+        return self._jury.unnamed.of(self.theories[0])
 
     def move(self, states: Sequence[int], values: Array, covariance: Array) -> None:
         """Take these states to be so, as of the last reading fused."""
@@ -251,7 +225,7 @@ class ReadingFuser:
         """The whole filtered vector, and its standard deviations."""
         x, P = self.layout.mean, np.diag(self.layout.variance)
         if self.theories:
-            x, P = self._moments(self.theories[0].belief)
+            x, P = self._estimator.moments(self.theories[0].belief)
         return x, np.sqrt(np.maximum(P.diagonal(), 0))
 
     def _begin(self, belief: Belief, old: Theory | None = None) -> None:
@@ -260,14 +234,15 @@ class ReadingFuser:
         theory = Theory(belief, (Standing(),) * len(self.model.senders))
         if old is not None:
             origin = theory.origin._replace(twinned=old.origin.twinned)
-            theory = theory._replace(searching=old.searching, origin=origin)
+            theory = theory._replace(searching=old.searching, origin=origin, liar=old.liar)
         self.theories = [theory]
 
     def _settled(self) -> Belief:
         return merged(self.theories[0].belief, self.layout, self._updater.greedy)
 
-    def _moments(self, belief: Belief) -> tuple[Array, Array]:
-        return moments(belief.x, belief.P, belief.histories.log_weights, self.layout)
+    def _doubted(self, theory: Theory) -> list[int]:
+        doubted = [i for i, standing in enumerate(theory.standings) if standing.in_dispute]
+        return doubted + self._jury.unnamed.of(theory)
 
     def _learn(self, entry: Entry, inference: Inference) -> None:
         if not self.whereabouts():  # names that are given while lost would teach nonsense

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from reading_rigs import (
+    FAULTS,
     FIXES,
     MOTION,
     NO_START,
@@ -19,42 +20,21 @@ from reading_rigs import (
     radio,
     run,
     straight,
+    with_fault,
 )
 
 from permfusion_ros.api import Conditions, SimulatedRig
 
 POSITIONS = model_of(THREE)
 RATES = {"a": (2, 0), "b": (10, 3), "c": (20, 7)}  # 50, 10 and 5 Hz, out of step
-FAULTS = {
-    "spike": lambda values, first, seconds, _: values + 15 * (seconds == 0),
-    "frozen": lambda _, first, *__: first,
-    "restarted": lambda values, first, *_: values - first,
-    "creeping": lambda values, _, seconds, __: values + 0.15 * seconds,
-    "noisy": lambda values, _, __, random: values + random.normal(0, 1.5, len(values)),
-}
 
 
-def with_fault(readings, who, fault, since=10, until=20):
-    """The readings with one sender's changed, and those that were left as they were."""
-    changed, good, first, random = [], [], None, np.random.default_rng(9)
-    for reading in readings:
-        values = np.array(reading.values)
-        if who in (reading.sensor, reading.label) and since <= reading.stamp / SECOND < until:
-            first = first or reading
-            seconds = (reading.stamp - first.stamp) / SECOND
-            values = FAULTS[fault](values, np.array(first.values), seconds, random)
-        changed.append(reading._replace(values=values))
-        if np.array_equal(values, reading.values):
-            good.append(reading)
-    return changed, good
-
-
-@pytest.mark.parametrize("who", ["a", "b"])
+@pytest.mark.parametrize("who", ["a", "b", "c"])
 @pytest.mark.parametrize("fault", FAULTS)
 def test_one_liar_among_three_costs_no_more_than_its_readings(fault, who):
     readings, truth = straight(POSITIONS)
     lied, left_out = (run(POSITIONS, each, truth) for each in with_fault(readings, who, fault))
-    assert lied.rms() < 1.5 * left_out.rms()
+    assert lied.rms() < (1.1 if who == "c" else 1.5) * left_out.rms()
     assert lied.nees.mean() < 3
     assert lied.rms(25) == pytest.approx(left_out.rms(25), rel=0.02)  # it is taken back
     assert "left_out" not in lied.centre.alerts()

@@ -75,7 +75,7 @@ class ReadingHealth:
     def forget(self) -> None:
         """The next step has nothing to do with the last."""
         self._first, self._whereabouts = None, ""
-        self._ledger.last_heard.clear()
+        self._ledger.forget()
         self.swaps.forget()
 
     def alerts(self) -> Iterator[tuple[str, str]]:
@@ -118,13 +118,16 @@ class ReadingHealth:
                     f"{fates['late'] + fates['future']:,} readings of {name} were dropped for "
                     f"their stamps; a `lateness` above {self._lateness:g} s would wait longer"
                 )
-            if fates["nobody"] > notable:
-                yield (
-                    f"{fates['nobody']:,} of the {fates.total():,} readings of {name} were "
-                    "nobody's: outliers, or sightings of something that the model does not have"
-                )
             if sentence := ledger.scatters[name].finding():
                 yield sentence
+        for feed in self._model.feeds:
+            names = [sensor.name for sensor in feed.sensors]
+            fates = sum((ledger.fates[name] for name in names), Counter[str]())
+            if fates["nobody"] > _NOTABLE_SHARE * fates.total():
+                yield (
+                    f"{fates['nobody']:,} of the {fates.total():,} readings of {_listed(names)} "
+                    "were nobody's: outliers, or sightings of what the model does not have"
+                )
         totals = Counter(sender.sensor.name for sender in self._model.senders)
         for sender in self._model.senders:
             count, name = ledger.counts.left_out[sender.name], sender.sensor.name

@@ -6,13 +6,15 @@ from collections import Counter
 
 from permfusion_ros.core.counts import Counts
 from permfusion_ros.core.naming.result import Naming
+from permfusion_ros.core.readings.account.absence import Absence
 from permfusion_ros.core.readings.account.own_scatter import OwnScatter
 from permfusion_ros.core.readings.disputes.jury import Verdict
 from permfusion_ros.core.readings.histories.belief import INFERRED, Entry
 from permfusion_ros.core.readings.histories.kalman import Evidence, gate
-from permfusion_ros.core.readings.reading import READING_CAUSES
+from permfusion_ros.core.readings.reading import READING_CAUSES, SECOND
 from permfusion_ros.core.rig.model import Model
 
+_RECENT = 5 * SECOND
 _MOST_UNKNOWN_IDS = 8  # that are remembered, to be shown
 
 
@@ -33,7 +35,18 @@ class Ledger:
         self._names = [sender.name for sender in model.senders]
         self._of_sender = [sender.sensor.name for sender in model.senders]
         self._of_feed = [feed.name for feed in model.feeds]
+        self._last_left_out: dict[int, int] = {}  # by sender that is out now, a stamp
+        self._absences = {
+            number: Absence(feed.senders)
+            for number, feed in enumerate(model.feeds)
+            if any(sensor.beacons for sensor in feed.sensors)
+        }
         self._squares, self._freedom = 0.0, 0
+
+    def forget(self) -> None:
+        """Time starts again. The counts are kept."""
+        self.last_heard.clear()
+        self._last_left_out.clear()
 
     def drop(self, entry: Entry, cause: str) -> None:
         """A reading will not be fused."""
@@ -54,30 +67,46 @@ class Ledger:
             square *= standing.noise
             if standing.out is None:
                 self.scatters[sensor].weigh(square, outcome.white, outcome.shares)
-            self.last_heard[sensor] = entry.stamp
             if verdict.fused:
-                self._fuse(sensor)
+                self._fuse(entry, sender)
             elif standing.out is None and not outcome.fits:
+                self.last_heard[sensor] = entry.stamp
                 self.drop(entry, "nobody")
             else:
-                self.drop(entry, "contradicted")
-                self.counts.left_out[self._names[sender]] += 1
+                self._leave_out(entry, sender)
         elif verdict.fused:
             self.scatters[self._of_sender[outcome.sender]].add(square, freedom)
         if verdict.fused:
             self._squares += min(square, gate(freedom))
             self._freedom += freedom
 
-    def name(self, entries: list[Entry], naming: Naming) -> None:
-        """These readings' senders have been published."""
-        for entry, sender in zip(entries, naming.orders[naming.choice].tolist(), strict=True):
-            named = sender < len(self._names)
-            sensor = self._sensor(entry.feed, sender if named else INFERRED)
-            self.last_heard[sensor] = entry.stamp
-            if named:
-                self._fuse(sensor)
+    def name(self, entries: list[Entry], naming: Naming, liars: list[int]) -> None:
+        """These readings' senders have been published.
+
+        `liars` are those of which one lies. It is left out if it can be named.
+        """
+        nobody = len(self._names)
+        senders, pairs = naming.orders[naming.choice].tolist(), naming.by_pair(nobody + 1)
+        for entry, sender, shares in zip(entries, senders, pairs, strict=True):
+            absence = self._absences.get(entry.feed)
+            absent = absence.note(shares) if absence else None
+            if [sender] == liars:
+                self._leave_out(entry, sender)
+            elif sender != nobody:  # an absent one's may be another's, or agree by chance
+                self._fuse(entry, sender, returns=sender != absent)
+            elif absent is not None:
+                self._leave_out(entry, absent)
             else:
+                self.last_heard[self._of_feed[entry.feed]] = entry.stamp
                 self.drop(entry, "nobody")
+
+    def left_out(self, stamp: int) -> tuple[str, ...]:
+        """The senders whose latest reading, not long before this stamp, was left out."""
+        if not self._last_left_out:
+            return ()
+        recent = {i: last for i, last in self._last_left_out.items() if abs(stamp - last) < _RECENT}
+        self._last_left_out = recent
+        return tuple([self._names[sender] for sender in sorted(recent)])
 
     def take_misfit(self) -> float | None:
         """The fused readings' squared innovations for each value, since the last call."""
@@ -93,9 +122,20 @@ class Ledger:
             for name, fates in self.fates.items()
         }
 
-    def _fuse(self, sensor: str) -> None:
+    def _leave_out(self, entry: Entry, sender: int) -> None:
+        sensor = self._of_sender[sender]
+        self.last_heard[sensor] = self._last_left_out[sender] = entry.stamp
+        self.counts.dropped["contradicted"] += 1
+        self.fates[sensor]["contradicted"] += 1
+        self.counts.left_out[self._names[sender]] += 1
+
+    def _fuse(self, entry: Entry, sender: int, returns: bool = True) -> None:
+        sensor = self._of_sender[sender]
+        self.last_heard[sensor] = entry.stamp
         self.counts.fused += 1
         self.fates[sensor]["fused"] += 1
+        if self._last_left_out and returns:
+            self._last_left_out.pop(sender, None)
 
     def _sensor(self, feed: int, sender: int) -> str:
         return self._of_feed[feed] if sender == INFERRED else self._of_sender[sender]

@@ -14,8 +14,9 @@ import numpy as np
 
 from permfusion_ros.core.linalg import symmetric
 from permfusion_ros.core.readings.disputes.rivals import JUMP, RETRY, Rivals
-from permfusion_ros.core.readings.disputes.standing import Standing, judged
+from permfusion_ros.core.readings.disputes.standing import Standing, judged, watched
 from permfusion_ros.core.readings.disputes.theory import LOST, Heard, Outcome, Theory, ranked
+from permfusion_ros.core.readings.disputes.unnamed import RENT, UnnamedLiars
 from permfusion_ros.core.readings.disputes.witnesses import LEEWAY, Witnesses
 from permfusion_ros.core.readings.histories.belief import INFERRED, Belief, Entry, merged
 from permfusion_ros.core.readings.histories.kalman import Evidence, Trust
@@ -33,6 +34,7 @@ _LOUDEST = 2.0  # the most that one reading of a witness can count against a the
 _LONGEST_BATCH = SECOND // 4  # for which histories stay apart
 _DRAGGED = 9.0  # times its variance: how far a sender has moved the belief when its bias shows
 _STRANGEST, _PLAINEST = 1.5, -1.0  # what one reading can add to the signs of being lost
+_STRANGEST_VALUE = 2.4  # where no beacons are read, as then there are no strangers to be seen
 
 
 class Verdict(NamedTuple):
@@ -54,6 +56,8 @@ class Jury:
         self._search = search
         self._witnesses = Witnesses(layout)
         self._rivals = Rivals(model, updater, search, self._witnesses)
+        self._drift = updater.drift if updater.drift.units else None
+        self.unnamed = UnnamedLiars(layout, updater)
         self._grid = StepGrid(model.period)
         grouped = {label for group in model.interchangeable for label in group}
         self._terms = [
@@ -65,20 +69,25 @@ class Jury:
         """Give a reading to every theory, raise the new ones that it calls for, and weigh them."""
         leader, outcome, fused = first = self._tried(theories[0], entry)
         if isinstance(outcome, Evidence):
-            troubled = leader.standings[entry.sender].in_dispute
+            troubled, uneasy = leader.standings[entry.sender].in_dispute, False
         else:
             troubled = leader.strangeness >= LOST
-        if len(theories) == 1 and not troubled:
+            uneasy = self.unnamed.are_due(leader, entry, outcome)
+        if len(theories) == 1 and not (troubled or uneasy):
             return Verdict([leader], outcome, fused)
         heard = [first, *(self._tried(theory, entry) for theory in theories[1:])]
         if entry.sender != INFERRED and not self._witnesses.reads_rates(entry.sender):
-            heard = _with_testimony(heard, entry.sender)
+            heard = _with_testimony(theories, heard, entry.sender)
         if troubled:
             before = theories[0]._replace(belief=self.at(theories[0].belief, entry.stamp))
             rivals = list(self._rivals.raised(before, heard, entry))
             if rivals:
                 heard[0] = heard[0][0]._replace(retry=entry.stamp + RETRY), outcome, fused
             heard += [self._tried(rival, entry) for rival in rivals]
+        if uneasy and not isinstance(outcome, Evidence):
+            rivals = list(self.unnamed.raised([theory for theory, _, _ in heard], entry, outcome))
+            heard[0] = self.unnamed.later(heard[0][0], entry), outcome, fused
+            heard += [(rival, outcome, fused) for rival in rivals]
         order = ranked([theory for theory, _, _ in heard], self._layout)
         kept = [heard[i][0] for i in order]
         new = kept[0]
@@ -92,7 +101,10 @@ class Jury:
             belief = merged(belief, self._layout, self._updater.greedy)
         if stamp <= belief.stamp:
             return belief
-        x, P = self._motion.predict(belief.x, belief.P, (stamp - belief.stamp) / SECOND)
+        seconds = (stamp - belief.stamp) / SECOND
+        x, P = self._motion.predict(belief.x, belief.P, seconds)
+        if self._drift:
+            x, P = self._drift.predict(x, P, seconds)
         if stamp // SECOND != belief.stamp // SECOND:
             P = symmetric(P)  # no update damps the asymmetry that rounding leaves
         return Belief(stamp, x, P, belief.histories, belief.batch, belief.due)
@@ -107,7 +119,7 @@ class Jury:
             return self._updated(Theory(belief, standings, theory.cost + JUMP), entry)
 
     def _updated(self, theory: Theory, entry: Entry) -> Heard:
-        belief, standings, cost, strangeness, searching, origin, retry = theory
+        belief, standings, cost, strangeness, searching, origin, retry, liar, inquiry = theory
         belief, sender, stamp = self.at(belief, entry.stamp), entry.sender, entry.stamp
         if sender == INFERRED or standings[sender].white is None:
             belief, spread = self._search.seeded(belief, entry, self._updater.candidates(entry))
@@ -116,10 +128,14 @@ class Jury:
         room = SEARCH_ROOM if searching else ROOM
         outcome: Outcome
         if sender == INFERRED:
-            belief, outcome = self._updater.inferred(belief, entry, room)
-            fused = outcome.nobody < 0.5
-            cost += outcome.surprise
-            strangeness += min(max(outcome.strangeness, _PLAINEST), _STRANGEST)
+            belief, outcome = self._updater.inferred(belief, entry, room, liar)
+            fused = outcome.nobody < 0.5 and not (liar and liar.sender == outcome.sender)
+            cost += outcome.surprise + RENT * bool(liar)
+            if (likely := outcome.sender) in self.unnamed.alike and liar != (likely, True):
+                new = watched(standings[likely], outcome.white)
+                standings = (*standings[:likely], new, *standings[likely + 1 :])
+            most = _STRANGEST_VALUE if outcome.sender in self.unnamed.alike else _STRANGEST
+            strangeness += min(max(outcome.strangeness, _PLAINEST), most)
             strangeness = min(max(strangeness, 0.0), LOST + _STRANGEST)
         else:
             old = standings[sender]
@@ -135,7 +151,9 @@ class Jury:
             belief = belief._replace(due=self._end_of_batch(stamp))
         if searching:
             searching = not self._search.is_found(belief)
-        theory = Theory(belief, standings, cost, strangeness, searching, origin, retry)
+        theory = Theory(
+            belief, standings, cost, strangeness, searching, origin, retry, liar, inquiry
+        )
         return theory, outcome, fused
 
     def _labelled(
@@ -162,10 +180,11 @@ class Jury:
         return stamp + (end - stamp) % _LONGEST_BATCH
 
 
-def _with_testimony(heard: list[Heard], sender: int) -> list[Heard]:
+def _with_testimony(before: list[Theory], heard: list[Heard], sender: int) -> list[Heard]:
     """A sender that no theory doubts is a witness, and each pays for fitting it badly.
 
-    A theory that has only just been made vague would pay for that alone.
+    That takes the place of its strain, which says the same. A theory that has only just been made
+    vague would pay for that alone.
     """
     if any(
         theory.searching or theory.is_young or theory.standings[sender].in_dispute
@@ -173,8 +192,9 @@ def _with_testimony(heard: list[Heard], sender: int) -> list[Heard]:
     ):
         return heard
     best = max(outcome.log_likelihood for _, outcome, _ in heard)
-    return [
-        (theory._replace(cost=theory.cost + cost), outcome, fused)
-        for theory, outcome, fused in heard
-        for cost in [min(best - outcome.log_likelihood, _LOUDEST)]
-    ]
+    charged = []
+    for old, (theory, outcome, fused) in zip(before, heard, strict=True):
+        strain = theory.standings[sender].strain - old.standings[sender].strain
+        cost = theory.cost - strain + min(best - outcome.log_likelihood, _LOUDEST)
+        charged.append((theory._replace(cost=cost), outcome, fused))
+    return charged

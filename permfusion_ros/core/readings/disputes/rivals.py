@@ -91,9 +91,11 @@ class Rivals:
     def _suspected(
         self, loose: Theory, heard: list[Heard], sender: int, stamp: int
     ) -> Iterator[Theory]:
-        for suspect in self._witnesses.suspects(heard[0][0].standings, sender, stamp):
+        standings = heard[0][0].standings
+        for suspect in self._witnesses.suspects(standings, sender, stamp):
             if all(theory.standings[suspect].out is None for theory, _, _ in heard):
-                yield self._accusing(loose, sender, suspect, stamp)
+                cost = loose.cost + self._witnesses.alibi(standings, sender, suspect, stamp)
+                yield self._accusing(loose._replace(cost=cost), sender, suspect, stamp)
 
     def _jumped(self, theory: Theory, entry: Entry, sender: int, square: float) -> Theory:
         """The theory that the reading is right, and what it reads has jumped."""
@@ -134,5 +136,6 @@ class Rivals:
             on_trial(standing) if related[number] else standing
             for number, standing in enumerate(theory.standings)
         ]
+        price -= sum(theory.standings[number].strain for number in related.nonzero()[0])
         origin = Origin(stamp, may_explain=True, twinned=theory.origin.twinned)
         return theory._replace(standings=tuple(standings), cost=theory.cost + price, origin=origin)

@@ -21,6 +21,7 @@ _MEMORY = 10  # readings in the running mean of the innovations
 _SHORT_MEMORY = 3  # in a second one, which is quicker to see a steep drift
 _TOLERATED = 0.3  # deviations of lasting error that any real sensor has
 _TOLERATED_SHARP = 0.1
+_FURTHEST = 3.0  # deviations that an unnamed reading counts for; from twice that, it is nobody's
 _BRIEF = SECOND  # a fault that ends sooner was a run of outliers
 RETURN = 3  # readings that must agree before a sender is fused again
 _AGREED = 1.5  # the strain below which they do
@@ -120,6 +121,17 @@ def judged(
     return new, cost + strain - old.strain
 
 
+def watched(old: Standing, white: list[float]) -> Standing:
+    """After a reading that was probably this sender's: only the strain of a bias is kept."""
+    if max(map(abs, white)) > 2 * _FURTHEST:
+        return old
+    white = [min(max(z, -_FURTHEST), _FURTHEST) for z in white]
+    samples = old.samples + 1
+    mean, strain = _averaged(old.mean, white, samples, _MEMORY, _TOLERATED_SHARP**2)
+    recent, sudden = _averaged(old.recent, white, samples, _SHORT_MEMORY, _TOLERATED_SHARP**2)
+    return old._replace(samples=samples, mean=mean, recent=recent, strain=max(strain, sudden))
+
+
 def _averaged(
     mean: list[float] | None, white: list[float], samples: int, memory: int, lasting: float
 ) -> tuple[list[float], float]:
@@ -134,10 +146,18 @@ def _averaged(
     return new, strain if strain > 0 else 0.0
 
 
+def strain_if_off(standing: Standing, shift: list[float]) -> float:
+    """The strain that a sender would have had under a belief that is off by `shift` deviations."""
+    if standing.mean is None:
+        return 0.0
+    mean = [each - off for each, off in zip(standing.mean, shift, strict=True)]
+    return _averaged(mean, mean, standing.samples, _MEMORY, _TOLERATED**2)[1]
+
+
 def on_trial(old: Standing) -> Standing:
     """The sender is fused again, and gets its cost back if its next reading fits."""
     return old._replace(
-        samples=0, mean=None, recent=None, white=None, out=None, refused=False, held=0
+        samples=0, mean=None, recent=None, white=None, strain=0.0, out=None, refused=False, held=0
     )
 
 

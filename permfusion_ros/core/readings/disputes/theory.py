@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +11,14 @@ from permfusion_ros.core.linalg import Array, normalised
 from permfusion_ros.core.readings.disputes.standing import Standing
 from permfusion_ros.core.readings.histories.belief import INFERRED, Belief
 from permfusion_ros.core.readings.histories.kalman import Evidence
-from permfusion_ros.core.readings.histories.update import Inference
+from permfusion_ros.core.readings.histories.update import Inference, Liar
 from permfusion_ros.core.readings.models.layout import Layout
 from permfusion_ros.core.readings.reading import SECOND
 
 LOST = 7.0  # the strangeness at which a search begins: about five strangers running
 
 _MARGIN = 11.0  # the cost over the leader's at which a theory is given up
+_UNPROVEN, _FAIR_TRIAL = 6.5, 5  # the same for an unnamed liar, after this many of its readings
 _INCUMBENT = 1.0  # the leader's advantage, so that the output does not leap to and fro on a tie
 _MOST_THEORIES = 6
 _LONGEST_TRIAL = 30 * SECOND
@@ -47,6 +49,8 @@ class Theory(NamedTuple):
     searching: bool = False  # its histories are still spread over the beacons' field
     origin: Origin = Origin()
     retry: int = 0  # the stamp from which a dispute that goes on is tried again
+    liar: Liar | None = None  # among sensors that share an input and name no sender
+    inquiry: int = 0  # the stamp from which other such liars are tried
 
     @property
     def is_young(self) -> bool:
@@ -74,11 +78,13 @@ def ranked(theories: list[Theory], layout: Layout) -> list[int]:
     prices[0] -= _INCUMBENT
     order = sorted(range(len(theories)), key=lambda i: (theories[i].searching, prices[i]))
     leader, kept = theories[order[0]], order[:1]
+    margin = _margin_of_liars(theories, leader)
     for number in order[1:]:
         theory = theories[number]
         age = leader.belief.stamp - max(theory.origin.stamp, leader.origin.stamp)
+        age = 0 if theory.liar and leader.liar else age  # their dispute lasts as long as the lie
         if (
-            theory.price - leader.price < _MARGIN
+            theory.price - leader.price < (margin if theory.liar else _MARGIN)
             and (age < _LONGEST_TRIAL or (theory.searching and theory.price < leader.price + _OPEN))
             and not any(_say_the_same(theory, theories[other], layout) for other in kept)
         ):
@@ -86,14 +92,25 @@ def ranked(theories: list[Theory], layout: Layout) -> list[int]:
     return kept[:_MOST_THEORIES]
 
 
-def weights(theories: list[Theory]) -> Array:
+def weights(theories: Sequence[Theory]) -> Array:
     """Their probabilities. None is above the leader's."""
     prices = np.array([theory.price for theory in theories])
     return normalised(-np.maximum(prices, prices[0]))
 
 
+def _margin_of_liars(theories: list[Theory], leader: Theory) -> float:
+    """Chance often suggests unnamed liars. They go early and together, if none has made a case."""
+    hopeful = any(
+        each.price - leader.price < _UNPROVEN
+        or each.standings[each.liar.sender].samples < _FAIR_TRIAL
+        for each in theories
+        if each.liar
+    )
+    return _MARGIN if hopeful else _UNPROVEN
+
+
 def _say_the_same(first: Theory, second: Theory, layout: Layout) -> bool:
-    if first.searching or second.searching:
+    if first.searching or second.searching or first.liar != second.liar:
         return False
     for one, other in zip(first.standings, second.standings, strict=True):
         if one.in_dispute != other.in_dispute:

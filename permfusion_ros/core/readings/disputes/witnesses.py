@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.readings.disputes.standing import FAULT, Standing, Terms
+from permfusion_ros.core.readings.disputes.standing import FAULT, Standing, Terms, strain_if_off
 from permfusion_ros.core.readings.models.layout import Layout
 from permfusion_ros.core.readings.reading import SECOND
 
@@ -85,6 +85,22 @@ class Witnesses:
         related = _heard(standings, self._related[sender], sender, stamp)
         slowest = max((standings[other].interval for other in related), default=0.0)
         return max(_PATIENCE, min(_SILENT * slowest, _LONGEST_WAIT))
+
+    def alibi(self, standings: Sequence[Standing], sender: int, suspect: int, stamp: int) -> float:
+        """The cost of believing a sender against a suspect that third parties have agreed with.
+
+        Only half the sender's gap is held against them, as their means lag behind a drift.
+        """
+        accuser, sensor = standings[sender], self._sensors[sender]
+        gap = np.sqrt(sensor.R.diagonal()) * (accuser.mean or accuser.white or 0.0) / 2
+        return sum(
+            strain_if_off(standings[other], (gap / np.sqrt(peer.R.diagonal())).tolist())
+            for other in _heard(standings, self._related[sender], sender, stamp)
+            if other != suspect
+            and not (peer := self._sensors[other]).beacons
+            and not standings[other].in_dispute
+            and np.array_equal(peer.C, sensor.C)
+        )
 
     def suspects(self, standings: Sequence[Standing], sender: int, stamp: int) -> list[int]:
         """Those who may have made a truthful sender look wrong, the likeliest first."""

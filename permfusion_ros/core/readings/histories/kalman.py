@@ -14,7 +14,7 @@ from scipy.special import chdtri
 from permfusion_ros.core.linalg import Array, factorise_each
 from permfusion_ros.core.readings.histories.belief import Belief, Entry
 from permfusion_ros.core.readings.models.layout import wrapped
-from permfusion_ros.core.readings.models.measurement import Candidates, Measurement
+from permfusion_ros.core.readings.models.measurement import Candidates, Linearised, Measurement
 
 _FALSE_ALARM = 1e-5  # the share of a healthy sensor's readings that are taken for outliers
 LOG_TAU = math.log(math.tau)
@@ -55,9 +55,11 @@ def gate(freedom: int) -> float:
     return float(chdtri(freedom, _FALSE_ALARM))
 
 
-def innovations(belief: Belief, entry: Entry, candidates: Candidates, noise: float) -> Innovations:
+def innovations(
+    belief: Belief, entry: Entry, candidates: Candidates, expected: Linearised, noise: float
+) -> Innovations:
     """How a reading fits each history and candidate, with the variances taken `noise` times."""
-    values, J, curvature = candidates.linearise(belief.x, belief.P)
+    values, J, curvature = expected
     misses = entry.values - values
     if candidates.any_wraps:
         misses = np.where(candidates.wraps, wrapped(misses), misses)

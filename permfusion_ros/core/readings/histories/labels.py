@@ -35,7 +35,7 @@ class Labels:
             pair
             for group in model.interchangeable
             for pair in combinations(group, 2)
-            if _read_alike(example[pair[0]], example[pair[1]])
+            if read_alike(example[pair[0]], example[pair[1]])
         ]
         self._differs = np.ones((len(self.names), len(self.names)), dtype=bool)
         for pair in self.twins:
@@ -100,7 +100,7 @@ class Labels:
         return np.tensordot(normalised(histories.log_weights), carries, 1)
 
 
-def _read_alike(first: Sender, second: Sender) -> bool:
+def read_alike(first: Sender, second: Sender) -> bool:
     """Whether no reading could tell whose it is."""
     if first.beacon and second.beacon:
         return first.beacon[1:] == second.beacon[1:]

@@ -14,7 +14,7 @@ from permfusion_ros.core.rig.sensors import Feed
 _FIRST_RATE, _FIRST_WORTH = 0.02, 20  # a guess, and the readings that it is worth
 _MEMORY = 200  # readings
 _LEAST_RATE, _MOST_RATE = 0.005, 0.3  # with more, being lost would pass for normal
-_SPAN = 50.0  # deviations over which a stranger's value spreads, where geometry sets no bound
+_SPAN = 50.0  # of a feed's largest deviations: a stranger's spread, where geometry sets no bound
 _LEAST_SPAN = 10.0  # deviations; else a vague belief would take every reading for a stranger's
 
 
@@ -37,18 +37,16 @@ class Strangers:
 
     def log_density(self, entry: Entry, variances: Array) -> float:
         """`variances` are the innovations', candidates by values."""
-        total = 0.0
-        for span, variance in zip(self._spans[entry.feed], variances.max(axis=0), strict=True):
-            deviation = math.sqrt(variance)
-            total -= math.log(max(span, _LEAST_SPAN * deviation) if span else _SPAN * deviation)
-        return total
+        pairs = zip(self._spans[entry.feed], variances.max(axis=0).tolist(), strict=True)
+        return -sum([math.log(max(span, _LEAST_SPAN * math.sqrt(most))) for span, most in pairs])
 
 
 def _spans(feed: Feed) -> list[float]:
-    """For each value, how far a stranger's can range; 0 where that is not known."""
+    """For each value, how far a stranger's can range."""
     sensor = feed.sensors[0]
+    widest = _SPAN * np.sqrt(np.max([each.R.diagonal() for each in feed.sensors], axis=0))
     if not sensor.beacons:
-        return [0.0] * len(sensor.C)
+        return list(widest.tolist())
     places = np.array([beacon[1:3] for each in feed.sensors for beacon in each.beacons])
     spans = {"range": float(np.hypot(*np.ptp(places, axis=0))), "bearing": math.tau}
-    return [spans.get(name, 0.0) for name in sensor.measures]
+    return [spans.get(name) or other for name, other in zip(sensor.measures, widest, strict=True)]

@@ -13,6 +13,7 @@ from permfusion_ros.core.readings.histories.belief import Belief, Entry, Histori
 from permfusion_ros.core.readings.histories.kalman import (
     LOG_TAU,
     Evidence,
+    Innovations,
     Trust,
     corrected,
     evidence_of,
@@ -22,6 +23,7 @@ from permfusion_ros.core.readings.histories.kalman import (
 )
 from permfusion_ros.core.readings.histories.labels import Labels
 from permfusion_ros.core.readings.histories.strangers import Strangers
+from permfusion_ros.core.readings.models.drift import Drift
 from permfusion_ros.core.readings.models.layout import Layout
 from permfusion_ros.core.readings.models.measurement import Candidates, Measurement, place_of
 
@@ -29,12 +31,20 @@ _NEGLIGIBLE = 12.0  # log odds against the best at which a history is dropped
 _NEGLIGIBLE_LABELS = 18.0  # beyond those against a change of order, or none could be followed
 
 
+class Liar(NamedTuple):
+    """A sender that is taken to lie, among others from which its readings cannot be picked out."""
+
+    sender: int
+    wild: bool  # its readings are anywhere; else they have the belief's offset
+
+
 class Inference(NamedTuple):
     """What a reading that names no sender said."""
 
     sender: int  # the likeliest, nobody aside
     nobody: float  # the probability that it is nobody's
-    square: float  # of the whitened innovation, as that sender's
+    white: list[float]  # the whitened innovation, as that sender's
+    square: float
     surprise: float  # the log of a stranger's density over the belief's
     strangeness: float  # the same, over the senders' density alone
     successions: Array  # the posterior of the feed's last sender (row) and this one (column)
@@ -50,6 +60,7 @@ class Updater:
         self._labels = labels
         self._prior = prior
         self.strangers = Strangers(model)
+        self.drift = Drift(layout)
         self._negligible = _NEGLIGIBLE_LABELS if labels.names else _NEGLIGIBLE
         by_sensor = {sensor: Measurement(layout, sensor) for sensor in model.sensors}
 
@@ -78,7 +89,8 @@ class Updater:
         if plain and len(belief.x) == 1:
             return one_by_one(belief, entry, trust, *plain)
         candidates, limit = self._by_label[entry.sender], gate(len(entry.values))
-        fit = innovations(belief, entry, candidates, trust.noise)
+        expected = candidates.linearise(belief.x, belief.P)
+        fit = innovations(belief, entry, candidates, expected, trust.noise)
         leeway, count = trust.leeway, len(candidates.senders)
         inside = (((fit.white / leeway) ** 2).sum(axis=2) if leeway else fit.squares) < limit
         # An outlier is as likely as a reading at the gate.
@@ -103,12 +115,18 @@ class Updater:
         x, P = corrected(belief, fit, rows, choices, fits & trust.fuse)
         return Belief(belief.stamp, x, P, histories, belief.batch, belief.due), evidence
 
-    def inferred(self, belief: Belief, entry: Entry, room: int) -> tuple[Belief, Inference]:
+    def inferred(
+        self, belief: Belief, entry: Entry, room: int, liar: Liar | None
+    ) -> tuple[Belief, Inference]:
         """A reading that may be from any sender of its feed, or nobody's."""
         members, old = self._members[entry.feed], belief.histories
-        count = len(members)
-        fit = innovations(belief, entry, self._by_feed[entry.feed], 1.0)
-        following = self._prior.following(self._model.feeds[entry.feed].senders)
+        count, feed = len(members), self._model.feeds[entry.feed].senders
+        drifting = wild = None
+        if liar and liar.sender in feed:
+            column = feed.index(liar.sender)
+            drifting, wild = (None, column) if liar.wild else (column, None)
+        fit, variances = self._fit(belief, entry, drifting)
+        following = self._prior.following(feed)
         if self.greedy:
             following = np.full((count, count), 1 / count)
         before = old.last[:, members]
@@ -116,10 +134,12 @@ class Updater:
         prior = self._without_taken(belief, entry, expected)
 
         rate = self.strangers.rate(entry.feed)
-        flat = self.strangers.log_density(entry, fit.variances[0])
+        flat = self.strangers.log_density(entry, variances)
         scores = np.empty((len(belief.x), count + 1))
-        scores[:, :count] = np.log((1 - rate) * prior + 1e-300) - (fit.squares + fit.log_dets) / 2
-        scores[:, :count] -= len(entry.values) * LOG_TAU / 2 + flat
+        over_flat = -(fit.squares + fit.log_dets + (len(entry.values) * LOG_TAU + 2 * flat)) / 2
+        if wild is not None:
+            over_flat[:, wild] = 0
+        scores[:, :count] = np.log((1 - rate) * prior + 1e-300) + over_flat
         scores[:, count] = math.log(rate)
         scores += old.log_weights[:, None]
         rows, choices, log_weights = self._survivors(scores, room)
@@ -133,6 +153,7 @@ class Updater:
         inference = Inference(
             members.item(likeliest),
             nobody,
+            fit.white[rows[0], likeliest].tolist(),
             fit.squares.item(rows[0], likeliest),
             surprise,
             surprise + math.log((1 - rate) / max(1 - nobody, 1e-300)),
@@ -148,8 +169,21 @@ class Updater:
         senders = np.where(named, members.take(choices, mode="clip"), last.shape[1])
         trail = np.concatenate((old.trail[rows], senders[:, None]), axis=1)
         histories = Histories(log_weights - log_weights[0], last, old.labels[rows], trail)
-        x, P = corrected(belief, fit, rows, choices, named)
+        x, P = corrected(
+            belief, fit, rows, choices, named if wild is None else named & (choices != wild)
+        )
         return Belief(belief.stamp, x, P, histories, (*belief.batch, entry), belief.due), inference
+
+    def _fit(self, belief: Belief, entry: Entry, drifting: int | None) -> tuple[Innovations, Array]:
+        """The innovations, and the best history's variances of those that have no offset."""
+        candidates = self._by_feed[entry.feed]
+        expected = candidates.linearise(belief.x, belief.P)
+        if drifting is None:
+            fit = innovations(belief, entry, candidates, expected, 1.0)
+            return fit, fit.variances[0]
+        self.drift.add(expected, belief.x, entry.feed, drifting)
+        fit = innovations(belief, entry, candidates, expected, 1.0)
+        return fit, np.delete(fit.variances[0], drifting, axis=0)
 
     def _with_labels(self, scores: Array, inside: Array, belief: Belief, sender: int) -> Array:
         """The scores with the labels' prior, and a last column for an outlier."""

@@ -27,9 +27,12 @@ class Slots(NamedTuple):
 
 
 class Layout:
-    """`mean` and `variance` are the vector's at the start, and `density` is its process noise."""
+    """`mean` and `variance` are the vector's at the start, and `density` is its process noise.
 
-    def __init__(self, model: Model) -> None:
+    It ends in `spare` states that start at zero, and that no motion or sensor touches.
+    """
+
+    def __init__(self, model: Model, spare: int = 0) -> None:
         assert model.continuous is not None
         self.model = model
         self.n = n = len(model.states)
@@ -69,6 +72,9 @@ class Layout:
                 tuple(slot(1.0, deviation, 0.0) for deviation in gain),
                 tuple(slot(0.0, *pair) for pair in zip(bias, walk, strict=True)),
             )
+        self.spare = len(mean) + np.arange(spare)
+        for column in (mean, variance, drift):
+            column += [0.0] * spare
         self.mean, self.variance, self.size = np.array(mean), np.array(variance), len(mean)
         self.density = np.diag(drift)
         self.density[:n, :n] = model.continuous.Q

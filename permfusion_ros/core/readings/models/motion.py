@@ -18,6 +18,7 @@ from permfusion_ros.core.rig.model import Model
 
 _LONGEST_ARC = 0.25  # seconds over which planar motion is linearised at once
 _MOST_ARCS = 40  # in one prediction; by then it is too vague for the linearisation to matter
+_INSTANT = 1e-3  # seconds
 _TERMS = 16  # of a linear plant's series, exact to rounding while |A| t is below _SERIES_REACH
 _SERIES_REACH = 0.4
 
@@ -59,6 +60,10 @@ class PlanarMotion:
         rows = np.concatenate((table, table[:-1] * np.sqrt(seconds))).T.dot(self._basis)
         rows = rows.reshape(-1, *self._shape)
         return x + rows[:, 0], rows[:, 1 : 1 + self._size], rows[:, 1 + self._size :]
+
+    def rates(self, x: Array) -> Array:
+        """The derivative of one mean's rate of change, by the mean."""
+        return (self.transition(x[None], _INSTANT)[1][0].T - np.eye(self._size)) / _INSTANT
 
     def predict(self, x: Array, P: Array, seconds: float) -> tuple[Array, Array]:
         """The means and covariances `seconds` later."""
@@ -124,6 +129,10 @@ class LinearMotion:
         for far in np.unique(seconds[seconds > self._reach]):
             pairs[seconds == far] = self.transition(far)
         return pairs[:, 0], pairs[:, 1]
+
+    def rates(self, x: Array) -> Array:
+        """The derivative of one mean's rate of change, by the mean."""
+        return self._A
 
     def predict(self, x: Array, P: Array, seconds: float) -> tuple[Array, Array]:
         """The means and covariances `seconds` later."""

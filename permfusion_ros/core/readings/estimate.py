@@ -1,0 +1,76 @@
+"""What is published of the rival theories: one state, and a covariance that covers them all."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from permfusion_ros.core.linalg import Array, symmetric
+from permfusion_ros.core.readings.disputes.theory import Theory, weights
+from permfusion_ros.core.readings.histories.belief import Belief, merged, moments
+from permfusion_ros.core.readings.histories.kalman import gate
+from permfusion_ros.core.readings.histories.search import Search
+from permfusion_ros.core.readings.models.layout import Layout
+
+UNKNOWN = 1e12  # the variance that is published for a state of which nothing is known
+
+
+class Estimator:
+    """The state is the leader's, drawn towards the rivals that are near it.
+
+    Near is within an outlier's distance of the coarsest sensor. There the mean has the least
+    error, but the mean of two places that are far apart is one where the rig surely is not.
+    """
+
+    def __init__(self, layout: Layout, search: Search) -> None:
+        self._layout = layout
+        self._place = search.place
+        # A speed's or an angle's own variance says enough, but a position may be anywhere.
+        self._may_be_anywhere = [
+            (state, vague)
+            for state, vague in enumerate(search.vague.tolist())
+            if not (layout.rates[state] or state in layout.angles)
+        ]
+        coarsest = [
+            max((each.R.max() for each, seen in layout.sees.items() if i in seen), default=math.inf)
+            for i in range(layout.n)
+        ]
+        self._near = gate(1) * np.array(coarsest)  # squared
+
+    def estimate(
+        self, theories: Sequence[Theory], beliefs: Sequence[Belief], greedy: bool
+    ) -> tuple[Array, Array]:
+        """The model's states and their covariance, from each theory's belief at one stamp."""
+        layout, n, leader = self._layout, self._layout.n, beliefs[0]
+        x, P = self.moments(leader)
+        if greedy and leader.batch:
+            x, P = self._covering(theories, beliefs, self.moments(merged(leader, layout, True))[0])
+        elif len(beliefs) > 1:
+            x, P = self._covering(theories, beliefs, x)
+        state, covariance = x[:n].copy(), symmetric(P[:n, :n])
+        for angle in layout.angles:
+            state[angle] = math.remainder(state.item(angle), math.tau)
+        if theories[0].origin.twinned:
+            covariance[self._place, self._place] += layout.radius**2
+            covariance[layout.angles, layout.angles] += layout.vagueness[layout.angles]
+        for place, vague in self._may_be_anywhere:
+            if leader.P.item(0, place, place) >= vague:
+                covariance[place, place] += UNKNOWN
+        return state, covariance
+
+    def moments(self, belief: Belief) -> tuple[Array, Array]:
+        """The mean and covariance of the whole filtered vector, over one belief's histories."""
+        return moments(belief.x, belief.P, belief.histories.log_weights, self._layout)
+
+    def _covering(
+        self, theories: Sequence[Theory], beliefs: Sequence[Belief], x: Array
+    ) -> tuple[Array, Array]:
+        means, spreads = map(np.array, zip(*map(self.moments, beliefs), strict=True))
+        shares, gaps = weights(theories), self._layout.differences(means, x)
+        nearness = np.maximum(1 - (gaps[:, : self._layout.n] ** 2 / self._near).max(axis=1), 0)
+        settled = [False, *(not (each.searching or each.is_young) for each in theories[1:])]
+        shift = (shares * nearness * settled).dot(gaps)
+        gaps -= shift
+        return x + shift, np.tensordot(shares, spreads, 1) + (gaps.T * shares).dot(gaps)
