@@ -14,6 +14,7 @@ from scipy.special import chdtri
 
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.track.inquest import Inquest
 from permfusion_ros.core.track.residuals import MEMORY, Residuals
 from permfusion_ros.core.track.usual_bias import UsualBias
 
@@ -24,7 +25,8 @@ _FEWEST = 2  # readings in a window that make a sensor a witness
 _SCATTER_WINDOW = 8  # steps; no shorter window measures a sensor's noise
 _MOST_SCATTER = 25.0  # times the usual: no more noise excuses a bias
 _CHANCE = 1e-6  # that a sound sensor is accused in one window
-_UNEASY = 1e-3  # the chance below which the witnesses are looked at one by one
+_AGREES = 1e-3  # the chance of a miss that a sensor which is taken back may still show
+_USUAL = 0.05  # the chance of a chi-square that is not worth a closer look
 _STAYS = 0.5  # of the threshold: the evidence that keeps a conviction, so that it does not flicker
 _DECIDES = 10.0  # the odds over all rivals at which the likeliest liar is left out
 _RIVAL = 0.05  # the odds from which a sensor is named beside the likeliest liar
@@ -49,6 +51,7 @@ class _Witnesses(NamedTuple):
 
     means: Array
     weights: Array  # the inverse variances of the means
+    offsets: Array  # the part of those variances that no number of readings lessens
     plant_mean: Array
     plant_weight: Array  # a matrix for each window
 
@@ -64,9 +67,13 @@ class BiasTest:
         self._windows = (np.arange(MEMORY)[::-1] < _WINDOWS[:, None]).astype(float)
         self._longer = np.maximum(self._windows, np.arange(MEMORY)[::-1] < _SCATTER_WINDOW)
         self._thresholds = chdtri(residuals.ranks, _CHANCE)
-        self._agrees = chdtri(residuals.ranks, _UNEASY)
-        self._calm = chdtri(residuals.ranks.sum(), _UNEASY)
+        self._agrees = chdtri(residuals.ranks, _AGREES)
+        self._calm = chdtri(residuals.ranks.sum(), _USUAL)
         self._plant_threshold = chdtri(len(model.A), _CHANCE)
+        self._fits = chdtri(residuals.ranks.sum() - residuals.ranks, _CHANCE)
+        # Where sensors can check one another, the plant's usual noise only blurs what they say.
+        seen = int(np.linalg.matrix_rank(residuals.H.reshape(-1, len(model.A))))
+        self._plant_usual = chdtri(seen, _USUAL) if seen < residuals.ranks.sum() else 0.0
         self._plant_units = np.linalg.pinv(model.Q, hermitian=True)
 
     def is_calm(self) -> bool:
@@ -89,7 +96,7 @@ class BiasTest:
         """
         witnesses = self._witnesses(covariance, lately)
         thresholds = self._thresholds * np.where(convicted, _STAYS, 1.0)
-        verdict = Verdict(*(np.zeros(len(convicted), kind) for kind in (bool, float, bool, bool)))
+        verdict = _no_verdict(len(convicted))
         while 2 * verdict.convicted.sum() < len(convicted) - 1:
             misses, precisions, scores, plant_score = self._test(witnesses)
             best, paid = scores.max(axis=0), _PER_DIMENSION * self._residuals.ranks
@@ -104,24 +111,47 @@ class BiasTest:
                 # The plant is not moving as modelled, and is no witness against anyone.
                 witnesses.plant_weight[:] = 0
                 continue
-            odds = np.exp(np.minimum(merits - merits[top], 0) / 2)
             if accused[top] and self._has_healed(top, misses, precisions, scores):
                 verdict.healed[top], witnesses.weights[:, top] = True, 0
                 continue
-            innocence = np.exp((thresholds[top] - best[top]) / 2)
-            np.maximum(verdict.chances, odds / (odds.sum() + innocence), out=verdict.chances)
-            if not accused[top]:
+            if not _weigh(verdict, merits - merits[top], top, best[top] - thresholds[top]):
                 break
-            if odds.sum() - 1 > 1 / _DECIDES:
-                verdict.disputed[:] = odds > _RIVAL
-                break
-            verdict.convicted[top], witnesses.weights[:, top] = True, 0
+            witnesses.weights[:, top] = 0
         return verdict
+
+    def inquire(
+        self, inquest: Inquest, covariance: Array, convicted: Array, noisy: Array, lately: float
+    ) -> Verdict | None:
+        """Judge by the inquest; None unless the model fits once one sensor is left out."""
+        log = self._residuals
+        usable = self._without_outliers(log.read) & ~noisy
+        offsets = self._witnesses(covariance, lately).offsets
+        evidence = inquest.hear(usable, self._windows, lately, offsets)
+        if (evidence.without.max(axis=0) > self._fits).all():
+            return None
+        heard = self._windows @ usable >= _FEWEST
+        best = (np.maximum(evidence.with_all - evidence.without, 0) * heard).max(axis=0)
+        costs = np.maximum(evidence.apart, evidence.without - self._plant_usual)
+        merits = (costs.min(axis=1, keepdims=True) - costs).min(axis=0) - _PER_DIMENSION * log.ranks
+        top = int(np.where(heard.any(axis=0), merits, -np.inf).argmax())
+        excess = best[top] - self._thresholds[top] * (_STAYS if convicted[top] else 1.0)
+        scores = _squared(evidence.misses, evidence.precisions) * heard
+        verdict = _no_verdict(len(convicted))
+        if excess > 0 and self._has_healed(top, evidence.misses, evidence.precisions, scores):
+            verdict.healed[top] = True
+        else:
+            _weigh(verdict, np.where(heard.any(axis=0), merits - merits[top], -np.inf), top, excess)
+        return verdict
+
+    def _without_outliers(self, known: Array) -> Array:
+        """An outlier that was left out, and came alone, says nothing of a bias."""
+        log = self._residuals
+        followed = _previous(log.unused[::-1], known[::-1])[::-1]
+        return known & ~log.pardoned & ~(log.unused & ~_previous(log.unused, known) & ~followed)
 
     def _witnesses(self, covariance: Array, lately: float) -> _Witnesses:
         log, windows = self._residuals, self._windows
-        # An outlier that was left out, and came alone, says nothing of a bias.
-        known = log.known & ~log.pardoned & ~(log.unused & ~_previous(log.unused, log.known))
+        known = self._without_outliers(log.known)
         values = log.values * known[:, :, None]
         counts = windows @ known
         some = np.maximum(counts, 1)
@@ -139,23 +169,25 @@ class BiasTest:
         # Noise that the model declares, but that does not show from step to step, is slow.
         slow = 1 - _SMOOTH * scatter[-1] / np.clip(1 - seen, _HARDLY, 1)
         offsets = np.maximum(self.usual.variances[:, None], slow)
-        scatter = np.maximum(np.maximum(scatter, usual), 1.0)
+        rough = np.maximum(np.maximum(scatter, usual), 1.0)
         # A sensor that was not always heard saw other errors of the state than the others did.
-        scatter += seen * (1 - counts / _WINDOWS[:, None])
+        scatter = rough + seen * (1 - counts / _WINDOWS[:, None])
         weights = (counts >= _FEWEST) / (scatter / some + offsets)
 
         steps = np.maximum(windows @ log.corrected, 1)[:, None, None]
         ends = 2 * (covariance + _HARDLY * np.diag(self._scale))  # the errors at a window's ends
         spread = np.maximum(usual, 1)[:, :, None] / steps + self.usual.variances[:, None, None]
         plant_weight = np.linalg.inv(spread * self._Q + ends / steps**2)
-        return _Witnesses(means, weights, windows @ log.corrections / steps[:, 0], plant_weight)
+        plant_mean = windows @ log.corrections / steps[:, 0]
+        offsets = offsets + np.maximum(rough - lately, 0) / some
+        return _Witnesses(means, weights, offsets, plant_mean, plant_weight)
 
     def _test(self, witnesses: _Witnesses) -> tuple[Array, Array, Array, float]:
         """By window and sensor: its miss of the others, the precision and chi-square of that.
 
         And last, the chi-square that the plant adds, at most.
         """
-        H, (means, weights, plant_mean, plant_weight) = self._residuals.H, witnesses
+        H, (means, weights, _, plant_mean, plant_weight) = self._residuals.H, witnesses
         n, size = H.shape[2], H.shape[1]
         own = weights[:, :, None, None] * (H.swapaxes(1, 2) @ H)
         pulls = weights[:, :, None] * (means[:, :, None] @ H)[:, :, 0]
@@ -188,6 +220,26 @@ class BiasTest:
                 if _squared(change, precisions[window, sensor]) > score + _HEALED:
                     return True
         return False
+
+
+def _no_verdict(count: int) -> Verdict:
+    return Verdict(*(np.zeros(count, kind) for kind in (bool, float, bool, bool)))
+
+
+def _weigh(verdict: Verdict, merits: Array, top: int, excess: float) -> bool:
+    """Enter the case against the likeliest liar, and tell whether it is convicted.
+
+    `merits` are relative to its own, and `excess` is its chi-square less the threshold.
+    """
+    odds = np.exp(np.minimum(merits, 0) / 2)
+    np.maximum(verdict.chances, odds / (odds.sum() + np.exp(-excess / 2)), out=verdict.chances)
+    if excess <= 0:
+        return False
+    if odds.sum() - 1 > 1 / _DECIDES:
+        verdict.disputed[:] = odds > _RIVAL
+        return False
+    verdict.convicted[top] = True
+    return True
 
 
 def _previous(values: Array, known: Array) -> Array:

@@ -15,8 +15,10 @@ from permfusion_ros.core.track.belief import Belief
 from permfusion_ros.core.track.jury import Jury, Ruling, senders_of
 from permfusion_ros.core.track.links import Links
 from permfusion_ros.core.track.misfit import Misfit
+from permfusion_ros.core.track.outcasts import Outcasts, outvoted
 from permfusion_ros.core.track.referee import Referee
 from permfusion_ros.core.track.trust import Trust
+from permfusion_ros.core.track.turmoil import Turmoil
 from permfusion_ros.core.track.twins import Twins
 
 _LONGEST_GAP = 50  # steps with no estimate at all; after more, history is dropped
@@ -65,6 +67,7 @@ class History:
         self._sensors, self._n = len(model.sensors), len(model.states)
         worst = np.diagonal(model.steady.P, axis1=1, axis2=2).max(axis=0)
         self._apart = _APART * np.sqrt(worst + self.trust.plain.noise[0])
+        self._outcasts, self._turmoil = Outcasts(), Turmoil(self._apart / 2)
         self.reset()
 
     def reset(self) -> None:
@@ -75,7 +78,14 @@ class History:
         self._keeps_names = self.is_exact and not self._twins.exist  # from one history to the next
         self._contested = 0  # lone packets that the belief has yet to be borne out by
         self._rivals = np.zeros((0, self._n))  # the offsets of the dispute that it began in
-        for part in (self.trust, self.misfit, self.jury, self.referee):
+        for part in (
+            self.trust,
+            self.misfit,
+            self.jury,
+            self.referee,
+            self._outcasts,
+            self._turmoil,
+        ):
             part.reset()
 
     @property
@@ -126,7 +136,7 @@ class History:
         if ruling is None:
             ruling = self._without_history(estimates, count, past)
             self.jury.reset()
-        elif renew and self.jury.is_at_ease and not (self.referee.watchful or self._contested):
+        elif renew and self._is_calm(ruling):
             anew = self._without_history(estimates, count, past)
             if not (anew.out | anew.doubted).any():
                 ruling, fresh = anew, True
@@ -135,6 +145,9 @@ class History:
         left = None if predicted is None or not refuted else self._if_left(predicted, ruling)
         self._contest(ruling, fresh, left is not None)
         doubt = self._doubt(ruling, estimates, left)
+        if not self.is_exact and predicted is not None:
+            more = self._turmoil.doubt(ruling, estimates, predicted)
+            doubt = doubt if more is None else more if doubt is None else np.vstack((doubt, more))
 
         outcome, used = ruling.outcome, ~ruling.out
         owners = self._owners(outcome, len(estimates), count)
@@ -146,6 +159,11 @@ class History:
         named = owners[np.arange(len(senders)), senders] > _NAMED
         degraded = refuted or ruling.strayed or self.trust.strained
         return Report(ruling, senders, named, doubt, misfit, fresh, degraded)
+
+    def _is_calm(self, ruling: Ruling) -> bool:
+        """Whether the history protects against no sensor."""
+        wary = ruling.out.any() or self.referee.watchful or self._contested
+        return self.jury.is_at_ease and not wary
 
     def _with_history(
         self, belief: Belief, estimates: Array, count: int, past: _Past | None, elapsed: int
@@ -159,8 +177,13 @@ class History:
             evidence[:, sensors] = self._links.log_evidence(earlier, owners, later, sensors)
         step = self._step(estimates, count, evidence, history=True)
         if (correction := self.referee.take_correction()) is not None:
-            belief.loosen(correction)
-        ruling = self.jury.rule(belief, step, self.referee.barred, elapsed)
+            belief.loosen(*correction)
+            self.jury.reset()  # whom it has held against the dragged state is no suspect
+        far = np.zeros(len(estimates), dtype=bool)
+        if not self.is_exact:
+            apart = self._apart * np.sqrt(step.leniency)
+            far = self._outcasts.find(estimates, belief.mean[0, : self._n], apart)
+        ruling = self.jury.rule(belief, step, self.referee.barred, far, elapsed)
         if ruling is not None and 2 * ruling.doubted.sum() <= len(estimates):
             return ruling
         if self._contested and past is not None and (found := self._refound(step, past)):
@@ -204,18 +227,12 @@ class History:
             owners = (1 - _MISNAMED) * past.owners[anonymous] + _MISNAMED / self._sensors
             earlier, everyone = past.estimates[anonymous], np.arange(self._sensors)
             evidence = self._links.log_evidence(earlier, owners, estimates[:count], everyone)
-        out = self._outvoted(estimates)
+        out = outvoted(estimates, self._apart * np.sqrt(max(1.0, self.trust.level)))
         step = self._step(estimates, count, evidence, history=False, used=~out)
         belief = Belief.vague(self._model, estimates[~out].mean(axis=0))
         outcome = self.jury.fuse(belief, step, out, None)
         agree = outcome.chi_square <= self.misfit.alarm * min(step.level, _APART)
         return Ruling(outcome, out, ~out & (not agree), outcome.chi_square)
-
-    def _outvoted(self, estimates: Array) -> Array:
-        """With no history and no names: the estimates that are far from a majority."""
-        apart = self._apart * np.sqrt(max(1.0, self.trust.level))
-        out = (np.abs(estimates - np.median(estimates, axis=0)) > apart).any(axis=1)
-        return out if 2 * out.sum() < len(out) else np.zeros_like(out)
 
     def _doubt(self, ruling: Ruling, estimates: Array, left: Array | None) -> Array | None:
         """Offsets from the state at which the plant may be, for all that the covariance says.

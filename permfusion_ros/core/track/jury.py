@@ -77,14 +77,20 @@ class Jury:
         """Whether the history has been contradicted for too long to be kept."""
         return self._unsupported >= self._patience
 
-    def rule(self, belief: Belief, step: Step, barred: Array, elapsed: int) -> Ruling | None:
-        """Fuse a step; None if it is the history that is wrong. `barred` is a mask of sensors."""
-        size, guess = len(step.estimates), None
-        out = np.zeros(size, dtype=bool)
+    def rule(
+        self, belief: Belief, step: Step, barred: Array, far: Array, elapsed: int
+    ) -> Ruling | None:
+        """Fuse a step; None if it is the history that is wrong.
+
+        `barred` is a mask of sensors, and `far` of estimates that are left out whoever sent them.
+        """
+        out, guess = far, None
         self._wary = np.maximum(self._wary - elapsed, _PROBATION * barred)
-        if barred.any():
+        if barred.any() or far.any():
             guess = identify(belief, step, self._twins, self.suspects)
-            out = barred[guess.senders]
+            guess.sure[: step.count] &= ~far[: step.count]
+            guess.costs[far[: step.count]] = 0
+            out = barred[guess.senders] | far
         outcome = self.fuse(belief.copy(), step, out, guess)
         ruling: Ruling | None = Ruling(outcome, out, np.zeros_like(out), outcome.chi_square)
         alarm = self._misfit.alarm * step.leniency
@@ -172,7 +178,8 @@ class Jury:
         if as_it_is and (outvoted or saved > 1 or (backed and sieve.vouch_for_a_jump(~moved.out))):
             self._acquit(whole, barred)  # a hard manoeuvre, or more noise than modelled
             return as_it_is
-        if saved > 0 and self._is_a_jump(sieve, rescued, jumped.senders, outvoted):
+        opposed = bool((kept & moved.out).any())
+        if saved > 0 and self._is_a_jump(sieve, rescued, jumped.senders, outvoted, opposed):
             return self._follow(belief, step, jumped, moved)
 
         outcome = self.fuse(belief, step, stayed.out, guess)
@@ -193,11 +200,16 @@ class Jury:
         """For each sensor, the chi-square that its packet may add."""
         return np.where(self.suspects, self._wary_gates * step.usual, self._gates * step.leniency)
 
-    def _is_a_jump(self, sieve: Sieve, rescued: Array, senders: Array, outvoted: bool) -> bool:
-        """Whether to believe the estimates that a jump would explain."""
+    def _is_a_jump(
+        self, sieve: Sieve, rescued: Array, senders: Array, outvoted: bool, opposed: bool
+    ) -> bool:
+        """Whether to believe the estimates that a jump would explain.
+
+        Two outliers may agree by chance, so they must come again if another is `opposed` to them.
+        """
         insisting = self._missed[senders[rescued]].sum()
         return (
-            sieve.vouch_for_a_jump(rescued)
+            (not opposed and sieve.vouch_for_a_jump(rescued))
             or insisting > 1
             or (outvoted and self.has_lost_patience)
         )

@@ -13,6 +13,7 @@ from permfusion_ros.core.rig.model import Model
 
 MEMORY = 64  # steps
 BLOCK = 48  # steps that may be noted before `digest` is due
+_FAIR = 4.0  # standard deviations
 
 
 class Residuals:
@@ -34,20 +35,31 @@ class Residuals:
         self.H = readers @ steady.KC  # a residual's dependence on the error of x
         self._new, self._old = readers, readers @ F
         self._A, self._F, self._KC = model.A, F, steady.KC
-        # A packet that follows a lost one also carries this share of the reading before.
-        carried = self._old @ steady.KRK @ readers.swapaxes(1, 2)
-        self._after_loss = 1 / (1 + np.abs(np.trace(carried, axis1=1, axis2=2)) / self.ranks)
+        # A packet that follows a lost one also carries the reading before. Where that has moved it
+        # in other directions, the two are told apart; else this share of it stays.
+        gains = steady.KRK @ readers.swapaxes(1, 2)
+        weighted = np.linalg.solve(F @ own @ F.swapaxes(1, 2) + diagonals(noise), gains)
+        self._after_loss = np.linalg.pinv(gains.swapaxes(1, 2) @ weighted) @ weighted.swapaxes(1, 2)
+        carried = np.trace(self._after_loss @ F @ gains, axis1=1, axis2=2)
+        self._after_loss /= 1 + np.abs(carried / self.ranks)[:, None, None]
         self._means = np.zeros((BLOCK + 1, count + 1, n))  # row 0 is the last step digested
         self._heard = np.ones((BLOCK + 1, count), dtype=bool)
         self._unused = np.zeros((BLOCK + 1, count), dtype=bool)
-        self._follows = np.ones(BLOCK + 1, dtype=bool)
+        self._elapsed = np.ones(BLOCK + 1, dtype=int)
+        self._upheld = np.ones(BLOCK + 1, dtype=bool)
+        self.steps = 0  # that have entered the memory; a reset fills it with blank ones
         self.reset()
 
     def reset(self) -> None:
         """Forget all steps."""
         count, size, n = self.H.shape
+        self.steps += MEMORY
+        self.readings = np.zeros((MEMORY, count, size))  # y, in the same units
+        self.read = np.zeros((MEMORY, count), dtype=bool)  # whether the packets gave it away
+        self.states = np.zeros((MEMORY, n))
+        self.elapsed = np.zeros(MEMORY, dtype=int)  # as for `qualify`
         self.values = np.zeros((MEMORY, count, size))
-        self.known = np.zeros((MEMORY, count), dtype=bool)
+        self.known = np.zeros((MEMORY, count), dtype=bool)  # read, and the state was not in dispute
         self.unused = np.zeros((MEMORY, count), dtype=bool)  # the packet was left out
         self.pardoned = np.zeros((MEMORY, count), dtype=bool)  # it shows a bias that has ended
         self.corrections = np.zeros((MEMORY, n))  # xₖ - A xₖ₋₁
@@ -63,32 +75,50 @@ class Residuals:
         self.waiting += 1
         self._means[self.waiting] = means
 
-    def qualify(self, heard: Array, follows: bool, unused: Array | None = None) -> None:
-        """Of the step just noted: who was heard and left out, and whether it follows the last."""
-        self._heard[self.waiting], self._follows[self.waiting] = heard, follows
-        if unused is not None:
-            self._unused[self.waiting] = unused
+    def qualify(self, heard: Array, elapsed: int) -> None:
+        """Of the step just noted: who was heard, and the steps since the last; 0 after a jump."""
+        self._heard[self.waiting], self._elapsed[self.waiting] = heard, elapsed
+
+    def note_ruling(self, unused: Array, upheld: bool) -> None:
+        """Of that step too: who was left out, and whether most packets bore its state out."""
+        self._unused[self.waiting], self._upheld[self.waiting] = unused, upheld
 
     def digest(self) -> None:
         """Work out the residuals of the steps that are waiting."""
         end = self.waiting + 1
         estimates, states = self._means[:end, :-1].transpose(1, 2, 0), self._means[:end, -1]
-        heard, follows = self._heard[:end], self._follows[1:end]
-        known, shares = heard[1:] & follows[:, None], np.ones(1)
+        heard, follows = self._heard[:end], self._elapsed[1:end] == 1
+        read, bridged = heard[1:] & follows[:, None], None
         if not (heard.all() and follows.all()):
             bridged = self._bridge(estimates, states, heard, follows)
-            known &= heard[:-1] | bridged
-            shares = np.where(bridged, self._after_loss, 1.0)
+            read &= heard[:-1] | bridged
         else:
             self._bridged = ~heard[-1]
-        values = self._new @ estimates[:, :, 1:] - self._old @ estimates[:, :, :-1]
-        values -= self.H @ states[1:].T
-        _append(self.values, values.transpose(2, 0, 1) * (known * shares)[:, :, None])
-        _append(self.known, known)
-        _append(self.pardoned, np.zeros_like(known))
-        _append(self.unused, self._unused[1:end])
-        _append(self.corrections, (states[1:] - states[:-1] @ self._A.T) * follows[:, None])
-        _append(self.corrected, follows)
+        expected = self.H @ states[1:].T
+        values = self._new @ estimates[:, :, 1:] - self._old @ estimates[:, :, :-1] - expected
+        if bridged is not None:
+            moves = estimates[:, :, 1:] - self._F @ estimates[:, :, :-1] - self._KC @ states[1:].T
+            np.copyto(values, self._after_loss @ moves, where=bridged.T[:, None])
+            # After a longer gap, what the estimate itself would read stands in, unless it is
+            # far off and yet was used: then it only remembers a fault.
+            own = self.H @ estimates[:, :, 1:] - expected
+            fair = (np.abs(own).max(axis=1).T < _FAIR) | self._unused[1:end]
+            stands_in = heard[1:] & ~read & fair & (self._elapsed[1:end, None] > 0)
+            np.copyto(values, own, where=stands_in.T[:, None])
+            read |= stands_in
+        follows &= self._upheld[1:end]
+        known = read & self._upheld[1:end, None]
+        self.steps += self.waiting
+        append(self.readings, (values + expected).transpose(2, 0, 1))
+        append(self.read, read)
+        append(self.states, states[1:])
+        append(self.elapsed, self._elapsed[1:end])
+        append(self.values, values.transpose(2, 0, 1) * known[:, :, None])
+        append(self.known, known)
+        append(self.pardoned, np.zeros_like(known))
+        append(self.unused, self._unused[1:end])
+        append(self.corrections, (states[1:] - states[:-1] @ self._A.T) * follows[:, None])
+        append(self.corrected, follows)
 
         if heard[-1].all():
             self.offsets, self.ages[:] = self._means[end - 1, :-1] - states[-1], 0
@@ -114,9 +144,10 @@ class Residuals:
 
     def _start_block(self) -> None:
         self.waiting = 0
-        self._heard[1:], self._unused[:], self._follows[:] = True, False, True
+        self._heard[1:], self._unused[:], self._elapsed[:], self._upheld[:] = True, False, 1, True
 
 
-def _append(memory: Array, rows: Array) -> None:
+def append(memory: Array, rows: Array) -> None:
+    """Put in the latest steps, in place of the oldest."""
     memory[: -len(rows)] = memory[len(rows) :]
     memory[-len(rows) :] = rows

@@ -77,4 +77,4 @@ class ScatterTest:
 def _usual(totals: Array, counts: Array) -> float:
     """The median of the sensors' mean squares, the worst aside; at least 1."""
     variances = np.sort(totals[counts > 0] / counts[counts > 0])
-    return max(1.0, variances[max(len(variances) - 2, 0) // 2]) if len(variances) else 1.0
+    return max(1.0, variances[max(len(variances) - 2, 0) // 2]) if len(variances) > 1 else 1.0

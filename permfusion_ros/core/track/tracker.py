@@ -9,11 +9,11 @@ from permfusion_ros.core.naming.result import CERTAIN, GREAT_MISFIT, Naming, Res
 from permfusion_ros.core.prior.order_prior import OrderPrior
 from permfusion_ros.core.prior.place_prior import PlacePrior
 from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.track.amends import second_moment
 from permfusion_ros.core.track.history import History
 from permfusion_ros.core.track.lean import Lean
 from permfusion_ros.core.track.links import Links
 from permfusion_ros.core.track.lock import Lock
-from permfusion_ros.core.track.referee import second_moment
 from permfusion_ros.core.track.twins import Twins
 
 _LONGEST_DOUBT = 200  # steps for which a history is kept that no exact test can refute
@@ -130,7 +130,7 @@ class Tracker:
             return None
         senders, heard, chi_square = quick
         self._referee.residuals.note(lean.means)
-        self._referee.residuals.qualify(heard, elapsed == 1)
+        self._referee.residuals.qualify(heard, elapsed)
         if before is not None and lean.is_pinned:
             self._try_to_lock(before)
         state, covariance = lean.means[-1].copy(), lean.covariance[:n, :n].copy()
@@ -153,9 +153,10 @@ class Tracker:
         means = np.tile(outcome.state, (len(self._names) + 1, 1))
         heard, unused = np.zeros((2, len(self._names)), dtype=bool)
         means[senders], heard[senders], unused[senders] = estimates, named, ruling.out
-        astray = fresh or ruling.jumped or 2 * ruling.doubted.sum() > len(estimates)
-        self._referee.residuals.note(means)
-        self._referee.residuals.qualify(heard, elapsed == 1 and not astray, unused)
+        log = self._referee.residuals
+        log.note(means)
+        log.qualify(heard, 0 if fresh or ruling.jumped else elapsed)
+        log.note_ruling(unused, 2 * ruling.doubted.sum() <= len(estimates))
 
         self._holder = self._history
         quiet = self._history.is_plain and not (ruling.out.any() or self._referee.bars)
@@ -167,12 +168,13 @@ class Tracker:
     def _review(self, result: Result) -> None:
         """Have the referee look back, and allow in the result for whom it suspects."""
         referee = self._referee
-        referee.review(result.covariance)
-        if referee.doubt is not None:
-            result.covariance = result.covariance + referee.doubt
+        referee.review(result.covariance, self._history.is_exact)
+        shift, doubt, _ = referee.amends
+        if doubt is not None:
+            result.covariance = result.covariance + doubt
             result.disputed = result.disputed or tuple(self._names[referee.disputed])
-        if referee.shift is not None:
-            result.state = result.state + referee.shift
+        if shift is not None:
+            result.state = result.state + shift
 
     def _spread(self, result: Result) -> None:
         """Give twins' names their equal chances. A packet left out goes by its new name."""

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections import deque
+from itertools import islice
+
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
@@ -16,6 +19,7 @@ _MOST = 0.3  # that is learned from one block
 
 _PEAKS = 3.0  # real offsets come and go, so this multiple of their mean square is allowed
 _LAG = 24  # steps; a drift that is just beginning is not learned as usual
+_HELD_BACK = 4  # nor is a slow one: so many blocks wait, or half of them while they are few
 _FIRST_BLOCKS = 8  # that are all learned from; then one in `_SELDOM` is enough
 _SELDOM = 6
 _MOST_BLOCKS = 100  # that it is averaged over
@@ -28,13 +32,14 @@ class UsualBias:
         self._residuals = residuals
         # What offsets a block's mean may have happened within a shorter window.
         self._peaks = _PEAKS * np.maximum(1, _SPAN / windows)
-        self._excess, self._blocks, self._unlearned = 0.0, 0, 0
+        self._blocks: deque[float] = deque(maxlen=_MOST_BLOCKS)
+        self._unlearned = 0
         self.variances = np.full(len(windows), _FIRST)
 
     @property
     def is_learning(self) -> bool:
         """Whether it still needs every block."""
-        return self._blocks < _FIRST_BLOCKS
+        return len(self._blocks) < _FIRST_BLOCKS
 
     def learn(self, steps: int, sound: Array) -> None:
         """Call it when `steps` more are digested, with a mask of the unsuspected sensors."""
@@ -52,7 +57,8 @@ class UsualBias:
         sums = values.sum(axis=0)
         pairs = counts.dot(counts / log.ranks - 1)
         excess = (np.vdot(sums, sums) - np.vdot(values, values)) / pairs
-        self._blocks = min(self._blocks + 1, _MOST_BLOCKS)
-        self._excess += (min(excess, _MOST) - self._excess) / self._blocks
-        unknown = max(_FIRST / (1 + self._blocks) ** 2, _LEAST)
-        self.variances = unknown + max(self._excess, 0.0) * self._peaks
+        self._blocks.append(min(excess, _MOST))
+        count = len(self._blocks)
+        older = count - min(count // 2, _HELD_BACK)
+        shown = max(sum(islice(self._blocks, older)) / older, 0.0)
+        self.variances = max(_FIRST / (1 + count) ** 2, _LEAST) + shown * self._peaks

@@ -1,5 +1,6 @@
 """`track` when a sensor lies, and its sender believes it."""
 
+import faults
 import lies
 import numpy as np
 import pytest
@@ -42,6 +43,62 @@ def test_a_fault_costs_little_more_than_its_readings(fault, sensor, loss, throug
 def test_on_other_rigs(model, sensor, unit, fault):
     run = lies.sent(model, lies.faults(sensor, unit)[fault], 5, 0.1, steps=220)
     assert_unharmed(model, run, lies.through_fuser(model, run))
+
+
+@pytest.mark.parametrize(("sensor", "seed"), [(0, 100), (1, 102)])
+@pytest.mark.parametrize("fault", ["frozen", "restarted", "quick"])
+def test_where_only_the_plant_can_tell_who_lies(fault, sensor, seed):
+    """Three readings of four states: leaving out the wrong one would drag the state far."""
+    model = rigs.aircraft(reference=None)
+    quick = lies.during(sensor, lambda y, k, *_: y + 2.0 * k)
+    run = lies.sent(model, lies.faults(sensor, 2).get(fault, quick), seed)
+    assert_unharmed(model, run, lies.through_fuser(model, run))
+
+
+@pytest.mark.parametrize("loss", [0.0, 0.2])
+def test_a_slow_creep_is_not_learned_as_the_rigs_usual_offset(loss):
+    fault = lies.during(0, lambda y, k, *_: y + k * np.array([0.003, 0]), start=70, end=300)
+    run = lies.sent(ROBOT, fault, 106, loss, DRIVING)
+    assert_unharmed(ROBOT, run, lies.through_fuser(ROBOT, run), POSITION)
+
+
+@pytest.mark.parametrize("steps", [1, 30])
+def test_two_that_agree_against_a_third_are_followed_only_if_they_insist(steps):
+    def both(number, index, reading, random):
+        return reading + 5 if index and 50 <= number < 50 + steps else None
+
+    run = lies.sent(ROBOT, both, 1, steps=60)
+    results = lies.through_fuser(ROBOT, run)
+    errors = [results[k].state[0] - run[k].truth[0] for k in range(50, 60)]
+    assert errors == pytest.approx([0] + [5 * (steps > 1)] * 9, abs=0.4)
+
+
+WALK = rigs.rig(1, 0.01**2, [(1, deviation**2) for deviation in (0.02, 0.05, 0.1)])
+
+
+@pytest.mark.parametrize("sensor", range(3))
+def test_a_liar_cannot_pass_for_the_worst_sensor_where_names_are_only_probable(sensor):
+    run = lies.sent(WALK, lies.during(sensor, lambda y, k, *_: y + 0.05 * k), 1, steps=160)
+    results = lies.through_fuser(WALK, run)
+    assert all(len(results[k].left_out) == 1 for k in range(START + 20, 160))
+    ratio, nees = lies.score(WALK, run, results)
+    assert ratio < 2  # the yardstick knows the senders, which alone is worth 1.2
+    assert nees < 3
+
+
+def test_history_is_not_renewed_from_a_liars_lone_packet():
+    run = lies.sent(WALK, lies.during(2, lambda y, *_: y + 3, 195, 300), 1, steps=215)
+    for number in range(199, 205):
+        run[number] = faults.without(faults.without(run[number], 0), 1)
+    results = lies.through_fuser(WALK, run)
+    for number in range(195, 215):
+        error = results[number].state - run[number].truth
+        assert error @ np.linalg.solve(results[number].covariance, error) < 16
+
+
+def test_senders_that_remember_outliers_at_once_leave_the_covariance_honest():
+    run = lies.sent(WALK, lies.faults(0, 0.05)["outliers"], 101, 0.2)
+    assert lies.score(WALK, run, lies.through_centre(WALK, run))[1] < 3
 
 
 def test_a_spike_costs_one_reading_though_its_sender_remembers_it():
