@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from permfusion_ros.core.rig.model import Model, Sensor
+from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.rig.sensors import Sensor
 from permfusion_ros.formats.model_file import load_model
 
 CONFIG = Path(__file__).resolve().parents[1] / "config"

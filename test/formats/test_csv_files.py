@@ -11,7 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.core.rig.model import Model, Sensor
+from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.rig.sensors import Sensor
 from permfusion_ros.formats.fused_csv import write_fused
 from permfusion_ros.formats.packets_csv import PacketFile, write_packets
 from permfusion_ros.formats.table import Column, Table

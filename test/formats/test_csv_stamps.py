@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.core.rig.model import Model, Sensor
+from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.rig.sensors import Sensor
 from permfusion_ros.formats.packets_csv import PacketFile
 from permfusion_ros.formats.truth_csv import TruthFile
 

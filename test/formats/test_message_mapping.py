@@ -9,7 +9,8 @@ from rosbags.typesys import Stores, get_typestore
 from scipy.spatial.transform import Rotation
 
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.core.rig.model import Datum, Input, OdometryMapping
+from permfusion_ros.core.rig.model import OdometryMapping
+from permfusion_ros.core.rig.sensors import Datum, Input
 from permfusion_ros.formats.model_file import load_model
 from permfusion_ros.formats.odometry import OdometryFiller
 from permfusion_ros.formats.readings import ReadingMapper

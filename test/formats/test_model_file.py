@@ -10,7 +10,7 @@ from scipy.integrate import quad_vec
 from scipy.linalg import expm
 
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.core.rig.model import Datum, Input
+from permfusion_ros.core.rig.sensors import Datum, Input
 from permfusion_ros.formats.model_file import load_model, shipped_models
 
 RIG = """\

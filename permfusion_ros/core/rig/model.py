@@ -14,16 +14,12 @@ from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.naming.orders import Arrangement
 from permfusion_ros.core.paper.steady import SteadyState, solve_steady_state
 from permfusion_ros.core.rig.sensors import (
-    Datum,
     Feed,
-    Input,
     Sender,
     Sensor,
     list_feeds,
     list_senders,
 )
-
-__all__ = ["Datum", "Input", "Sensor"]
 
 MAX_SENSORS = 512
 MAX_STATES = 32

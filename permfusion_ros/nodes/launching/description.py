@@ -18,7 +18,8 @@ from typing import Any
 from permfusion_ros.core.centres import make_centre
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.fuser import DEFAULT_METHOD, METHODS, PRIORS
-from permfusion_ros.core.rig.model import Model, Sensor
+from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.rig.sensors import Sensor
 from permfusion_ros.formats.messages import LOCAL_ESTIMATE
 from permfusion_ros.formats.model_file import load_model, model_path
 from permfusion_ros.formats.odometry import require_pose

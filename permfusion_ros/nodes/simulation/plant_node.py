@@ -12,7 +12,8 @@ from rclpy.publisher import Publisher
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.rig.grid import StepGrid
-from permfusion_ros.core.rig.model import Model, Sensor
+from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.rig.sensors import Sensor
 from permfusion_ros.core.sensor.local_filter import LocalFilter
 from permfusion_ros.formats.messages import doubles
 from permfusion_ros.msg import LocalEstimate
