@@ -14,6 +14,14 @@ find_package(rosidl_default_generators REQUIRED)
 find_package(std_msgs REQUIRED)
 include(cmake/mend_wheel_targets.cmake)
 
+# Humble's generator looks for Python anew, and on a machine with several it may find another.
+if(rosidl_default_generators_VERSION VERSION_LESS 1.6)
+  find_package(Python3 REQUIRED COMPONENTS Interpreter Development)
+  set(PYTHON_EXECUTABLE "${Python3_EXECUTABLE}" CACHE FILEPATH "The interpreter")
+  set(PYTHON_INCLUDE_DIR "${Python3_INCLUDE_DIRS}" CACHE PATH "Its headers")
+  set(PYTHON_LIBRARY "${Python3_LIBRARIES}" CACHE FILEPATH "Its library")
+endif()
+
 file(GLOB messages CONFIGURE_DEPENDS RELATIVE "${PROJECT_SOURCE_DIR}" msg/*.msg)
 rosidl_generate_interfaces(${PROJECT_NAME} ${messages} DEPENDENCIES std_msgs)
 ament_export_dependencies(rosidl_default_runtime)
