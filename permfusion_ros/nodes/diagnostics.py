@@ -17,8 +17,10 @@ from permfusion_ros.nodes.topics import advertise
 
 _REPEAT_AFTER = 30.0  # seconds between two log lines on one subject
 _DISCOVERY = 5.0  # seconds after the start in which silence is not worth a log line
+_PAUSE = 4.0  # seconds of silence on simulated time, as at a bag's end, that are not worth one
 _STARTED = time.monotonic()
 _CLOCK_TO_COME = "no /clock yet: waiting for the player or simulator to begin"
+PAUSED = "paused: /clock stands still"
 
 
 @dataclass
@@ -38,6 +40,7 @@ class Diagnostics:
         self._node = node
         self._examine = examine
         self._logged: dict[str, float] = {}
+        self._last_calm = time.monotonic()  # of the last status with no silence to explain
         period = parameters.declare(
             "diagnostics_period", 1.0, "Seconds between two diagnostics.", limits=(0.01, 3600.0)
         )
@@ -71,8 +74,13 @@ class Diagnostics:
     def _log(self, status: Status) -> None:
         now = time.monotonic()
         starting = now - _STARTED < _DISCOVERY or missing_clock(self._node) == _CLOCK_TO_COME
-        errors = status.errors if self._logs_silence and not starting else {}
+        if starting or not (status.errors or PAUSED in status.warnings.values()):
+            self._last_calm = now
+        brief = self._node.get_clock().ros_time_is_active and now - self._last_calm < _PAUSE
+        errors = status.errors if self._logs_silence and not (starting or brief) else {}
         for subject, text in (errors | status.warnings).items():
+            if text == PAUSED and brief:
+                continue
             if now - self._logged.get(subject, -_REPEAT_AFTER) >= _REPEAT_AFTER:
                 self._logged[subject] = now
                 self._node.get_logger().warning(text)

@@ -17,7 +17,7 @@ from permfusion_ros.core.readings.centre import ReadingCentre
 from permfusion_ros.core.readings.reading import READING_CAUSES
 from permfusion_ros.formats.inputs import Inputs
 from permfusion_ros.nodes.compat import publisher_count
-from permfusion_ros.nodes.diagnostics import Status, missing_clock, unmatched
+from permfusion_ros.nodes.diagnostics import PAUSED, Status, missing_clock, unmatched
 from permfusion_ros.nodes.reading_intake import ReadingIntake
 
 _QUIET_STEPS = 20  # no output for this long, and for a second, is an error
@@ -99,7 +99,7 @@ class FusionHealth:
         if cause := missing_clock(self._node):
             (status.errors if silent else status.warnings)["clock"] = cause
         elif silent and self._ros_time == before:
-            status.warnings["clock"] = "paused: /clock stands still"
+            status.warnings["clock"] = PAUSED
         elif silent:
             status.errors["silence"] = "no output: the publishers send nothing that can be fused"
 

@@ -140,6 +140,17 @@ def test_on_simulated_time_a_pause_is_not_loss_and_a_restart_is_followed(bench):
     assert [fused.restarted for fused in fusion.fused[6:9]] == [False, True, False]
 
 
+@pytest.mark.parametrize(("patience", "logged"), [(3600, False), (0, True)])
+def test_a_pause_as_at_a_bags_end_is_logged_only_if_it_lasts(bench, patience, logged):
+    prelude = f"import permfusion_ros.nodes.diagnostics as d; d._DISCOVERY = 0; d._PAUSE={patience}"
+    clock = bench.publisher(Clock, "/clock")
+    fusion = Fusion(bench, timeout=0, use_sim_time=True, prelude=prelude)
+    fusion.watch.set_clock(clock, TODAY)
+    fusion.watch.says("paused")
+    fusion.watch.refresh()
+    assert ("paused" in fusion.process.output) == logged
+
+
 def test_a_lap_whose_packets_come_before_the_clock_jumps_back_keeps_its_first_step(bench):
     clock = bench.publisher(Clock, "/clock")
     fusion = Fusion(bench, timeout=0, use_sim_time=True).connected()
