@@ -129,7 +129,7 @@ def test_a_killed_node_is_respawned(bench, launch):
 def test_rosbag2_loops_with_every_step_and_no_wrong_advice(bench, launch, tmp_path):
     model = load_model("aircraft")
     steps = list(simulate(model, 40, seed=1))
-    write_bag(model, steps, tmp_path / "bag", None, False)
+    write_bag(model, steps, tmp_path / "bag", "sqlite3", False)
     fused = bench.listen(FusedEstimate, "fused")
     launched = launch(
         f"permfusion_ros replay.launch.py model:=aircraft bag:={tmp_path}/bag loop:=1"

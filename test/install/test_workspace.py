@@ -41,7 +41,7 @@ def test_every_program_and_launch_file_is_installed(workspace):
     prefix = workspace.folder / "install/permfusion_ros"
     programs = (prefix / "lib/permfusion_ros").iterdir()
     assert {path.name for path in programs if os.access(path, os.X_OK)} == {"permfusion", *NODES}
-    launch_files = {path.name for path in (prefix / "share/permfusion_ros/launch").iterdir()}
+    launch_files = {path.name for path in (prefix / "share/permfusion_ros/launch").glob("*.py")}
     assert launch_files == {path.name for path in CHECKOUT.glob("launch/*.launch.py")}
     assert launch_files >= {f"{name}.launch.py" for name in ("aircraft", "fusion", "replay")}
 

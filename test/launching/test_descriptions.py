@@ -16,7 +16,7 @@ def by_name(description):
 @pytest.fixture
 def bag(tmp_path):
     model = load_model("aircraft")
-    write_bag(model, simulate(model, 3, seed=0), tmp_path / "bag", None, False)
+    write_bag(model, simulate(model, 3, seed=0), tmp_path / "bag", "sqlite3", False)
     return str(tmp_path / "bag")
 
 

@@ -1,5 +1,6 @@
 """Which bags `ros2 bag play` is given, and where a replay's nodes listen."""
 
+import os
 import shutil
 from importlib.metadata import version
 from pathlib import Path
@@ -34,6 +35,7 @@ sensors:
     input: {{topic: /b, fields: ['state[0]']}}
 """
 START, PERIOD, STEPS = 1_700_000_000 * 10**9, 50_000_000, 30
+PLUGINS = "share/ament_index/resource_index/rosbag2_storage__pluginlib__plugin"
 
 
 def record(path, topics=("/a", "/b")):
@@ -55,7 +57,10 @@ def bag(tmp_path):
 
 @pytest.fixture
 def replay(tmp_path, monkeypatch):
-    """The processes of a replay, as where rosbag2 is installed."""
+    """The processes of a replay, as where rosbag2 is installed with its plugin for MCAP."""
+    (tmp_path / PLUGINS).mkdir(parents=True)
+    (tmp_path / PLUGINS / "rosbag2_storage_mcap").touch()
+    monkeypatch.setenv("AMENT_PREFIX_PATH", str(tmp_path), prepend=os.pathsep)
     monkeypatch.setattr(description, "has_rosbag2", lambda: True)
     (tmp_path / "rig.yaml").write_text(MODEL)
     model = str(tmp_path / "rig.yaml")
@@ -102,16 +107,13 @@ def test_player_node_gets_any_other(replay, bag, change):
 
 
 def test_rosbag2_gets_mcap_only_where_it_has_the_plugin(replay, bag, tmp_path, monkeypatch):
-    plugins = tmp_path / "share/ament_index/resource_index/rosbag2_storage__pluginlib__plugin"
-    plugins.mkdir(parents=True)
-    (plugins / "rosbag2_storage_default_plugins").touch()
+    plugins = tmp_path / PLUGINS
+    (plugins / "rosbag2_storage_mcap").rename(plugins / "rosbag2_storage_default_plugins")
     monkeypatch.setenv("AMENT_PREFIX_PATH", str(tmp_path))
     assert replay(bag)[-1].executable == "player_node"
     for path in (bag, bag / "bag.mcap"):
         with pytest.raises(PermfusionError, match="rosbag2_storage_mcap is not installed"):
             replay(path, player="rosbag2")
-    (plugins / "rosbag2_storage_mcap").touch()
-    assert isinstance(replay(bag)[-1], Command)
 
 
 def test_humbles_rosbag2_gets_no_bag_of_jazzys(replay, bag):

@@ -102,7 +102,7 @@ def _uncertainty(axes: Any, time: TimeAxis, index: int) -> None:
     if _has_truth(time, index):
         miss = np.sqrt(time.pooled_mean("miss")[:, index])
         time.draw_pooled(axes, miss, color=ORANGE, label="actual error (RMS)")
-        top = max(top, np.nanmax(miss, initial=0))
+        top = max(top, np.fmax.reduce(miss, axis=None, initial=0))
     axes.set_ylim(0, 1.15 * top or 1)
 
 
