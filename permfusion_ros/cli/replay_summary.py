@@ -95,16 +95,23 @@ class Summary:
             yield f"{self.args.input}: has no packet, so the output is the reference's alone"
         yield from self._idle_sensors()
         yield from self.source.findings()
-        yield from self.run.centre.findings()
+        yield from (each for each in self.run.centre.findings() if each not in self._repeated())
         if self.source.has_truth:
             yield from self._truth_concerns()
+
+    def _repeated(self) -> list[str]:
+        """What the centre says of the sensors' scatter, where their own filters were asked."""
+        centre = self.run.centre
+        if not (self.source.sensors and isinstance(centre, Centre)):
+            return []
+        return [*centre.scatter.findings(), *centre.scatter.alerts().values()]
 
     def _idle_sensors(self) -> Iterator[str]:
         for name, counts in self.source.sensors.items():
             steps = counts["sent"] + counts["unsettled"] + counts["missed_steps"]
             if not steps:
                 yield f"{name} had no usable reading among {counts['readings']:,} messages"
-            elif counts["sent"] < steps / 2:
+            elif counts["sent"] < steps / 2 and not counts["stuck_stamp"]:
                 mend = "; is `period` shorter than the time between its readings?"
                 yield (
                     f"{name} sent a packet in only {counts['sent']:,} of its {steps:,} steps, as "
@@ -147,7 +154,8 @@ class Summary:
                 facts["Packets given to their true sender"] = share(naming.identified)
         elif naming.inferred and self.run.model.of_readings:
             facts["Readings whose sender was inferred"] = naming.sentence()
-        if alerts := [each for each in centre.alerts().values() if each not in centre.findings()]:
+        told = [*centre.findings(), *self._repeated()]
+        if alerts := [each for each in centre.alerts().values() if each not in told]:
             facts["At the end of the run"] = "; ".join(alerts)
         datums = [sensor.input.datum for sensor in self.run.model.sensors if sensor.input]
         if (datum := self.source.datum()) and datum not in datums:

@@ -15,6 +15,7 @@ from permfusion_ros.core.paper.methods import PAPER_METHODS, PaperMethods
 from permfusion_ros.core.prior.order_prior import OrderPrior
 from permfusion_ros.core.prior.place_prior import PlacePrior
 from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.track.residuals import Innovations
 from permfusion_ros.core.track.tracker import Tracker
 
 METHODS = (*PAPER_METHODS, "track")
@@ -114,6 +115,10 @@ class Fuser:
     def surprises(self, packets: Array, elapsed: int) -> Array | None:
         """Packets by sensors: 1 or more where history rules a pair out; None with no history."""
         return self._tracker.surprises(packets, elapsed + self._idle)
+
+    def innovations(self, since: int) -> Innovations | None:
+        """The senders' own, from an earlier answer's `until` on; None where they are not known."""
+        return self._tracker.innovations(since) if self._method == "track" else None
 
     def _check_method(self, method: str) -> None:
         if method not in METHODS:

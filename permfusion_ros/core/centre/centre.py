@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from permfusion_ros.core.centre.assembler import Assembler, OpenStep
 from permfusion_ros.core.centre.health import Health
 from permfusion_ros.core.centre.packet import Packet
+from permfusion_ros.core.centre.scatter_watch import ScatterWatch
 from permfusion_ros.core.centre.step_fuser import StepFuser
 from permfusion_ros.core.centre.timeline import Timeline, Verdict
 from permfusion_ros.core.counts import Counts
@@ -39,6 +40,7 @@ class Centre:
         self.fuser = fuser
         self.counts = Counts()
         self.health = Health(model, self.timeout, self.counts)
+        self.scatter = ScatterWatch(fuser)
         self._grid = StepGrid(model.period)
         self._shape = (len(model.states),)
         self._assembler = Assembler(model, self.timeout)
@@ -69,11 +71,13 @@ class Centre:
 
     def alerts(self) -> dict[str, str]:
         """What is wrong now, as sentences, each under a key that stays the same while it lasts."""
-        return self._timeline.alerts() | dict(self.health.alerts())
+        return self._timeline.alerts() | dict(self.health.alerts()) | self.scatter.alerts()
 
     def findings(self) -> list[str]:
         """What has gone wrong in the whole run, as sentences."""
-        return [*self._timeline.findings(), *self.health.findings()]
+        of_stamps = self._timeline.findings()
+        others = self.health.findings(advise_timeout=of_stamps.keys() <= {"offset"})
+        return [*of_stamps.values(), *others, *self.scatter.findings()]
 
     def receive(
         self,
@@ -175,6 +179,7 @@ class Centre:
         for gathered in closed:
             if (step := self._steps.fuse(gathered)) is not None:
                 self.health.note(step)
+                self.scatter.note_step()
                 self._fused.append(step)
 
     def _take(self) -> list[FusedStep]:

@@ -83,8 +83,8 @@ class Health:
         if self._steps >= _QUIET_STEPS:
             yield from self._fit()
 
-    def findings(self) -> Iterator[str]:
-        """What went wrong in the whole run."""
+    def findings(self, advise_timeout: bool = True) -> Iterator[str]:
+        """What went wrong in the whole run. Where stamps are no times, a timeout mends nothing."""
         counts, model, steps = self._counts, self._model, self._steps
         for name, count in counts.left_out.most_common(_NAMES_SHOWN):
             yield (
@@ -108,7 +108,7 @@ class Health:
                 f"the model has a reference, but only {self._reference_steps:,} of "
                 f"{steps:,} steps had its estimate (see --reference and --reference-topic)"
             )
-        if counts.dropped["late"] > _NOTABLE_SHARE * steps:
+        if advise_timeout and counts.dropped["late"] > _NOTABLE_SHARE * steps:
             yield (
                 f"{counts.dropped['late']:,} packets came after their step had been fused; a "
                 f"--timeout above {self._timeout:g} s would wait longer"

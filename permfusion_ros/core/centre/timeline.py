@@ -82,9 +82,9 @@ class Timeline:
         offset = 0 if self._stuck.suspected else self.clock_offset
         return faults(self._grid, self.head, offset, self._stuck.lasting(self.head), self.clock)
 
-    def findings(self) -> list[str]:
+    def findings(self) -> dict[str, str]:
         """What was wrong with them at any time."""
-        return list((self._found | self.alerts()).values())
+        return self._found | self.alerts()
 
     def offer(self, packet: Packet, now: float | None) -> Verdict:
         """Judge a packet that has just arrived."""

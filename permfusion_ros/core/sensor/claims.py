@@ -7,8 +7,8 @@ import statistics
 from collections import deque
 from collections.abc import Sequence
 
+from permfusion_ros.core.rig.scatter import median_square
 from permfusion_ros.core.rig.sensors import Input
-from permfusion_ros.core.sensor.scatter import median_square
 
 _MUCH_WORSE = 3.0**2  # in variance: a reading fused as nine times better than it is misleads
 _MEMORY = 32  # readings; odometry's variance grows more slowly than this, and disowns nothing

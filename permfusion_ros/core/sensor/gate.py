@@ -7,7 +7,7 @@ from collections import deque
 
 from scipy.special import chdtri
 
-from permfusion_ros.core.sensor.scatter import median_square
+from permfusion_ros.core.rig.scatter import median_square
 
 _CHANCE = 1e-7  # of refuting a reading that is as the model says: once in 11 days at 10 Hz
 _MEMORY = 15  # readings; the median of these ignores a burst of seven outliers

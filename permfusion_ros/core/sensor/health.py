@@ -11,10 +11,10 @@ from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.rig.angles import reading_turns
 from permfusion_ros.core.rig.grid import DEFAULT_TIMEOUT
 from permfusion_ros.core.rig.model import Model
-from permfusion_ros.core.rig.sensors import Input, Sensor
+from permfusion_ros.core.rig.scatter import Scatter, is_dead_reckoning
+from permfusion_ros.core.rig.sensors import Sensor
 from permfusion_ros.core.sensor.cadence import Cadence
 from permfusion_ros.core.sensor.claims import Claims
-from permfusion_ros.core.sensor.scatter import Scatter
 from permfusion_ros.core.sensor.stamp_watch import StampWatch
 from permfusion_ros.core.sensor.wrap_watch import WrapWatch
 
@@ -49,7 +49,7 @@ class SensorHealth:
             np.sqrt(spread.diagonal()).tolist(),
             reading_turns(model, sensor),
         )
-        self._scatter = Scatter(name, drifts=_is_dead_reckoning(source))
+        self._scatter = Scatter(name, drifts=is_dead_reckoning(source))
         self._whites: deque[Array] = deque(maxlen=3)  # of the last steps in a row
         self._step = self._stamp = 0
         self._events: dict[str, int] = {}  # the stamp of each kind's latest
@@ -161,9 +161,3 @@ class SensorHealth:
                 "than its `std` says; raise that, or set `packets: readings`"
             )
         return None
-
-
-def _is_dead_reckoning(source: Input | None) -> bool:
-    if source is None or not source.type.endswith("/Odometry"):
-        return False
-    return any(path.startswith("pose.") for path in source.fields)

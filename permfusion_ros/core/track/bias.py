@@ -34,6 +34,8 @@ _SMOOTH = 2.0  # times less scatter than modelled, from which a sensor is taken 
 _HEALED = 10.0  # chi-square by which the last readings must prefer no bias to the one found
 _PER_DIMENSION = 4.0  # chi-square that an explanation pays for each number that it may choose
 _EXPLAINS = 0.7  # of what the plant would: a liar whose error changes is never explained in full
+_CLEARS = 20.0  # chi-square by which a sensor must explain less than the likeliest liar
+_NEVER = -1e9  # the merit of a sensor that was not heard
 _HARDLY = 1e-9  # relative; keeps invertible what only one witness sees
 
 
@@ -44,6 +46,7 @@ class Verdict(NamedTuple):
     chances: Array  # that the sensor is biased
     disputed: Array  # it may be the one that is biased, where it is sure that one is
     healed: Array  # it was accused, but its last readings agree
+    cleared: Array  # by an inquest: leaving it out explains far less than leaving out another
 
 
 class _Witnesses(NamedTuple):
@@ -120,9 +123,18 @@ class BiasTest:
         return verdict
 
     def inquire(
-        self, inquest: Inquest, covariance: Array, convicted: Array, noisy: Array, lately: float
+        self,
+        inquest: Inquest,
+        covariance: Array,
+        convicted: Array,
+        noisy: Array,
+        cleared: Array,
+        lately: float,
     ) -> Verdict | None:
-        """Judge by the inquest; None unless the model fits once one sensor is left out."""
+        """Judge by the inquest; None unless the model fits once one sensor is left out.
+
+        What has `cleared` a sensor still counts for it, though it is no longer in the windows.
+        """
         log = self._residuals
         usable = self._without_outliers(log.read) & ~noisy
         offsets = self._witnesses(covariance, lately).offsets
@@ -133,14 +145,17 @@ class BiasTest:
         best = (np.maximum(evidence.with_all - evidence.without, 0) * heard).max(axis=0)
         costs = np.maximum(evidence.apart, evidence.without - self._plant_usual)
         merits = (costs.min(axis=1, keepdims=True) - costs).min(axis=0) - _PER_DIMENSION * log.ranks
-        top = int(np.where(heard.any(axis=0), merits, -np.inf).argmax())
+        merits = np.where(heard.any(axis=0), merits, _NEVER)
+        verdict = _no_verdict(len(convicted))
+        verdict.cleared[:] = heard.any(axis=0) & (merits < merits.max() - _CLEARS)
+        merits -= _CLEARS * cleared
+        top = int(merits.argmax())
         excess = best[top] - self._thresholds[top] * (_STAYS if convicted[top] else 1.0)
         scores = _squared(evidence.misses, evidence.precisions) * heard
-        verdict = _no_verdict(len(convicted))
         if excess > 0 and self._has_healed(top, evidence.misses, evidence.precisions, scores):
             verdict.healed[top] = True
         else:
-            _weigh(verdict, np.where(heard.any(axis=0), merits - merits[top], -np.inf), top, excess)
+            _weigh(verdict, merits - merits[top], top, excess)
         return verdict
 
     def _without_outliers(self, known: Array) -> Array:
@@ -223,7 +238,7 @@ class BiasTest:
 
 
 def _no_verdict(count: int) -> Verdict:
-    return Verdict(*(np.zeros(count, kind) for kind in (bool, float, bool, bool)))
+    return Verdict(*(np.zeros(count, kind) for kind in (bool, float, bool, bool, bool)))
 
 
 def _weigh(verdict: Verdict, merits: Array, top: int, excess: float) -> bool:

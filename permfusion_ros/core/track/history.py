@@ -185,12 +185,21 @@ class History:
             far = self._outcasts.find(estimates, belief.mean[0, : self._n], apart)
         ruling = self.jury.rule(belief, step, self.referee.barred, far, elapsed)
         if ruling is not None and 2 * ruling.doubted.sum() <= len(estimates):
-            return ruling
+            return self._unless_alone(ruling)
         if self._contested and past is not None and (found := self._refound(step, past)):
             return found
         if ruling is None or self.jury.has_lost_patience or self._agree(estimates, count, past):
             return None
         return ruling
+
+    def _unless_alone(self, ruling: Ruling) -> Ruling:
+        """A prediction that only one sensor has fed cannot side with it against a second."""
+        if ruling.out.sum() != 1 or len(ruling.out) != 2 or self.referee.bars:
+            return ruling
+        log = self.referee.residuals
+        if ((log.known & ~log.unused).sum(axis=1) > 1).any():
+            return ruling
+        return ruling._replace(doubted=ruling.out)
 
     def _refound(self, step: Step, past: _Past) -> Ruling | None:
         """Where the estimates disagree but their readings do not, as soon after a jump."""

@@ -25,6 +25,7 @@ _BIAS_IN_LEVEL = 8.0  # times the usual bias, by which the level of real sensors
 _TRACE = 3e-5  # a chance of bias that is worth following
 _SUSPECT = 0.01  # and one that opens an inquest
 _MOST_LENIENCY = 2.5  # over the scatter that most sensors show: one may have a rough spell
+_ONSET = 8  # reviews
 _OVERTURNS = 1.5  # the odds for another sensor being the liar, at which a conviction falls
 
 
@@ -49,10 +50,11 @@ class Referee:
     def reset(self) -> None:
         """Trust every sensor again."""
         self.residuals.reset()
-        self._biased = self._noisy = np.zeros(self._count, dtype=bool)
+        self._biased = self._noisy = self._cleared = np.zeros(self._count, dtype=bool)
         self.barred = self.disputed = self._biased
         self.bars = False  # whether any is barred
         self.watchful = self._inquiring = False
+        self._reviews = 0  # in a row, in which some sensor was suspected
         self.amends: Amends = NOTHING
         self._block = _LEARNING
 
@@ -92,6 +94,7 @@ class Referee:
             return
         verdict, inquest = self._judge(covariance, self._inquest if exact else None)
         self._inquiring = inquest is not None and verdict.chances.max() > FAINT
+        self._keep_onset(verdict)
         self.residuals.pardoned[:, verdict.healed] = True
         self._noisy, restless = self.scatter.judge(self._noisy)
         self._biased = verdict.convicted | (self._biased & _stands(verdict, restless))
@@ -109,6 +112,14 @@ class Referee:
         self.watchful = self.bars or self.amends.doubt is not None
         self._block = 1 if self.watchful else _ALERT if chances.max() > _TRACE else _LEARNING
 
+    def _keep_onset(self, verdict: Verdict) -> None:
+        """How a lie began may be all that tells two sensors apart, and the windows forget it."""
+        self._reviews += 1
+        if verdict.healed.any() or not (self.bars or verdict.chances.max() > FAINT):
+            self._reviews, self._cleared = 0, np.zeros_like(self._cleared)
+        elif self._reviews <= _ONSET:
+            self._cleared = verdict.cleared
+
     def _judge(self, covariance: Array, inquest: Inquest | None) -> tuple[Verdict, Inquest | None]:
         """The verdict, and the inquest if it rests on that. Only a suspicion opens one."""
         bias, lately, verdict = self._bias, self.scatter.lately(), None
@@ -116,7 +127,9 @@ class Referee:
             verdict = bias.judge(covariance, self._biased, lately)
             if inquest is None or verdict.chances.max() <= _SUSPECT:
                 return verdict, None
-        if found := bias.inquire(inquest, covariance, self._biased, self._noisy, lately):
+        if found := bias.inquire(
+            inquest, covariance, self._biased, self._noisy, self._cleared, lately
+        ):
             return found, inquest
         return verdict or bias.judge(covariance, self._biased, lately), None
 

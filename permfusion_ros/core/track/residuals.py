@@ -6,6 +6,8 @@ by its readings, and not by an estimate that remembers an old fault.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from permfusion_ros.core.linalg import Array, diagonals
@@ -13,7 +15,18 @@ from permfusion_ros.core.rig.model import Model
 
 MEMORY = 64  # steps
 BLOCK = 48  # steps that may be noted before `digest` is due
+
 _FAIR = 4.0  # standard deviations
+_LATELY = 8  # steps
+
+
+class Innovations(NamedTuple):
+    """What each sender's own filter made of its readings: steps first, and then `all_sensors`."""
+
+    white: Array  # in their own deviations, padded with zeros
+    known: Array
+    ranks: Array  # for each sensor, how many numbers that is
+    until: int  # what to ask from next time
 
 
 class Residuals:
@@ -34,6 +47,9 @@ class Residuals:
             reader[:rank] = np.linalg.svd(whitener @ K)[0][:, :rank].T @ whitener
         self.H = readers @ steady.KC  # a residual's dependence on the error of x
         self._new, self._old = readers, readers @ F
+        # What whitens a sender's own innovation, from the move x̂ₖ - A x̂ₖ₋₁ of its estimate.
+        lag = self.H @ (model.A @ steady.P @ model.A.T + model.Q) @ self.H.swapaxes(1, 2)
+        self._innovators = np.linalg.solve(np.linalg.cholesky(lag + np.eye(lag.shape[1])), readers)
         self._A, self._F, self._KC = model.A, F, steady.KC
         # A packet that follows a lost one also carries the reading before. Where that has moved it
         # in other directions, the two are told apart; else this share of it stays.
@@ -56,6 +72,8 @@ class Residuals:
         self.steps += MEMORY
         self.readings = np.zeros((MEMORY, count, size))  # y, in the same units
         self.read = np.zeros((MEMORY, count), dtype=bool)  # whether the packets gave it away
+        self._moves = np.zeros((MEMORY, count, n))  # x̂ₖ - A x̂ₖ₋₁
+        self._moved = np.zeros((MEMORY, count), dtype=bool)  # whether both packets came
         self.states = np.zeros((MEMORY, n))
         self.elapsed = np.zeros(MEMORY, dtype=int)  # as for `qualify`
         self.values = np.zeros((MEMORY, count, size))
@@ -89,6 +107,10 @@ class Residuals:
         estimates, states = self._means[:end, :-1].transpose(1, 2, 0), self._means[:end, -1]
         heard, follows = self._heard[:end], self._elapsed[1:end] == 1
         read, bridged = heard[1:] & follows[:, None], None
+        append(
+            self._moves, (estimates[:, :, 1:] - self._A @ estimates[:, :, :-1]).transpose(2, 0, 1)
+        )
+        append(self._moved, read & heard[:-1])
         if not (heard.all() and follows.all()):
             bridged = self._bridge(estimates, states, heard, follows)
             read &= heard[:-1] | bridged
@@ -99,11 +121,8 @@ class Residuals:
         if bridged is not None:
             moves = estimates[:, :, 1:] - self._F @ estimates[:, :, :-1] - self._KC @ states[1:].T
             np.copyto(values, self._after_loss @ moves, where=bridged.T[:, None])
-            # After a longer gap, what the estimate itself would read stands in, unless it is
-            # far off and yet was used: then it only remembers a fault.
             own = self.H @ estimates[:, :, 1:] - expected
-            fair = (np.abs(own).max(axis=1).T < _FAIR) | self._unused[1:end]
-            stands_in = heard[1:] & ~read & fair & (self._elapsed[1:end, None] > 0)
+            stands_in = heard[1:] & ~read & self._may_stand_in(own)
             np.copyto(values, own, where=stands_in.T[:, None])
             read |= stands_in
         follows &= self._upheld[1:end]
@@ -130,6 +149,23 @@ class Residuals:
             self.offsets[sensors] = self._means[steps, sensors] - states[steps]
         self._means[0], self._heard[0] = self._means[end - 1], heard[-1]
         self._start_block()
+
+    def innovations(self, since: int) -> Innovations:
+        """Those of the steps in memory that are later than an earlier count of `steps`."""
+        rows = slice(max(MEMORY - (self.steps - since), 0), None)
+        white = (self._innovators @ self._moves[rows].transpose(1, 2, 0)).transpose(2, 0, 1)
+        return Innovations(white, self._moved[rows].copy(), self.ranks, self.steps)
+
+    def _may_stand_in(self, own: Array) -> Array:
+        """Where, after a longer gap, what an estimate itself would read may count as its reading.
+
+        One that is far off and yet was used only remembers a fault. One that was left out has a
+        guess for a name, unless that sensor has been heard lately.
+        """
+        steps = slice(1, self.waiting + 1)
+        lately = (self.ages < _LATELY) | self._heard[: self.waiting].any(axis=0)
+        fair = (np.abs(own).max(axis=1).T < _FAIR) | (self._unused[steps] & lately)
+        return fair & (self._elapsed[steps, None] > 0)
 
     def _bridge(self, estimates: Array, states: Array, heard: Array, follows: Array) -> Array:
         """Put in for each single lost packet what it would be if it had read the fused state.

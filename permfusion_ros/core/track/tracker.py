@@ -14,6 +14,7 @@ from permfusion_ros.core.track.history import History
 from permfusion_ros.core.track.lean import Lean
 from permfusion_ros.core.track.links import Links
 from permfusion_ros.core.track.lock import Lock
+from permfusion_ros.core.track.residuals import Innovations
 from permfusion_ros.core.track.twins import Twins
 
 _LONGEST_DOUBT = 200  # steps for which a history is kept that no exact test can refute
@@ -67,7 +68,7 @@ class Tracker:
             result, doubt = self._full_step(estimates, count, elapsed)
 
         trust.note_misfit(result.misfit)
-        if result.left_out or referee.is_due(trust.level):
+        if result.left_out or result.disputed or referee.is_due(trust.level):
             self._review(result)
         if doubt is not None:
             result.covariance = result.covariance + second_moment(doubt)
@@ -91,6 +92,10 @@ class Tracker:
             liars = (self._referee.barred | self._history.jury.suspects)[:sensors]
             surprises[:, liars] = 1 - 1 / (1 + np.log1p(surprises[:, liars]))
         return surprises
+
+    def innovations(self, since: int) -> Innovations | None:
+        """The senders' latest, where names are exact enough to give them away."""
+        return self._referee.residuals.innovations(since) if self._history.is_exact else None
 
     def _distances(self, packets: Array, elapsed: int) -> Array | None:
         if self._lock is not None and self._holder is self._lock and elapsed == 1:
@@ -146,7 +151,7 @@ class Tracker:
         result = Result(
             outcome.state, outcome.covariance, self._model.names, outcome.naming, misfit, degraded
         )
-        result.left_out = tuple(self._names[senders[ruling.out]])
+        result.left_out = tuple(self._names[senders[ruling.out & ~ruling.doubted]])
         if ruling.doubted.any() and len(estimates) > 1:
             result.disputed = tuple(self._names[np.sort(senders)])
 
@@ -172,7 +177,9 @@ class Tracker:
         shift, doubt, _ = referee.amends
         if doubt is not None:
             result.covariance = result.covariance + doubt
-            result.disputed = result.disputed or tuple(self._names[referee.disputed])
+            disputed = tuple(self._names[referee.disputed])
+            result.left_out = tuple([name for name in result.left_out if name not in disputed])
+            result.disputed = result.disputed or disputed
         if shift is not None:
             result.state = result.state + shift
 

@@ -140,6 +140,27 @@ def test_where_two_disagree_and_nothing_decides_the_covariance_says_so(sensor, o
         error = result.state - run[number].truth
         assert error @ np.linalg.solve(result.covariance, error) < 30
     assert centre.alerts()["disputed"].startswith("s0, s1 disagree")
+    assert "left_out" not in centre.alerts()
+
+
+def test_a_sensor_that_was_alone_is_not_believed_against_the_first_to_join_it():
+    run = lies.sent(ROBOT, lies.during(0, lambda y, *_: y + 30, start=-100), 1, steps=25)
+    run = [faults.without(step, 2) for step in run]
+    run[:10] = [faults.without(step, 1) for step in run[:10]]
+    results = lies.through_fuser(ROBOT, run)
+    for number in range(10, 25):
+        error = results[number].state - run[number].truth
+        assert error @ np.linalg.solve(results[number].covariance, error) < 30
+
+
+@pytest.mark.parametrize("sensor", [0, 1])
+def test_of_two_sensors_the_one_that_jumped_stays_out(sensor):
+    """Only the jump itself tells them apart, and that is soon older than any window."""
+    model = lies.robot((0.03, 0.1))
+    run = lies.sent(model, lies.faults(sensor)["restarted"], 1, 0, DRIVING, steps=END)
+    results = lies.through_fuser(model, run)
+    assert_unharmed(model, run, results, POSITION)
+    assert (results[END - 1].left_out, results[END - 1].disputed) == ((model.names[sensor],), ())
 
 
 @pytest.mark.parametrize("through", [lies.through_fuser, lies.through_centre])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from operator import mul
 
-from permfusion_ros.core.sensor.scatter import Scatter
+from permfusion_ros.core.rig.scatter import Scatter
 
 _MEMORY = 40  # readings
 _MOSTLY_MOTION = 0.5  # of an innovation's variance

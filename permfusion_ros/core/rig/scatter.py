@@ -9,6 +9,8 @@ from functools import cache
 
 from scipy.special import chdtri
 
+from permfusion_ros.core.rig.sensors import Input
+
 _BLOCK = 40  # readings that are judged together
 _WITNESSES = 2  # blocks that must agree: chance misleads one in some thousands
 _MUCH_MORE = 2.0  # times the stated deviation; beyond it, the stated covariance misleads
@@ -72,6 +74,13 @@ class Scatter:
             f"{float(f'{ratio:.2g}'):g} times as much{mend}, or tune the model with "
             "`permfusion fit`"
         )
+
+
+def is_dead_reckoning(source: Input | None) -> bool:
+    """Whether an input is a pose that is summed from small moves."""
+    if source is None or not source.type.endswith("/Odometry"):
+        return False
+    return any(path.startswith("pose.") for path in source.fields)
 
 
 @cache
