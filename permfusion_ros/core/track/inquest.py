@@ -52,6 +52,7 @@ class Inquest:
         self._squares = np.zeros((MEMORY, count + 1))  # ν' S⁻¹ ν
         self._misses = np.zeros((MEMORY, count, size))
         self._used = np.zeros((MEMORY, count), dtype=bool)
+        self._blank = np.ones(count + 1, dtype=bool)  # the filters that have yet to see a reading
         self._seen = 0  # the log's count of steps, when the filters last caught up
 
     def hear(self, usable: Array, windows: Array, scatter: float, offsets: Array) -> Evidence:
@@ -91,7 +92,7 @@ class Inquest:
             new = MEMORY
         if new == MEMORY or not self._used.any():
             new = MEMORY - int(usable.any(axis=1).argmax())
-            self.states[:], self.covariances[:] = log.states[-new], self._unknown
+            self._start(-new)
             self._pulls[:] = self._weights[:] = self._squares[:] = self._misses[:] = 0
         if new:
             rows = [self._step(step, usable[step]) for step in range(-new, 0)]
@@ -100,10 +101,15 @@ class Inquest:
                 append(memory, np.array(column))
         self._used, self._seen = usable, log.steps
 
+    def _start(self, step: int) -> None:
+        self.states[:], self.covariances[:] = self._log.states[step], self._unknown
+        self._blank[:] = True
+
     def _step(self, step: int, usable: Array) -> tuple[Array, ...]:
-        log, A, x, P = self._log, self._A, self.states, self.covariances
+        log, A = self._log, self._A
         if not log.elapsed[step]:
-            x, P = np.broadcast_to(log.states[step], x.shape), P * 0 + self._unknown
+            self._start(step)
+        x, P = self.states, self.covariances
         for _ in range(log.elapsed[step]):
             x, P = x @ A.T, A @ P @ A.T + self._Q
         readings = log.readings[step]
@@ -112,6 +118,13 @@ class Inquest:
         cross = P @ H.swapaxes(1, 2)
         weights = np.linalg.inv(H @ cross + self._unit) * used[:, :, None]
         innovations = (readings.ravel() - x @ self._H.T) * used
+        if (first := self._blank & used.any(axis=1)).any():
+            # However far the fused state is from a filter's first readings, that is no evidence.
+            x = x + (np.linalg.pinv(H) @ innovations[:, :, None])[:, :, 0] * first[:, None]
+            innovations, self._blank = (
+                (readings.ravel() - x @ self._H.T) * used,
+                self._blank ^ first,
+            )
         pulls = weights @ innovations[:, :, None]
         self.states = x + (cross @ pulls)[:, :, 0]
         self.covariances = symmetric(P - cross @ weights @ cross.swapaxes(1, 2))

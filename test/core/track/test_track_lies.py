@@ -143,8 +143,9 @@ def test_where_two_disagree_and_nothing_decides_the_covariance_says_so(sensor, o
     assert "left_out" not in centre.alerts()
 
 
-def test_a_sensor_that_was_alone_is_not_believed_against_the_first_to_join_it():
-    run = lies.sent(ROBOT, lies.during(0, lambda y, *_: y + 30, start=-100), 1, steps=25)
+@pytest.mark.parametrize("offset", [2, 3000])
+def test_a_sensor_that_was_alone_is_not_believed_against_the_first_to_join_it(offset):
+    run = lies.sent(ROBOT, lies.during(0, lambda y, *_: y + offset, start=-100), 1, steps=25)
     run = [faults.without(step, 2) for step in run]
     run[:10] = [faults.without(step, 1) for step in run[:10]]
     results = lies.through_fuser(ROBOT, run)
