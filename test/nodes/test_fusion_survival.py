@@ -142,7 +142,8 @@ def test_on_simulated_time_a_pause_is_not_loss_and_a_restart_is_followed(bench):
 
 @pytest.mark.parametrize(("patience", "logged"), [(3600, False), (0, True)])
 def test_a_pause_as_at_a_bags_end_is_logged_only_if_it_lasts(bench, patience, logged):
-    prelude = f"import permfusion_ros.nodes.diagnostics as d; d._DISCOVERY = 0; d._PAUSE={patience}"
+    prelude = "import permfusion_ros.nodes.diagnostics as log\n"
+    prelude += f"log._DISCOVERY, log._PAUSE = 3600, {patience}"
     clock = bench.publisher(Clock, "/clock")
     fusion = Fusion(bench, timeout=0, use_sim_time=True, prelude=prelude)
     fusion.watch.set_clock(clock, TODAY)

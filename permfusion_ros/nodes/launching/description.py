@@ -156,7 +156,7 @@ class Simulation(Rig):
             nodes.append(NodeProcess("channel_node", "channel_node", settings))
         names, topics = wiring.sensor_nodes(model), wiring.reading_topics(model)
         for number, sensor in enumerate(model.all_sensors):
-            settings: dict[str, Any] = {
+            settings = {
                 "input_topic": topics[number],
                 "input_type": LOCAL_ESTIMATE,
                 "input_fields": ",".join(f"state[{row}]" for row in range(len(sensor.C))),
