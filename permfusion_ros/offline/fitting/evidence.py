@@ -6,22 +6,20 @@ That costs a run of the centre for each model, so it is kept for a few factors, 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from itertools import islice
 
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.readings.reading import Reading
 from permfusion_ros.offline.fitting.corrections import parabola
-from permfusion_ros.offline.fitting.gathering import Gatherer
-from permfusion_ros.offline.fitting.unknowns import Kind, Unknowns
+from permfusion_ros.offline.fitting.gathering import Source
+from permfusion_ros.offline.fitting.unknowns import Kind
 from permfusion_ros.offline.fitting.verdicts import Status, Verdict
 
-TENFOLD = 100.0  # in variance
-
-_TO_GUESS, _TO_POLISH = 300, 2000  # readings with no sender
+_TO_POLISH = 2000  # readings with no sender
 _LONGEST = 6000  # readings of any kind
 _DOUBTFUL = 0.1  # a sensor that is misnamed so often has a biased deviation
 _SHIFT = 0.4  # of a variance's logarithm; far enough to step over the centre's pruning
@@ -29,42 +27,19 @@ _SWEEPS = 2
 
 
 class Evidence:
-    """`readings` start at the recording's beginning."""
+    """`tick` is told of the readings that have been filtered."""
 
-    def __init__(
-        self,
-        unknowns: Unknowns,
-        readings: Iterable[Reading],
-        hide_senders: bool,
-        tick: Callable[[int], None],
-    ) -> None:
-        self._unknowns, self._hide, self._tick = unknowns, hide_senders, tick
-        self._opening = list(islice(readings, _LONGEST))
-        shared = {feed.name for feed in unknowns.rig.feeds if len(feed.senders) > 1}
-        self._inferred = np.cumsum([reading.sensor in shared for reading in self._opening])
+    def __init__(self, source: Source, tick: Callable[[int], None]) -> None:
+        self._source, self._unknowns, self._tick = source, source.unknowns, tick
+        self._opening = list(islice(source.readings(), _LONGEST))
+        anonymous = source.anonymous
+        self._inferred = np.cumsum([reading.sensor in anonymous for reading in self._opening])
 
-    def _of(self, values: Array, inferred: int) -> float:
+    def of(self, values: Array, inferred: int) -> float:
+        """The log-likelihood of the opening, up to so many readings with no sender."""
         opening = self._opening[: np.searchsorted(self._inferred, inferred, "right")]
         self._tick(len(opening))
-        return Gatherer(self._unknowns, values, self._hide).gather(opening).log_likelihood
-
-    def first_guess(self) -> Array:
-        """Names from a model that is far off are noise, so begin with the best of a few."""
-        unknowns = self._unknowns
-
-        def scaled(motion: float, sensors: float) -> Array:
-            values = unknowns.given.copy()
-            values[unknowns.of(Kind.NOISE, Kind.DRIFT)] = motion
-            values[unknowns.of(Kind.STD)] = sensors
-            return values
-
-        @cache
-        def height(motion: float, sensors: float) -> float:
-            return self._of(scaled(motion, sensors), _TO_GUESS)
-
-        factors = 1.0, TENFOLD, 1 / TENFOLD
-        sensors = max(factors, key=lambda factor: height(factor, factor))
-        return scaled(max(factors, key=lambda factor: height(factor, sensors)), sensors)
+        return replace(self._source, readings=lambda: opening).gather(values).log_likelihood
 
     def polish(self, verdicts: list[Verdict], doubts: Array) -> list[Verdict]:
         """Mend the noises where senders are often in doubt; `doubts` says how often, by sensor.
@@ -82,7 +57,7 @@ class Evidence:
         values = np.array([verdict.value for verdict in verdicts])
         spreads = np.zeros(len(values))
         for _ in range(_SWEEPS if groups else 0):
-            here, moves = self._of(values, _TO_POLISH), np.zeros(len(values))
+            here, moves = self.of(values, _TO_POLISH), np.zeros(len(values))
             for group in groups.values():
                 moves[group], spreads[group] = self._best_factor(values, here, group)
             values *= np.exp(moves)
@@ -102,7 +77,7 @@ class Evidence:
         def height(shift: float) -> float:
             moved = values.copy()
             moved[group] *= math.exp(shift)
-            return self._of(moved, _TO_POLISH) if shift else here
+            return self.of(moved, _TO_POLISH) if shift else here
 
         three = [-_SHIFT, 0.0, _SHIFT]
         top, deviation = parabola(three, height)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -45,29 +45,51 @@ class Gathered:
     swapped: dict[str, str]
 
 
-def needs_centre(unknowns: Unknowns, hide_senders: bool) -> bool:
-    """Whether senders or a path must be found. A linear rig's path may be any."""
-    rig = unknowns.rig
-    curved = rig.planar or any(sensor.beacons for sensor in rig.sensors)
-    return bool(curved or rig.interchangeable or is_anonymous(unknowns, hide_senders))
+@dataclass(frozen=True)
+class Source:
+    """A recording and its model. Each call of `readings` starts from the beginning."""
+
+    unknowns: Unknowns
+    readings: Callable[[], Iterable[Reading]]
+    hide_senders: bool
+
+    @property
+    def anonymous(self) -> set[str]:
+        """The feeds whose readings' senders must be inferred."""
+        return {
+            feed.name
+            for feed in (self.unknowns.rig.feeds if self.unknowns.model.of_readings else ())
+            if len(feed.senders) > 1 and (self.hide_senders or not (feed.input and feed.input.id))
+        }
+
+    @property
+    def needs_centre(self) -> bool:
+        """Whether senders or a path must be found. A linear rig's path may be any."""
+        rig = self.unknowns.rig
+        curved = rig.planar or any(sensor.beacons for sensor in rig.sensors)
+        return bool(curved or rig.interchangeable or self.anonymous)
+
+    def labelled(self) -> Source:
+        """Without the anonymous readings."""
+        anonymous = self.anonymous
+        return replace(
+            self, readings=lambda: (r for r in self.readings() if r.sensor not in anonymous)
+        )
+
+    def gather(self, values: Array) -> Gathered:
+        """Read it once, with the model that `values` give."""
+        return _Gatherer(self, values).gather(self.readings())
 
 
-def is_anonymous(unknowns: Unknowns, hide_senders: bool) -> bool:
-    """Whether some readings' senders must be inferred."""
-    return unknowns.model.of_readings and any(
-        len(feed.senders) > 1 and (hide_senders or not (feed.input and feed.input.id))
-        for feed in unknowns.rig.feeds
-    )
-
-
-class Gatherer:
+class _Gatherer:
     """Follows the readings with the rig's own centre, under the model that `values` give."""
 
-    def __init__(self, unknowns: Unknowns, values: Array, hide_senders: bool) -> None:
-        self._unknowns, self._hide = unknowns, hide_senders
+    def __init__(self, source: Source, values: Array) -> None:
+        self._unknowns = unknowns = source.unknowns
+        self._hide = source.hide_senders
         self._rig = rig = unknowns.rig
         self._centre: ReadingCentre | None = None
-        if needs_centre(unknowns, hide_senders):
+        if source.needs_centre:
             centre = make_centre(unknowns.tuned(values))
             assert isinstance(centre, ReadingCentre)
             self._centre = centre

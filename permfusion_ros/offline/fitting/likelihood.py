@@ -82,6 +82,10 @@ class Likelihood:
             units[number] = math.sqrt(self._variances[self.unknowns.channels_of(number)[0]])
         return units
 
+    def noises(self, values: Array) -> Array:
+        """Each channel's deviation."""
+        return np.sqrt(self._variances * self.unknowns.by_channel(Kind.STD, values))
+
     def channel(self, stretches: Sequence[Stretch], channel: int, name: str) -> Array:
         """One channel's part of the stretches' array of that name, in order."""
         sensor, place = self.unknowns.channels[channel][:2]

@@ -49,6 +49,13 @@ class Search:
     def _free(self) -> list[int]:
         return self._always + self._chosen
 
+    @property
+    def deviations(self) -> Array:
+        """Of the values, in their own units; infinite where nothing is known."""
+        deviations = self._deviations.copy()
+        deviations[self._slope.free] = self._slope.top()[1] * self._slope.units
+        return deviations
+
     def climb(self) -> None:
         """To the sample's top, with no new correction."""
         self._climb(self.sample)
@@ -69,7 +76,7 @@ class Search:
             self._stretches,
             self.values,
             self._slope,
-            self._deviations,
+            self.deviations,
             self._bounds,
         )
         known = [n for n in self._delays if self.values[n] or found[n].status is Status.RIGHT]

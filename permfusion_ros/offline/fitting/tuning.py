@@ -8,25 +8,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.readings.reading import Reading
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.offline.arrivals import Progress
+from permfusion_ros.offline.fitting import first_guess
 from permfusion_ros.offline.fitting.cautions import cautions
-from permfusion_ros.offline.fitting.evidence import TENFOLD, Evidence
-from permfusion_ros.offline.fitting.gathering import Gathered, Gatherer, is_anonymous, needs_centre
+from permfusion_ros.offline.fitting.evidence import Evidence
+from permfusion_ros.offline.fitting.gathering import Gathered, Source
 from permfusion_ros.offline.fitting.likelihood import Likelihood
 from permfusion_ros.offline.fitting.meter import Meter
 from permfusion_ros.offline.fitting.search import Search
 from permfusion_ros.offline.fitting.stretch import Stretch
 from permfusion_ros.offline.fitting.trial import widened_to_follow
-from permfusion_ros.offline.fitting.unknowns import VARIANCES, Unknowns
+from permfusion_ros.offline.fitting.unknowns import Unknowns
 from permfusion_ros.offline.fitting.verdicts import Verdict
 from permfusion_ros.offline.recording import unseen
 
 _MOST_ROUNDS = 4  # of naming the readings and fitting to those names
 _RENAMED = 0.02  # the share of inferred names that may change in the last round, beyond doubt
-_REFUSED = 0.2  # a centre that fused less of a sensor has not followed the rig
+_USUAL_GUESSING = 100_000  # readings filtered for a first guess, for the progress bar
 _USUAL_RUNS = 12  # of the likelihood in one stage, for the progress bar
 
 
@@ -55,32 +55,27 @@ def fit(
     """Tune `model`. Each call of `readings` gives the recording's, from its start."""
     unknowns, meter = Unknowns(model), Meter(progress)
     likelihood = Likelihood(unknowns, meter.tick)
-    anonymous = is_anonymous(unknowns, hide_senders)
-
-    def gather(values: Array) -> Gathered:
-        return Gatherer(unknowns, values, hide_senders).gather(readings())
-
+    source = Source(unknowns, readings, hide_senders)
     try:
-        evidence = Evidence(unknowns, readings(), hide_senders, meter.tick) if anonymous else None
-        values = evidence.first_guess() if evidence else unknowns.given
-        gathered = gather(values)
-        if gathered.refused > _REFUSED and not anonymous:
-            values = values.copy()
-            values[unknowns.of(*VARIANCES)] *= TENFOLD
-            gathered = gather(values)
+        evidence = Evidence(source, meter.tick) if source.anonymous else None
+        if evidence:
+            meter.stage(20, _USUAL_GUESSING)
+            values, gathered = first_guess.without_senders(source, likelihood, evidence)
+        else:
+            values, gathered = first_guess.with_senders(source)
         lost = gathered.lost
-        settled = not anonymous and gathered.refused <= _REFUSED
+        settled = not evidence and gathered.refused <= first_guess.REFUSED
         for round_ in range(_MOST_ROUNDS + 1):
             search = Search(likelihood, _stretches(gathered), values)
             size = _USUAL_RUNS * sum(map(len, search.sample))
-            meter.stage(40 - (0 if settled else 20 >> round_), size)
+            meter.stage(50 - (0 if settled else 20 >> round_), size)
             search.climb()
             if settled or round_ == _MOST_ROUNDS:
                 break
             if round_ == 0:
                 search.refine()  # a gain that is far off spoils the names
             values, names = search.values, gathered.names
-            gathered = gather(values)
+            gathered = source.gather(values)
             renamed = int(np.sum(gathered.names != names))
             settled = renamed <= (_RENAMED + gathered.doubts.max()) * gathered.inferred
         meter.stage(75, 2 * size)
@@ -91,8 +86,8 @@ def fit(
         if evidence:
             meter.stage(100, size)
             verdicts = evidence.polish(verdicts, gathered.doubts)
-        if needs_centre(unknowns, hide_senders):
-            verdicts, lost = widened_to_follow(unknowns, verdicts, gather, lost)
+        if source.needs_centre:
+            verdicts, lost = widened_to_follow(unknowns, verdicts, source.gather, lost)
     finally:
         meter.close()
     outliers = sum(int((~each.used).any(axis=1).sum()) for each in gathered.stretches)

@@ -100,10 +100,9 @@ def judge(
     deviations: Array,
     limits: Bounds,
 ) -> list[Verdict]:
-    """`deviations` are those of the unknowns that the slope does not have."""
-    unknowns, values, deviations = likelihood.unknowns, values.copy(), deviations.copy()
-    deviations[slope.free] = slope.top()[1] * slope.units
-    units = likelihood.units(values)
+    """A verdict for each unknown, from the likeliest values."""
+    unknowns, values = likelihood.unknowns, values.copy()
+    noises = likelihood.noises(values)
     vague = [n for n in unknowns.of(*VARIANCES) if deviations[n] > _DETERMINED * values[n]]
     steady = _of_steady_rates(likelihood, stretches)
     statuses = _put_back(
@@ -127,7 +126,7 @@ def judge(
         elif value != given:
             status = Status.FITTED
         else:
-            close = _CLOSE.get(item.kind, units[number])
+            close = _CLOSE.get(item.kind) or noises[unknowns.channels_of(number)[0]]
             status = Status.RIGHT if deviation < close else Status.UNDETERMINED
         verdicts.append(Verdict(float(value), float(deviation), status))
     return verdicts
