@@ -1,49 +1,32 @@
 """What `permfusion fit` finds from models that are ten times off, and what it costs.
 
     python benchmarks/fit.py recordings [--only plaza] [--hide-senders]
-    python benchmarks/fit.py simulated [--seeds 3]
-    python benchmarks/fit.py cost [--minutes 10 40]
+    python benchmarks/fit.py simulated [--only car] [--seeds 0 1 2]
+    python benchmarks/fit.py cost [--only car] [--minutes 10 40]
 
-The recordings are in the folder that PERMFUSION_RECORDINGS names.
+The recordings are in the folder that PERMFUSION_RECORDINGS names. A model's noises are all too
+`large`, all too `small`, or `mixed`: each one way or the other, by the seed.
 """
 
 import argparse
+import copy
 import json
 import os
 import subprocess
 import sys
 import tempfile
+from itertools import cycle, product
 from pathlib import Path
 
 import numpy as np
 import yaml
+from fit_rigs import RIGS
 
 from permfusion_ros.formats.model_file import load_model
 
 RECORDINGS = {"plaza": "readings", "labyrinth": "readings", "mrclam": "readings", "highway": "bag"}
-ROBOT = """
-period: 0.1
-motion: {type: planar, noise: {vx: 0.3, vyaw: 0.2}}
-start: {x: [0, 0.1], y: [0, 0.1], yaw: [0, 0.05], vx: [1, 0.1], vy: [0, 0], vyaw: [0, 0.1]}
-datum: {latitude: 48, longitude: 11}
-sensors:
-  - name: imu
-    measures: [vyaw]
-    std: 0.01
-    input: {topic: /imu, type: sensor_msgs/msg/Imu, fields: [angular_velocity.z]}
-  - name: wheels
-    measures: [vx, vyaw]
-    std: [0.05, 0.04]
-    input:
-      topic: /odom
-      type: nav_msgs/msg/Odometry
-      fields: [twist.twist.linear.x, twist.twist.angular.z]
-  - name: fix
-    measures: [x, y]
-    std: 0.5
-    input: {topic: /fix, type: sensor_msgs/msg/NavSatFix, fields: [east, north]}
-"""
-RATES = ("--rate", "imu=100", "--rate", "wheels=50", "--rate", "fix=5")
+NOISES = {"large": [10], "small": [0.1], "mixed": [10, 0.1]}
+CORRECTIONS = ("scale", "offset", "delay")
 
 
 def permfusion(*arguments):
@@ -57,16 +40,19 @@ def permfusion(*arguments):
     return json.loads(output), usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
 
 
-def spoilt(source, factor, path):
-    """Write the model with every noise times `factor`."""
-    rig = yaml.safe_load(source.read_text())
+def spoilt(rig, noises, seed, path):
+    """Write the model with every noise ten times off. Those of x and y go the same way."""
+    rig, rng = copy.deepcopy(rig), np.random.default_rng(seed)
     noise = rig["motion"]["noise"]
-    places = [(noise, state) for state in noise] + [(sensor, "std") for sensor in rig["sensors"]]
+    places = [(noise, s) for s in noise] if isinstance(noise, dict) else [(rig["motion"], "noise")]
+    places += [(sensor, "std") for sensor in rig["sensors"]]
     places += [
         (s["calibrate"], "drift") for s in rig["sensors"] if "drift" in s.get("calibrate", ())
     ]
     for mapping, key in places:
-        mapping[key] = np.multiply(mapping[key], factor).tolist()
+        if key != "y":
+            factors = rng.choice(NOISES[noises], np.shape(mapping[key]))
+        mapping[key] = np.multiply(mapping[key], factors).tolist()
     path.write_text(yaml.safe_dump(rig))
     return path
 
@@ -74,66 +60,93 @@ def spoilt(source, factor, path):
 def recordings(args, folder):
     hide = ["--hide-senders"] * args.hide_senders
     print("recording  noises  error (m)  over the given  NEES / n  CPU (s)")
-    for name in args.only:
+    for name in args.only or RECORDINGS:
         home = Path(os.environ["PERMFUSION_RECORDINGS"]) / name
         source, given = home / RECORDINGS[name], home / "model.yaml"
         scoring = [source, "--from-sensors", "--truth", home / "truth.csv", *hide]
         peer = permfusion("replay", given, *scoring)[0]["position_rms"]
-        for factor in args.factors:
-            model = spoilt(given, factor, folder / "spoilt.yaml")
+        for noises, seed in product(args.noises, args.seeds or [0]):
+            model = spoilt(yaml.safe_load(given.read_text()), noises, seed, folder / "spoilt.yaml")
             _, seconds, _ = permfusion("fit", model, source, "--out", model, "--force", *hide)
             score = permfusion("replay", model, *scoring)[0]
             error, nees = score["position_rms"], score["nees"] / score["honest_nees"]
-            row = f"{name:9}  {factor:6g}  {error:9.3f}  {error / peer:14.2f}  {nees:8.2f}"
+            row = f"{name:9}  {noises:6}  {error:9.3f}  {error / peer:14.2f}  {nees:8.2f}"
             print(f"{row}  {seconds:7.0f}", flush=True)
 
 
-def deviations(path):
-    model = load_model(path)
-    variances = [model.continuous.Q.diagonal(), *(each.R.diagonal() for each in model.sensors)]
-    return np.sqrt([value for value in np.concatenate(variances) if value])
+def fit_simulated(folder, rig, minutes, seed, noises):
+    """The true model, the fit's values, the recording, and the fit's cost."""
+    truth, log = folder / "true.yaml", Path(tempfile.mkdtemp(dir=folder)) / "log"
+    truth.write_text(yaml.safe_dump(rig.truth()))
+    options = [word for pair in rig.rates.items() for word in ("--rate", "{}={}".format(*pair))]
+    options += ["--steps", round(60 * minutes / rig.model["period"]), "--seed", seed, *rig.options]
+    permfusion("simulate", truth, *options, "--out", log)
+    model = spoilt(rig.model, noises, seed, folder / "spoilt.yaml")
+    found, *cost = permfusion("fit", model, log, "--out", model, "--force")
+    return load_model(truth), found["values"], log, *cost
 
 
-def fit_simulated(folder, minutes, seed, factor):
-    """The worst deviation's error, the corrections written, and the fit's and a replay's cost."""
-    truth, bag = folder / "true.yaml", folder / "bag"
-    truth.write_text(ROBOT)
-    steps = round(minutes * 600)
-    permfusion("simulate", truth, "--steps", steps, "--seed", seed, *RATES, "--out", bag, "--force")
-    model = spoilt(truth, factor, folder / "spoilt.yaml")
-    found, *cost = permfusion("fit", model, bag, "--out", model, "--force")
-    inputs = [each for each in found["values"] if each["key"] in ("scale", "offset", "delay")]
-    false = sum(each["after"] != each["before"] for each in inputs)
-    return np.abs(deviations(model) / deviations(truth) - 1).max(), false, *cost
+def true_value(truth, value):
+    if value["owner"] == "motion":
+        return np.sqrt(truth.continuous.Q.diagonal()[truth.states.index(value["of"])])
+    sensor = truth.sensors[truth.names.index(value["owner"])]
+    if value["key"] == "delay":
+        return sensor.input.delay
+    std = np.sqrt(sensor.R.diagonal())
+    values = std if value["key"] == "std" else getattr(sensor.input, value["key"])
+    return np.broadcast_to(values, len(std))[sensor.measures.index(value["of"])]
+
+
+def judged(truth, values):
+    """The worst of the deviations that it claims, those that it does not, and the corrections."""
+    errors, vague, found, wrong = [], [], 0, []
+    for value in values:
+        true, name = true_value(truth, value), f"{value['owner']} {value['key']} {value['of']}"
+        if value["key"] not in CORRECTIONS:
+            if value["status"] in ("rough", "undetermined"):
+                vague.append(name)
+            else:
+                errors.append((abs(value["after"] / true - 1), name))
+        elif value["after"] != value["before"] or true != value["before"]:
+            calibrated = truth.sensors[truth.names.index(value["owner"])].calibrate
+            right = abs(value["after"] - true) < 0.2 * abs(true - value["before"])
+            found += right
+            wrong += [name] * (not right and not calibrated)  # else the truth is drawn at random
+    worst, name = max(errors)
+    lists = "; ".join(", ".join(names) or "none" for names in (vague, wrong))
+    return f"{worst:5.1%} {name:22}  {found:11}  {lists}"
+
+
+JUDGED = "worst deviation off by        corrections  vague deviations; wrong corrections"
 
 
 def simulated(args, folder):
-    print("seed  noises  worst deviation off by  false corrections")
-    for seed in range(args.seeds):
-        factor = args.factors[seed % len(args.factors)]
-        worst, false, _, _ = fit_simulated(folder, 2, seed, factor)
-        print(f"{seed:4}  {factor:6g}  {worst:22.1%}  {false:17}", flush=True)
+    print(f"rig               seed  noises  CPU (s)  {JUDGED}")
+    for name in args.only or RIGS:
+        for seed, noises in zip(args.seeds or range(3), cycle(args.noises)):
+            truth, values, _, seconds, _ = fit_simulated(folder, RIGS[name], 3, seed, noises)
+            row = f"{name:16}  {seed:4}  {noises:6}  {seconds:7.0f}"
+            print(f"{row}  {judged(truth, values)}", flush=True)
 
 
 def cost(args, folder):
-    print("minutes  CPU (s)  over replay's  memory (MB)  over replay's  worst deviation off by")
-    for minutes in args.minutes:
-        worst, _, seconds, memory = fit_simulated(folder, minutes, 0, args.factors[0])
-        _, peer, least = permfusion(
-            "replay", folder / "true.yaml", folder / "bag", "--from-sensors"
-        )
-        row = f"{minutes:7g}  {seconds:7.0f}  {seconds / peer:13.1f}  {memory:11.0f}"
-        print(f"{row}  {memory / least:13.2f}  {worst:22.1%}", flush=True)
+    print(f"rig               minutes  CPU (s)  over replay's  memory (MB)  {JUDGED}")
+    for name, minutes in product(args.only or ["car"], args.minutes):
+        run = fit_simulated(folder, RIGS[name], minutes, 0, args.noises[0])
+        truth, values, log, seconds, memory = run
+        peer = permfusion("replay", folder / "true.yaml", log)[1]
+        row = f"{name:16}  {minutes:7g}  {seconds:7.0f}  {seconds / peer:13.1f}  {memory:11.0f}"
+        print(f"{row}  {judged(truth, values)}", flush=True)
 
 
 def main():
     parts = {part.__name__: part for part in (recordings, simulated, cost)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("part", choices=parts)
-    parser.add_argument("--factors", type=float, nargs="+", default=[10, 0.1])
-    parser.add_argument("--only", choices=RECORDINGS, nargs="+", default=list(RECORDINGS))
+    parser.add_argument("--noises", choices=NOISES, nargs="+", default=list(NOISES))
+    parser.add_argument("--only", choices=[*RECORDINGS, *RIGS], nargs="+")
     parser.add_argument("--hide-senders", action="store_true")
-    parser.add_argument("--seeds", type=int, default=4)
+    parser.add_argument("--seeds", type=int, nargs="+")
     parser.add_argument("--minutes", type=float, nargs="+", default=[10, 40])
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:

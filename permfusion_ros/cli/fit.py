@@ -20,6 +20,7 @@ _NOTES = {
     "fitted": "",
     "widened": "widened: its errors last from one reading to the next",
     "raised": "raised, or the filter would refuse too much of this recording",
+    "reached": "as far as it drifted in this recording",
     "floor": "the least allowed: its values repeat, as commanded or quantised ones do",
     "rough": "rough: the recording only rules out the value before",
     "right": "agrees with the other sensors",

@@ -17,14 +17,18 @@ _ALL_NOISE = 0.7  # a deviation that is this much of the readings' own spread ex
 
 
 def cautions(
-    likelihood: Likelihood, gathered: Gathered, verdicts: list[Verdict], settled: bool, lost: float
+    likelihood: Likelihood,
+    gathered: Gathered,
+    verdicts: list[Verdict],
+    settled: bool,
+    trouble: float,
 ) -> Iterator[str]:
     """`settled` is whether the last round named the readings as the one before did."""
     unknowns, stretches = likelihood.unknowns, gathered.stretches
-    if lost:
+    if trouble:
         yield (
-            f"with the tuned model the rig is lost, or a sensor is left out, for {lost:.0%} of the "
-            "time, which is more than before; replay both models before you choose"
+            f"with the tuned model the rig is lost, or a sensor is left out, for {trouble:.0%} of "
+            "the time, which is more than before; replay both models before you choose"
         )
     if not settled:
         yield (

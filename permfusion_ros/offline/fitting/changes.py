@@ -93,8 +93,10 @@ class Writer:
             given = np.sqrt(sensor.R.diagonal())
             yield from self._deviations(sensor.name, [*home, "std"], names, given, noises)
         if sensor.calibrate:
-            place, drifts = [*home, "calibrate", "drift"], self._found(Kind.DRIFT, number, count)
-            yield from self._deviations(sensor.name, place, names, sensor.calibrate.drift, drifts)
+            for kind in (Kind.BIAS, Kind.DRIFT):
+                place, own = [*home, "calibrate", kind.value], self._found(kind, number, count)
+                given = getattr(sensor.calibrate, kind.value)
+                yield from self._deviations(sensor.name, place, names, given, own)
 
         scale, offset = (np.broadcast_to(each, count) for each in (source.scale, source.offset))
         delay = self._found(Kind.DELAY, first, 1)
@@ -127,7 +129,7 @@ class Writer:
         for number, verdict in enumerate(found):
             if verdict:
                 factor = math.sqrt(verdict.value)
-                if verdict.status is not Status.UNDETERMINED:
+                if verdict.status not in (Status.UNDETERMINED, Status.ONLINE):
                     after[number] = _rounded(given[number] * factor, _DIGITS)
                 deviation = given[number] * verdict.deviation / (2 * factor)
                 values = float(given[number]), float(after[number]), deviation

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ MOST_STEPS = 25
 
 _ENOUGH = 0.5  # of log-likelihood left to gain: the last step is shorter than a deviation
 _RIDGE = 0.01  # information that holds back what the readings say nothing of
+_WIDEST_PRIOR = {Kind.SCALE: 1.0}  # so that a scale which all sensors share does not wander
 _REACH = {Kind.SCALE: math.log(1.3), Kind.OFFSET: math.inf}  # of one step
 _VARIANCE_REACH = math.log(50.0)
 
@@ -53,6 +54,23 @@ class Slope(NamedTuple):
         gradients = self.gradients[:, places]
         return Slope(list(free), self.units[places], self.heights, gradients, informations)
 
+    def shifted(self, step: Array) -> Slope:
+        """As it would be after a step, if it were a parabola. The heights are not kept up."""
+        return self._replace(gradients=self.gradients - self.informations @ step)
+
+    def summed(self) -> Slope:
+        """As one block."""
+        blocks = self.heights, self.gradients, self.informations
+        return Slope(self.free, self.units, *(each.sum(axis=0, keepdims=True) for each in blocks))
+
+    def gain(self) -> float:
+        """How much higher the top is."""
+        return float(self.gradient @ _inverse(self.information) @ self.gradient / 2)
+
+    def spread(self) -> Array:
+        """The deviations that the information alone gives."""
+        return np.sqrt(_inverse(self.information).diagonal())
+
     def top(self) -> tuple[Array, Array]:
         """The step to the top, and its deviations.
 
@@ -75,7 +93,8 @@ def slope_at(
     """One run of the likelihood."""
     heights, gradients, informations = likelihood.run(stretches, values, free, learn)
     unknowns, units = likelihood.unknowns, likelihood.units(values)[free]
-    priors = np.array([unknowns.items[number].prior for number in free])
+    items = [unknowns.items[number] for number in free]
+    priors = np.array([min(item.prior, _WIDEST_PRIOR.get(item.kind, math.inf)) for item in items])
     precision = (units / priors) ** 2 / len(gradients)
     pull = precision * (unknowns.given - values)[free] / units
     return Slope(free, units, heights, gradients + pull, informations + np.diag(precision))
@@ -112,6 +131,15 @@ def climb(
         if step @ (slope.gradient - slope.information @ step / 2) < _ENOUGH:
             break
     return values, slope
+
+
+def parabola(three: list[float], height: Callable[[float], float]) -> tuple[float, float]:
+    """Its top, and the deviation that its curvature means."""
+    rises = np.diff([height(each) for each in three]) / np.diff(three)
+    curvature = 2 * (rises[0] - rises[1]) / (three[2] - three[0])
+    if not curvature > 0:
+        return math.inf, math.inf
+    return (three[0] + three[1]) / 2 + rises[0] / curvature, 1 / math.sqrt(curvature)
 
 
 def _bounded_step(slope: Slope, room: list[Array], reach: Array, relative: Array) -> Array:

@@ -7,21 +7,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
-from functools import cache
-from itertools import islice
+from functools import cache, partial
 
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.offline.fitting.corrections import parabola
+from permfusion_ros.offline.fitting.climbing import parabola
 from permfusion_ros.offline.fitting.gathering import Source
 from permfusion_ros.offline.fitting.unknowns import Kind
 from permfusion_ros.offline.fitting.verdicts import Status, Verdict
 
-_TO_POLISH = 2000  # readings with no sender
-_LONGEST = 6000  # readings of any kind
-_DOUBTFUL = 0.1  # a sensor that is misnamed so often has a biased deviation
+_TO_POLISH = 80_000  # readings, in all its runs together
+_DOUBTFUL = 0.04  # a sensor that is misnamed so often has a biased deviation
 _SHIFT = 0.4  # of a variance's logarithm; far enough to step over the centre's pruning
 _SWEEPS = 2
 
@@ -30,16 +27,18 @@ class Evidence:
     """`tick` is told of the readings that have been filtered."""
 
     def __init__(self, source: Source, tick: Callable[[int], None]) -> None:
-        self._source, self._unknowns, self._tick = source, source.unknowns, tick
-        self._opening = list(islice(source.readings(), _LONGEST))
+        self._opening, self._unknowns, self._tick = source.opening(), source.unknowns, tick
         anonymous = source.anonymous
-        self._inferred = np.cumsum([reading.sensor in anonymous for reading in self._opening])
+        self._inferred = np.cumsum([each.sensor in anonymous for each in self._opening.readings()])
 
     def of(self, values: Array, inferred: int) -> float:
         """The log-likelihood of the opening, up to so many readings with no sender."""
-        opening = self._opening[: np.searchsorted(self._inferred, inferred, "right")]
-        self._tick(len(opening))
-        return replace(self._source, readings=lambda: opening).gather(values).log_likelihood
+        return self._of_first(int(np.searchsorted(self._inferred, inferred, "right")), values)
+
+    def _of_first(self, count: int, values: Array) -> float:
+        gathered = self._opening.opening(count).gather(values)
+        self._tick(gathered.readings)
+        return gathered.log_likelihood
 
     def polish(self, verdicts: list[Verdict], doubts: Array) -> list[Verdict]:
         """Mend the noises where senders are often in doubt; `doubts` says how often, by sensor.
@@ -56,10 +55,11 @@ class Evidence:
                 groups.setdefault(sensor, []).append(number)
         values = np.array([verdict.value for verdict in verdicts])
         spreads = np.zeros(len(values))
+        height = partial(self._of_first, _TO_POLISH // (_SWEEPS * (1 + 2 * len(groups))))
         for _ in range(_SWEEPS if groups else 0):
-            here, moves = self.of(values, _TO_POLISH), np.zeros(len(values))
+            here, moves = height(values), np.zeros(len(values))
             for group in groups.values():
-                moves[group], spreads[group] = self._best_factor(values, here, group)
+                moves[group], spreads[group] = _best_factor(height, values, here, group)
             values *= np.exp(moves)
             if np.abs(moves).max() < _SHIFT / 2:
                 break
@@ -70,17 +70,20 @@ class Evidence:
             )
         ]
 
-    def _best_factor(self, values: Array, here: float, group: list[int]) -> tuple[float, float]:
-        """Its logarithm, and that's deviation. `here` is the height at `values`."""
 
-        @cache
-        def height(shift: float) -> float:
-            moved = values.copy()
-            moved[group] *= math.exp(shift)
-            return self.of(moved, _TO_POLISH) if shift else here
+def _best_factor(
+    evidence: Callable[[Array], float], values: Array, here: float, group: list[int]
+) -> tuple[float, float]:
+    """Its logarithm, and that's deviation. `here` is the evidence at `values`."""
 
-        three = [-_SHIFT, 0.0, _SHIFT]
-        top, deviation = parabola(three, height)
-        if deviation == math.inf:
-            return max(three, key=height), _SHIFT
-        return min(max(top, -2 * _SHIFT), 2 * _SHIFT), deviation
+    @cache
+    def height(shift: float) -> float:
+        moved = values.copy()
+        moved[group] *= math.exp(shift)
+        return evidence(moved) if shift else here
+
+    three = [-_SHIFT, 0.0, _SHIFT]
+    top, deviation = parabola(three, height)
+    if deviation == math.inf:
+        return max(three, key=height), _SHIFT
+    return min(max(top, -2 * _SHIFT), 2 * _SHIFT), deviation

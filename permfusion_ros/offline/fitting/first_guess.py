@@ -19,23 +19,28 @@ from permfusion_ros.offline.fitting.likelihood import Likelihood
 from permfusion_ros.offline.fitting.search import Search
 from permfusion_ros.offline.fitting.unknowns import VARIANCES, Kind, Unknowns
 
-REFUSED = 0.2  # a centre that fused less of a sensor has not followed the rig
-
+_REFUSED = 0.2  # a centre that fused less of a sensor has not followed the rig
 _TENFOLD = 100.0  # in variance
+_WIDER = (_TENFOLD, 10 * _TENFOLD)
 _OPENING = 300  # readings with no sender, by which the guesses are compared
 _WORTH = 3.0  # of log-likelihood; for less, the wider guess is the safer
 _MOST_GUESSES = 30
 _LOST = 0.1  # of the time
 
 
+def follows(gathered: Gathered) -> bool:
+    """Whether the centre fused most of every sensor's readings."""
+    return gathered.following.refused <= _REFUSED
+
+
 def with_senders(source: Source) -> tuple[Array, Gathered]:
-    """The model as it is, or ten times wider if that refuses too much; and what it gathered."""
-    values = source.unknowns.given.copy()
-    gathered = source.gather(values)
-    if gathered.refused > REFUSED:
-        values[source.unknowns.of(*VARIANCES)] *= _TENFOLD
-        gathered = source.gather(values)
-    return values, gathered
+    """The model as it is, or as much wider as the centre needs; and what that gathered."""
+    values, opening = source.unknowns.given.copy(), source.opening()
+    for factor in _WIDER if source.needs_centre else ():
+        if follows(opening.gather(values)):
+            break
+        values[source.unknowns.of(*VARIANCES)] = factor
+    return values, source.gather(values)
 
 
 def without_senders(
@@ -48,7 +53,7 @@ def without_senders(
     best = values, source.gather(values)
     # The opening may be calmer than the rest, as when the robot is still parked.
     for factor in (math.sqrt(_TENFOLD), _TENFOLD):
-        if best[1].refused > REFUSED or best[1].lost > _LOST:
+        if not follows(best[1]) or best[1].following.lost > _LOST:
             wider = values.copy()
             wider[untold] *= factor
             best = max(best, (wider, source.gather(wider)), key=lambda b: b[1].log_likelihood)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from permfusion_ros.core.readings.centre import ReadingCentre
 from permfusion_ros.core.readings.models.layout import YAW, Layout
 from permfusion_ros.core.readings.reading import Reading
 from permfusion_ros.core.rig.grid import StepGrid
+from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.step import FusedStep
 from permfusion_ros.formats.text import find_name
 from permfusion_ros.offline.fitting.stretch import UNNAMED, Stretch, Window, Windows
@@ -21,6 +24,7 @@ from permfusion_ros.offline.fitting.unknowns import Kind, Unknowns
 
 WINDOW = 15_000  # readings
 MOST_WINDOWS = 8  # together they hold ten minutes at 200 readings a second
+OPENING = 6000  # readings on which models are compared, as each costs a run of the centre
 
 _SHUT_OUT = 0.08  # of a sensor's readings; the others contradict fewer by chance
 _LARGEST = 1e12  # beyond this a value is a placeholder
@@ -28,6 +32,22 @@ _BREAK = 30.0, 100  # seconds and periods; a longer silence or jump of time star
 _SHORTEST = 10  # readings in a stretch; fewer are strays with wrong stamps
 _DOUBT = 25.0  # times the centre's variance at a stretch's start, as its model may be far off
 _KNOWN_HEADING, _VAGUEST_HEADING = 0.05, 0.2  # radians; linearising errs by their square
+
+
+class Following(NamedTuple):
+    """How well a centre followed a recording."""
+
+    refusals: Array  # by sensor, the share of its readings that were not fused
+    lost: float = 0.0  # the share of the time
+    shut_out: float = 0.0  # the most of any sensor's readings, where that is more than chance
+
+    @property
+    def refused(self) -> float:
+        return float(self.refusals.max())
+
+    @property
+    def trouble(self) -> float:
+        return max(self.lost, self.shut_out)
 
 
 @dataclass
@@ -39,8 +59,7 @@ class Gathered:
     names: Array  # the kept readings' senders, in order of arrival
     inferred: int  # how many of those had to be inferred
     doubts: Array  # by sensor: the share of the readings given to it that are probably another's
-    refused: float  # the share of readings that the centre did not fuse
-    lost: float  # the share of the time for which the centre was lost, or shut a sensor out
+    following: Following
     log_likelihood: float
     swapped: dict[str, str]
 
@@ -68,6 +87,11 @@ class Source:
         rig = self.unknowns.rig
         curved = rig.planar or any(sensor.beacons for sensor in rig.sensors)
         return bool(curved or rig.interchangeable or self.anonymous)
+
+    def opening(self, count: int = OPENING) -> Source:
+        """Its first readings, kept in memory."""
+        readings = list(islice(self.readings(), count))
+        return replace(self, readings=lambda: readings)
 
     def labelled(self) -> Source:
         """Without the anonymous readings."""
@@ -117,16 +141,11 @@ class _Gatherer:
         for reading in readings:
             self._take(reading)
         swapped: dict[str, str] = {}
-        refused, lost, evidence = 0.0, 0.0, math.nan
+        following, evidence = Following(np.zeros(len(self._rig.sensors))), math.nan
         if centre := self._centre:
             self._follow(centre.flush())
             swapped, evidence = centre.swapped(), centre.log_likelihood
-            summary = centre.sensor_summary().values()
-            shares = [1 - each["fused"] / each["readings"] for each in summary if each["readings"]]
-            refused = max(shares, default=0.0)
-            lost = centre.health.degraded_steps / max(centre.counts.steps, 1)
-            shut = [each.get("contradicted", 0) / max(each["readings"], 1) for each in summary]
-            lost = max([lost, *(share for share in shut if share > _SHUT_OUT)])
+            following = _following(centre, self._rig)
         stretches = [each for run in self._windows.runs() for each in self._stretches(run, swapped)]
         names = np.concatenate([window.senders for window in self._windows.kept])
         inferred = sum(window.inferred for window in self._windows.kept)
@@ -134,7 +153,7 @@ class _Gatherer:
         given, wrong = (np.bincount(owners, each) for each in self._naming)
         doubts = wrong / np.maximum(given, 1)
         return Gathered(
-            stretches, self._count, names, inferred, doubts, refused, lost, evidence, swapped
+            stretches, self._count, names, inferred, doubts, following, evidence, swapped
         )
 
     def _take(self, reading: Reading) -> None:
@@ -222,6 +241,16 @@ class _Gatherer:
                 _from_first_readings(stretch, layout)
             if len(stretch) >= _SHORTEST:
                 yield stretch
+
+
+def _following(centre: ReadingCentre, rig: Model) -> Following:
+    fates = [centre.sensor_summary()[sensor.name] for sensor in rig.sensors]
+    heard, fused, contradicted = (
+        np.array([each[fate] for each in fates]) for fate in ("readings", "fused", "contradicted")
+    )
+    refusals, shut = np.array([heard - fused, contradicted]) / np.maximum(heard, 1)
+    lost = centre.health.degraded_steps / max(centre.counts.steps, 1)
+    return Following(refusals, lost, float(shut.max(initial=0.0, where=shut > _SHUT_OUT)))
 
 
 def _true_senders(unknowns: Unknowns, swapped: dict[str, str]) -> Array:

@@ -7,8 +7,10 @@ import math
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.offline.fitting import corrections, verdicts
+from permfusion_ros.offline.fitting import verdicts
 from permfusion_ros.offline.fitting.climbing import MOST_STEPS, Slope, climb, slope_at
+from permfusion_ros.offline.fitting.corrections import SURE, fewest_corrections, least_sure
+from permfusion_ros.offline.fitting.delays import Delays, from_the_promptest
 from permfusion_ros.offline.fitting.likelihood import Likelihood
 from permfusion_ros.offline.fitting.stretch import Stretch, spread_out
 from permfusion_ros.offline.fitting.unknowns import VARIANCES, Kind
@@ -16,8 +18,10 @@ from permfusion_ros.offline.fitting.verdicts import Status
 
 _SAMPLE, _PIECES = 20_000, 4  # readings for the long first climb, and for the delays
 _LAST_STEPS = 5  # over all the readings, from the sample's top
-_SWEEPS = 3  # at most, over the corrections or the delays, which depend on one another
-_KEPT = corrections.SURE - 1  # deviations; the margin keeps a correction from coming and going
+_SWEEPS = 3  # at most, over the delays, which depend on one another
+_KEPT = SURE - 1  # deviations; the margin keeps a correction from coming and going
+_LOOSE = 0.1  # the deviation of a scale that the readings do not hold
+_BLURRED = 0.01  # seconds; a delay that the sample tells less well is sought in all the readings
 _MOST_WARY = 3.0  # times as many deviations as are needed where all errors are white
 
 
@@ -36,7 +40,8 @@ class Search:
         self._always += [n for n in linear if unknowns.items[n].prior < math.inf]
         self._candidates = [n for n in linear if n not in self._always]
         self._chosen = [n for n in self._candidates if values[n] != unknowns.given[n]]
-        self._dropped: list[int] = []
+        self._shared: list[int] = []
+        self._fullest: Array | None = None  # the likeliest values with every correction free
         self._delays = [n for n in unknowns.of(Kind.DELAY) if movable[n]]
         self._counts = [
             len(likelihood.channel(stretches, first, "times"))
@@ -61,16 +66,39 @@ class Search:
         self._climb(self.sample)
 
     def refine(self) -> None:
-        """Delays come first: a late sensor also looks like one with too small a gain."""
-        self._find_delays()
-        if self._correct(self.sample):
-            self._find_delays()
+        """With the gains, biases and delays.
+
+        One fault that is not corrected mimics others. So all corrections are first taken on
+        together, and only then is it asked which of them are needed.
+        """
+        self._free_all(self.sample)
+        self._find_delays(self.sample, self._delays, _SWEEPS)
+        self._choose(self.sample)
+        if self._candidates:  # a delay may show only where no bias can stand in for it
+            self._find_delays(self.sample, self._delays, _SWEEPS)
 
     def finish(self) -> list[verdicts.Verdict]:
         """From all the readings."""
         if sum(map(len, self.sample)) < sum(map(len, self._stretches)):
-            self._climb(self._stretches)
-            self._correct(self._stretches)
+            self._free_all(self._stretches)
+            self._choose(self._stretches)
+            blurred = [n for n in self._delays if _BLURRED < self._deviations[n] < math.inf]
+            self._find_delays(self._stretches, blurred[:1], 1)
+        return self._verdicts()
+
+    def covering(self) -> list[verdicts.Verdict] | None:
+        """Anew, with sensors' frequent outliers as their ordinary errors; None if none has such."""
+        floors = verdicts.covering_floors(self._likelihood, self._stretches, self.values)
+        if not floors.any():
+            return None
+        np.maximum(self._bounds.lowest, floors, out=self._bounds.lowest, where=floors > 0)
+        self._climb(self.sample)
+        return [
+            verdict._replace(status=Status.RAISED) if floor else verdict
+            for verdict, floor in zip(self._verdicts(), floors, strict=True)
+        ]
+
+    def _verdicts(self) -> list[verdicts.Verdict]:
         found = verdicts.judge(
             self._likelihood,
             self._stretches,
@@ -82,9 +110,7 @@ class Search:
         known = [n for n in self._delays if self.values[n] or found[n].status is Status.RIGHT]
         if self.values[known].any():
             known = sorted({*known, *sorted(self._delays, key=self._deviations.__getitem__)[:2]})
-            shifted = corrections.from_the_promptest(
-                self._likelihood, self._stretches, self.values, known
-            )
+            shifted = from_the_promptest(self._likelihood, self._stretches, self.values, known)
             for number in known:
                 status = Status.FITTED if shifted[number] else Status.RIGHT
                 found[number] = found[number]._replace(value=shifted[number], status=status)
@@ -96,69 +122,77 @@ class Search:
             self._likelihood, stretches, self.values, self._free, self._bounds, most
         )
 
-    def _find_delays(self) -> None:
+    def _find_delays(self, stretches: list[Stretch], numbers: list[int], sweeps: int) -> None:
         """Each sensor's against all the others'. Of two sensors, one's tells the other's."""
-        others = self._delays[: len(self._delays) - (len(self._delays) <= 2)]
+        told = self._delays[-1:] if len(self._delays) <= 2 else []
+        numbers = [number for number in numbers if number not in told]
         linear = [n for n in self._free if self._unknowns.items[n].kind not in VARIANCES]
-        for _ in range(_SWEEPS if others else 0):
-            before = self.values.copy()
-            for number in others:
-                self.values[number], self._deviations[number] = corrections.likeliest_delay(
-                    self._likelihood, self.sample, self.values, number, linear
-                )
-            self._deviations[self._delays[len(others) :]] = self._deviations[others[0]]
-            if (self.values == before).all():
+        for _ in range(sweeps if numbers else 0):
+            found = Delays(self._likelihood, stretches, linear).sweep(self.values, numbers)
+            seconds = [found[number].seconds for number in numbers]
+            self._deviations[numbers] = [found[number].deviation for number in numbers]
+            self._deviations[told] = self._deviations[numbers[0]]
+            if (self.values[numbers] == seconds).all():
                 break
-            self._climb(self.sample)
+            self.values[numbers] = seconds
+            self._climb(stretches)
 
-    def _correct(self, stretches: list[Stretch]) -> bool:
-        """Take on the corrections that are plain, and drop the doubtful. True if any changed."""
-        given, first = self._unknowns.given, list(self._chosen)
-        for _ in range(_SWEEPS):
-            chosen, values, slope = list(self._chosen), self.values.copy(), self._slope
-            if more := self._plain(stretches):
-                self._chosen += more
-                self._climb(stretches)
-            while (doubtful := self._last_doubtful(stretches)) is not None:
-                self._chosen.remove(doubtful)
-                self._dropped.append(doubtful)
-                self._deviations[doubtful] = math.inf
-                self.values[doubtful] = given[doubtful]
-                if self._chosen == chosen:
-                    self.values = values.copy()
-                    slope_at(self._likelihood, stretches, values, [])  # for its path and outliers
-                    self._slope = slope
-                else:
-                    self._climb(stretches)
-            if self._chosen == chosen:
-                break
-        return self._chosen != first
+    def _free_all(self, stretches: list[Stretch]) -> None:
+        if self._fullest is not None:
+            self._fullest[self._delays] = self.values[self._delays]
+            self.values = self._fullest
+        elif scales := [n for n in self._candidates if n in self._unknowns.of(Kind.SCALE)]:
+            self._hold_shared(scales, stretches)
+        self._chosen = [number for number in self._candidates if number not in self._shared]
+        self._climb(stretches)
 
-    def _plain(self, stretches: list[Stretch]) -> list[int]:
-        rest = [n for n in self._candidates if n not in self._chosen + self._dropped]
-        if not rest:
-            return []
-        wide = slope_at(self._likelihood, stretches, self.values, self._free + rest)
-        for number in rest:
-            beside = wide.only([*self._free, number])
-            self._deviations[number] = beside.top()[1][-1] * beside.units[-1]
-        return corrections.plain_corrections(wide, self._free, self._trust)
+    def _hold_shared(self, scales: list[int], stretches: list[Stretch]) -> None:
+        """A scale that all sensors could share would wander, so the most trusted one's is held."""
+        free = self._always + self._candidates
+        slope = slope_at(self._likelihood, stretches, self.values, [*free], learn=False).summed()
+        for number in sorted(scales, key=self._trust, reverse=True):
+            if slope.only(free).spread()[free.index(number)] > _LOOSE:
+                free.remove(number)
+                self._shared.append(number)
 
-    def _last_doubtful(self, stretches: list[Stretch]) -> int | None:
-        """The last goes first, as it may have been taken on only to make up for another."""
-        if not self._chosen:
-            return None
-        slope, (lowest, highest) = self._slope, self._bounds
-        sizes = np.abs(self.values - self._unknowns.given)[slope.free] / slope.units
-        # One that runs to its bound is chasing something else.
-        inside = ~(np.isclose(self.values, lowest) | np.isclose(self.values, highest))
-        sureness = dict(zip(slope.free, inside[slope.free] * sizes / slope.top()[1], strict=True))
+    def _choose(self, stretches: list[Stretch]) -> None:
+        """Of all the corrections, keep those that are needed and beyond doubt."""
+        if not self._candidates:
+            return
+        given, always, self._fullest = self._unknowns.given, self._always, self.values.copy()
         channels = range(len(self._unknowns.channels))
         colour = max(verdicts.colour(self._likelihood, stretches, each) for each in channels)
         # Errors that last may also depend on the place, and so mimic a correction in every block.
-        needed = corrections.SURE * min(colour, _MOST_WARY) if colour > 1 else _KEPT
-        doubtful = [number for number in self._chosen if sureness[number] < needed]
-        return doubtful[-1] if doubtful else None
+        needed = SURE * min(colour, _MOST_WARY) if colour > 1 else _KEPT
+
+        slope = slope_at(self._likelihood, stretches, self.values, always + self._candidates, False)
+        self.values[self._candidates] = given[self._candidates]
+        slope = slope.shifted((self.values - self._fullest)[slope.free] / slope.units)
+        self._chosen = fewest_corrections(slope, always, self._trust)
+        while True:
+            step = (own := slope.only(self._free)).top()[0]
+            if (doubtful := least_sure(own, self._chosen, step, needed)) is None:
+                break
+            self._chosen.remove(doubtful)
+        linear = [self._unknowns.items[number].kind not in VARIANCES for number in own.free]
+        self.values[own.free] += step * own.units * linear
+        self._climb(stretches)
+        while (doubtful := self._doubtful(needed)) is not None:
+            self._chosen.remove(doubtful)
+            self.values[doubtful] = given[doubtful]
+            self._climb(stretches)
+        for number in set(self._candidates) - set(self._chosen):
+            steps, deviations = (beside := slope.only([*self._free, number])).top()
+            # One that is large, but not beyond doubt, cannot be said to agree.
+            close = abs(steps[-1]) < SURE * deviations[-1]
+            self._deviations[number] = deviations[-1] * beside.units[-1] if close else math.inf
+
+    def _doubtful(self, needed: float) -> int | None:
+        """A correction that runs to its bound is chasing something else."""
+        slope, values, (lowest, highest) = self._slope, self.values, self._bounds
+        inside = ~(np.isclose(values, lowest) | np.isclose(values, highest))
+        sizes = (inside * (values - self._unknowns.given))[slope.free] / slope.units
+        return least_sure(slope, self._chosen, sizes, needed)
 
     def _trust(self, number: int) -> float:
         """What a channel tells in all: the more readings and the less noise, the more."""

@@ -1,57 +1,69 @@
 """Tries the fitted model on the rig's own centre, and widens it if that cannot follow.
 
-The likelihood is that of the usual reading. Where a few manoeuvres or errors are far larger than
-the usual ones, the centre would refuse them, and then take itself for lost.
+The likelihood is that of the usual reading. Where some manoeuvres or errors are far larger than
+the usual ones, the centre would refuse them, and then shut a sensor out or take itself for lost.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.offline.fitting.gathering import Gathered
+from permfusion_ros.offline.fitting.gathering import Following
 from permfusion_ros.offline.fitting.unknowns import Kind, Unknowns
 from permfusion_ros.offline.fitting.verdicts import Status, Verdict
 
 _FACTORS = (4.0, 16.0, 64.0)  # on the variances
-_MORE_LOST = 0.02  # of the steps, beyond those that were lost before the fit
+_MORE = 0.02  # of the time, beyond the trouble that there was before the fit
 _REFUSED = 0.08  # of a sensor's readings; more are its ordinary errors, if widening brings them in
 
 
 class Tried(NamedTuple):
-    """`lost` is the share of steps lost, where that is more than before the fit; else 0."""
+    """`trouble` is `Following`'s, where that is more than before the fit; else 0."""
 
     verdicts: list[Verdict]
-    lost: float
+    trouble: float
 
 
 def widened_to_follow(
-    unknowns: Unknowns, verdicts: list[Verdict], gather: Callable[[Array], Gathered], lost: float
+    unknowns: Unknowns,
+    verdicts: list[Verdict],
+    follow: Callable[[Array], Following],
+    before: Following,
+    covering: Callable[[], list[Verdict] | None],
 ) -> Tried:
-    """`lost` is the share of steps that were lost before. Widening that does not help is undone."""
-    fitted = [
-        number
-        for number in unknowns.of(Kind.NOISE, Kind.STD)
-        if verdicts[number].status is not Status.UNDETERMINED
-    ]
+    """Widening that does not help is undone. `covering` fits anew, outliers and all."""
 
-    def outcome(factor: float) -> tuple[float, float]:
-        values = np.array([verdict.value for verdict in verdicts])
-        values[fitted] *= factor
-        gathered = gather(values)
-        return gathered.lost * (gathered.lost > lost + _MORE_LOST), gathered.refused
+    def tried(verdicts: list[Verdict]) -> tuple[Following, float]:
+        following = follow(np.array([verdict.value for verdict in verdicts]))
+        return following, following.trouble * (following.trouble > before.trouble + _MORE)
 
-    first_lost, first_refused = outcome(1.0)
-    if first_lost or first_refused > _REFUSED:
-        for factor in _FACTORS if first_lost else _FACTORS[:1]:
-            now_lost, refused = outcome(factor)
-            if not now_lost and (first_lost or refused < first_refused / 2):
-                wider = list(verdicts)
-                for number in fitted:
-                    value, deviation, _ = verdicts[number]
-                    wider[number] = Verdict(value * factor, deviation * factor, Status.RAISED)
-                return Tried(wider, 0.0)
-    return Tried(verdicts, first_lost)
+    def remedies() -> Iterator[list[Verdict]]:
+        if trouble and (covered := covering()):
+            yield covered
+        # A sensor that is only shut out may well be faulty, and must not be let in at any price.
+        lost = first.lost > before.lost + _MORE
+        for factor in _FACTORS if lost else _FACTORS[:1]:
+            yield _raised(unknowns, verdicts, first.refusals > _REFUSED, factor)
+
+    first, trouble = tried(verdicts)
+    for wider in remedies() if trouble or first.refused > _REFUSED else ():
+        following, left = tried(wider)
+        if not left and (trouble or following.refused < first.refused / 2):
+            return Tried(wider, 0.0)
+    return Tried(verdicts, trouble)
+
+
+def _raised(
+    unknowns: Unknowns, verdicts: list[Verdict], refused: Array, factor: float
+) -> list[Verdict]:
+    """The motion's noises, and those of the sensors that are `refused`."""
+    wider = list(verdicts)
+    for number in unknowns.of(Kind.NOISE, Kind.STD):
+        sensor, (value, deviation, status) = unknowns.items[number].sensor, verdicts[number]
+        if status is not Status.UNDETERMINED and (sensor is None or refused[sensor]):
+            wider[number] = Verdict(value * factor, deviation * factor, Status.RAISED)
+    return wider

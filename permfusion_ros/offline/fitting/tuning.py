@@ -63,8 +63,8 @@ def fit(
             values, gathered = first_guess.without_senders(source, likelihood, evidence)
         else:
             values, gathered = first_guess.with_senders(source)
-        lost = gathered.lost
-        settled = not evidence and gathered.refused <= first_guess.REFUSED
+        before, trouble = gathered.following, 0.0
+        settled = not evidence and first_guess.follows(gathered)
         for round_ in range(_MOST_ROUNDS + 1):
             search = Search(likelihood, _stretches(gathered), values)
             size = _USUAL_RUNS * sum(map(len, search.sample))
@@ -87,11 +87,17 @@ def fit(
             meter.stage(100, size)
             verdicts = evidence.polish(verdicts, gathered.doubts)
         if source.needs_centre:
-            verdicts, lost = widened_to_follow(unknowns, verdicts, source.gather, lost)
+            verdicts, trouble = widened_to_follow(
+                unknowns,
+                verdicts,
+                lambda tried: source.gather(tried).following,
+                before,
+                search.covering,
+            )
     finally:
         meter.close()
     outliers = sum(int((~each.used).any(axis=1).sum()) for each in gathered.stretches)
-    warnings = list(cautions(likelihood, gathered, verdicts, settled, lost))
+    warnings = list(cautions(likelihood, gathered, verdicts, settled, trouble))
     return Fit(unknowns, verdicts, gathered.readings, kept - outliers, outliers, warnings)
 
 

@@ -18,17 +18,18 @@ from permfusion_ros.core.rig.sensors import Calibration, Sensor
 
 
 class Kind(Enum):
-    """The first three are factors on the model's variances; the rest correct its readings."""
+    """The first four are factors on the model's variances; the rest correct its readings."""
 
     NOISE = "noise"
     DRIFT = "drift"
     STD = "std"
+    BIAS = "bias"  # one that drifts, at the start
     SCALE = "scale"
     OFFSET = "offset"
     DELAY = "delay"
 
 
-VARIANCES = (Kind.NOISE, Kind.DRIFT, Kind.STD)
+VARIANCES = (Kind.NOISE, Kind.DRIFT, Kind.STD)  # those that the likelihood tells
 
 
 @dataclass(frozen=True)
@@ -107,15 +108,18 @@ class Unknowns:
         for number in self.of(Kind.NOISE):
             states[list(self.items[number].places)] = np.sqrt(values[number])
         scales = self.by_channel(Kind.SCALE, values)
-        factors = np.sqrt([self.by_channel(kind, values) for kind in (Kind.STD, Kind.DRIFT)])
-        parts = np.split(factors * [scales, 0 * scales + 1], self.first_channel[1:-1], axis=1)
+        kinds = Kind.STD, Kind.DRIFT, Kind.BIAS
+        factors = np.sqrt([self.by_channel(kind, values) for kind in kinds])
+        factors[0] *= scales
+        parts = np.split(factors, self.first_channel[1:-1], axis=1)
         sensors = tuple(
             replace(
                 sensor,
                 R=sensor.R * np.outer(std, std),
-                calibrate=(own := sensor.calibrate) and own._replace(drift=own.drift * drift),
+                calibrate=(own := sensor.calibrate)
+                and own._replace(bias=own.bias * bias, drift=own.drift * drift),
             )
-            for sensor, (std, drift) in zip(self.rig.sensors, parts, strict=True)
+            for sensor, (std, drift, bias) in zip(self.rig.sensors, parts, strict=True)
         )
         A, Q = self.rig.continuous
         plant = Continuous(A, Q * np.outer(states, states))
@@ -140,8 +144,9 @@ class Unknowns:
         for group in self.groups:
             for number in group:
                 sensor = self.rig.sensors[number]
-                drifts = np.diag(_calibration(sensor).drift)
-                for kind, matrix in ((Kind.STD, sensor.R), (Kind.DRIFT, drifts)):
+                _, bias, drift = _calibration(sensor)
+                matrices = sensor.R, np.diag(drift), np.diag(bias * (drift > 0))
+                for kind, matrix in zip((Kind.STD, Kind.DRIFT, Kind.BIAS), matrices, strict=True):
                     for places in self._apart(matrix, sensor.measures):
                         yield Unknown(kind, number, places)
             if len(group) == 1:

@@ -8,11 +8,13 @@ from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import binary_opening
 
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.offline.fitting.climbing import Bounds, Slope
-from permfusion_ros.offline.fitting.corrections import LONGEST_DELAY, SURE
-from permfusion_ros.offline.fitting.likelihood import Likelihood
+from permfusion_ros.offline.fitting.corrections import SURE
+from permfusion_ros.offline.fitting.delays import LONGEST_DELAY
+from permfusion_ros.offline.fitting.likelihood import GATE, Likelihood
 from permfusion_ros.offline.fitting.stretch import Stretch
 from permfusion_ros.offline.fitting.unknowns import VARIANCES, Kind
 
@@ -26,6 +28,9 @@ _REPEATS = 0.2  # a channel that repeats its last value so often is commanded or
 _OF_STEPS = 0.1  # such a channel is trusted to no less than this share of its usual step
 _STEADY = 0.2  # of its size; a speed that varies less shows no manoeuvre
 _AT_REST = 5  # readings of exactly zero in a row, which a sensor with a bias does not give
+_FREQUENT, _SPELL = 0.03, 4  # a share of a sensor's readings; outliers in a row
+_FAR_OFF, _TAKEN_IN = 50.0, 3.0  # deviations
+_FURTHER = 1.5**2  # times the variance that `calibrate` gives a bias
 _OWN_SHARE = 0.5  # of the innovations' variance; below it, their colour is the motion's
 _LAGS = 10  # readings over which errors are seen to last
 _LEAST_COLOUR = 0.3  # less is not worth a change
@@ -37,6 +42,7 @@ class Status(Enum):
     FITTED = "fitted"
     WIDENED = "widened"
     RAISED = "raised"
+    REACHED = "reached"
     FLOOR = "floor"
     ROUGH = "rough"
     RIGHT = "right"
@@ -92,6 +98,26 @@ def _least_variance(values: Array) -> float:
     return float(max(np.quantile(steps, 0.1) ** 2 / 12, (_OF_STEPS * usual) ** 2))
 
 
+def covering_floors(likelihood: Likelihood, stretches: Sequence[Stretch], values: Array) -> Array:
+    """For each `std` with many lone outliers, the value that takes most of them in; else 0.
+
+    Stamps that jitter give such. A spell of outliers is a fault, as is one that is far off.
+    """
+    unknowns, floors = likelihood.unknowns, np.zeros(len(values))
+    for number in unknowns.of(Kind.STD):
+        for channel in unknowns.channels_of(number):
+            misfits, shares = (
+                likelihood.channel(stretches, channel, name) for name in ("misfits", "own_shares")
+            )
+            out = misfits**2 > GATE
+            lone = out & (np.abs(misfits) < _FAR_OFF) & ~binary_opening(out, np.ones(_SPELL))
+            if lone.sum() > max(_FREQUENT * len(lone), FEWEST):
+                squares = misfits[lone] ** 2 / np.maximum(shares[lone], 1e-12)  # in its variance
+                factor = np.quantile(squares, 0.9) / _TAKEN_IN**2
+                floors[number] = max(floors[number], factor * values[number])
+    return floors
+
+
 def judge(
     likelihood: Likelihood,
     stretches: Sequence[Stretch],
@@ -121,6 +147,9 @@ def judge(
                 channels = unknowns.channels_of(number)
                 if (factor := max(colour(likelihood, stretches, c) for c in channels)) > 1:
                     value, deviation, status = value * factor, deviation * factor, Status.WIDENED
+        elif item.kind is Kind.BIAS:
+            reached = _reached(likelihood, stretches, number)
+            value, status = (reached, Status.REACHED) if reached > _FURTHER else (1, Status.ONLINE)
         elif item.prior < math.inf and abs(value - given) < SURE * deviation:
             value, status = given, Status.ONLINE
         elif value != given:
@@ -130,6 +159,15 @@ def judge(
             status = Status.RIGHT if deviation < close else Status.UNDETERMINED
         verdicts.append(Verdict(float(value), float(deviation), status))
     return verdicts
+
+
+def _reached(likelihood: Likelihood, stretches: Sequence[Stretch], number: int) -> float:
+    """A drifting bias's mean square, over the model's. The next run may start anywhere in this."""
+    item, layout = likelihood.unknowns.items[number], likelihood.models.layout
+    slots = layout.slots[layout.model.sensors[item.sensor or 0]].bias
+    own = [slots[place] or 0 for place in item.places]
+    biases = np.concatenate([stretch.path[:, own] for stretch in stretches])
+    return float(np.mean(biases**2 / layout.variance[own]))
 
 
 def is_steady(values: Array) -> bool:

@@ -1,8 +1,8 @@
 """`permfusion fit`, on rigs whose true noises, gains, biases and delays are known."""
 
 import csv
+from collections import defaultdict
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,9 +11,6 @@ from offline_tools import refusal, result, run
 
 from permfusion_ros.formats.model_file import load_model
 from permfusion_ros.offline.fitting import gathering
-from permfusion_ros.offline.fitting.trial import widened_to_follow
-from permfusion_ros.offline.fitting.unknowns import Unknowns
-from permfusion_ros.offline.fitting.verdicts import Status, Verdict
 from permfusion_ros.sim.readings import Conditions, simulate_readings
 
 LINE = """\
@@ -41,6 +38,26 @@ sensors:
     beacons: {{p: [-20, -15], q: [25, -10], r: [5, 30]}}
     input: {{topic: radio, fields: [r], id: beacon}}
 """
+CIRCLING = """\
+period: 0.1
+motion: {type: planar, noise: {x: 0.01, y: 0.01, vx: 0.2, vyaw: 0.1}}
+start: {x: [0, 0.1], y: [0, 0.1], yaw: [0, 0.05], vy: [0, 0]}
+sensors:
+  - {name: wheels, measures: [vx, vyaw], std: 0.02, input: {topic: w, fields: [v, t]}}
+  - {name: pose, measures: [x, y], std: 0.003, input: {topic: pose, fields: [x, y]}}
+"""
+LANDMARKS = """\
+period: 0.2
+motion: {{type: planar, noise: {{x: {}, y: {}, yaw: {}, vx: {}, vyaw: {}}}}}
+start: {{x: [0, 0.1], y: [0, 0.1], yaw: [0, 0.05], vx: [0.3, 0], vy: [0, 0], vyaw: [0.1, 0]}}
+sensors:
+  - {{name: wheels, measures: [vx, vyaw], std: {}, input: {{topic: w, fields: [v, t]}}}}
+  - name: camera
+    measures: [range, bearing]
+    std: [{}, {}]
+    beacons: {{a: [-9, -7], b: [8, -9], c: [12, 4], d: [2, 13], e: [-11, 8], f: [-2, -14]}}
+    input: {{topic: camera, fields: [r, b]}}
+"""
 SPEED = """\
 period: 0.1
 packets: readings
@@ -56,14 +73,27 @@ def save(topic, times, values, header=("v",)):
         csv.writer(file).writerows([["stamp", *header], *rows])
 
 
-def line(steps=800, seed=0, lag=0):
+def simulated(steps, conditions):
+    """The readings of true.yaml, by sensor."""
+    readings = defaultdict(list)
+    for period in simulate_readings(load_model("true.yaml"), steps, 1, conditions):
+        for reading in period.readings:
+            readings[reading.sensor].append(reading)
+    return readings
+
+
+def save_readings(topic, readings, header):
+    save(topic, [r.stamp / 1e9 for r in readings], [r.values for r in readings], header)
+
+
+def line(steps=800, seed=0, lag=0, noises=(0.05, 0.2)):
     """Times, and what a and b read of a point whose speed drifts by 0.5 in a second."""
     rng, fine = np.random.default_rng(seed), 10
     speed = np.cumsum(rng.normal(size=(steps + 10) * fine)) * 0.5 * 0.1
     x = np.cumsum(speed) * 0.01
     at = (np.arange(steps) + 10) * fine
     noise = rng.normal(size=(2, steps))
-    return np.arange(steps) * 0.1, x[at] + 0.05 * noise[0], x[at - lag] + 0.2 * noise[1]
+    return np.arange(steps) * 0.1, x[at] + noises[0] * noise[0], x[at - lag] + noises[1] * noise[1]
 
 
 def fit(text, *options):
@@ -199,10 +229,9 @@ def test_one_steps_matrices_keep_their_form():
 def test_a_robot_among_beacons_with_and_without_ids(factor, options):
     truth = np.array([0.2, 0.1, 0.1, 0.05, 0.3])
     Path("true.yaml").write_text(ROBOT.format(*truth))
-    periods = simulate_readings(load_model("true.yaml"), 600, 1, Conditions())
-    readings = [reading for _, _, some in periods for reading in some]
-    wheels, radio = ([r for r in readings if r.sensor == name] for name in ("wheels", "radio"))
-    save("w", [r.stamp / 1e9 for r in wheels], [r.values for r in wheels], "vt")
+    readings = simulated(600, Conditions())
+    radio = readings["radio"]
+    save_readings("w", readings["wheels"], "vt")
     ranges = [[1.05 * r.values[0], "p" if options else r.tag] for r in radio]
     save("radio", [r.stamp / 1e9 for r in radio], ranges, ["r", "beacon"])
     model, _ = fit(ROBOT.format(*truth * factor), *options)
@@ -253,15 +282,55 @@ def test_a_speed_that_never_changed_keeps_its_noise():
     assert "motion noise of vx" in data["undetermined"]
 
 
-@pytest.mark.parametrize(("cured_at", "factor", "lost"), [(1, 1, 0), (10, 16, 0), (1e3, 1, 0.5)])
-def test_noises_are_raised_only_if_that_keeps_the_centre_from_getting_lost(cured_at, factor, lost):
-    Path("rig.yaml").write_text(SPEED)
-    unknowns = Unknowns(load_model("rig.yaml"))
-    verdicts = [Verdict(value, 0.1, Status.FITTED) for value in unknowns.given]
+def test_several_faults_at_once_are_told_apart():
+    times, x = line(noises=(0, 0))[:2]
+    late = line(lag=15, noises=(0, 0))[2]
+    errors = np.random.default_rng(1).normal(size=(3, len(x))) * [[0.05], [0.1], [0.2]]
+    save_line(times, x + errors[0], x + errors[1] - 0.3)
+    save("c", times, (late + errors[2]) / 1.02)
+    third = "  - {name: c, measures: x, std: 2, input: {topic: c, fields: [v]}}\n"
+    model, _ = fit(LINE.format(noise=5, a=0.5, b=1) + third)
+    assert corrections(model) == [
+        (1, 0, 0),
+        (1, pytest.approx(0.3, abs=0.02), 0),
+        (pytest.approx(1.02, abs=0.001), 0, pytest.approx(0.15, abs=0.03)),
+    ]
+    assert deviations(model) == pytest.approx([0.5, 0.05, 0.1, 0.2], rel=0.15)
 
-    def gather(values):
-        return SimpleNamespace(lost=0.5 * (values[0] < cured_at), refused=0.0)
 
-    tried = widened_to_follow(unknowns, verdicts, gather, lost=0.0)
-    assert [verdict.value for verdict in tried.verdicts] == [factor, factor, 1, 0, 0]
-    assert tried.lost == lost
+def test_a_bias_that_drifted_far_may_start_as_far_off():
+    times, a, b = line(400)
+    drift = np.cumsum(np.random.default_rng(1).normal(size=400)) * 0.1
+    save_line(times, a, b + drift)
+    text = LINE.format(noise=1, a=0.1, b=0.1) + "    calibrate: {bias: 0.1, drift: 0.01}\n"
+    model, data = fit(text + "packets: readings\n")
+    assert data["by_name"]["b", "bias", "x"]["status"] == "reached"
+    _, bias, walk = model.sensors[1].calibrate
+    assert [*bias, *walk] == pytest.approx([np.sqrt(np.mean(drift**2)), 0.1 / 0.1**0.5], rel=0.25)
+
+
+def test_frequent_lone_errors_raise_that_sensors_deviation_alone():
+    """A fifth of the poses are stamped a frame late, and the centre would shut them out."""
+    rng, times = np.random.default_rng(0), np.arange(600) * 0.05
+    angle = 0.3 * (times - 0.01 * (rng.random(600) < 0.2))
+    poses = np.column_stack((np.sin(angle), 1 - np.cos(angle)))
+    save("pose", times, poses + rng.normal(size=(600, 2)) * 1e-4, "xy")
+    save("w", times + 0.01, 0.3 + rng.normal(size=(600, 2)) * 0.01, "vt")
+    model, data = fit(CIRCLING)
+    assert data["by_name"]["pose", "std", "x"]["status"] == "raised"
+    assert np.sqrt(model.sensors[0].R.diagonal()) == pytest.approx([0.01, 0.01], rel=0.15)
+    assert not data["warnings"]
+    replayed = result("replay", "tuned.yaml", "log")
+    assert replayed["fused"] > 0.98 * replayed["received"]
+
+
+def test_anonymous_landmarks_from_noises_that_suit_commanded_speeds_alone():
+    """The speeds are likeliest with the small noises, with which the centre is lost."""
+    Path("true.yaml").write_text(LANDMARKS.format(0.1, 0.1, 0.05, 0.001, 0.001, 0.001, 0.2, 0.03))
+    readings = simulated(300, Conditions({"wheels": 20}, "random"))
+    save_readings("w", readings["wheels"], "vt")
+    save_readings("camera", readings["camera"], "rb")
+    model, data = fit(LANDMARKS.format(0.01, 0.01, 0.005, 0.001, 0.001, 0.001, 0.02, 0.003))
+    x, _, yaw, *_, distance, bearing = deviations(model)
+    assert [x, yaw, distance, bearing] == pytest.approx([0.1, 0.05, 0.2, 0.03], rel=0.3)
+    assert not data["warnings"]
