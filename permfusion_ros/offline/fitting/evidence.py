@@ -17,7 +17,7 @@ from permfusion_ros.offline.fitting.gathering import Source
 from permfusion_ros.offline.fitting.unknowns import Kind
 from permfusion_ros.offline.fitting.verdicts import Status, Verdict
 
-_TO_POLISH = 80_000  # readings, in all its runs together
+_TO_POLISH = 50_000  # readings, in all its runs together
 _DOUBTFUL = 0.04  # a sensor that is misnamed so often has a biased deviation
 _SHIFT = 0.4  # of a variance's logarithm; far enough to step over the centre's pruning
 _SWEEPS = 2

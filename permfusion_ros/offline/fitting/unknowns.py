@@ -32,6 +32,9 @@ class Kind(Enum):
 VARIANCES = (Kind.NOISE, Kind.DRIFT, Kind.STD)  # those that the likelihood tells
 
 
+_ANGLE_FIELDS = (".roll", ".pitch", ".yaw")  # of a quaternion
+
+
 @dataclass(frozen=True)
 class Unknown:
     """One number to find."""
@@ -161,7 +164,9 @@ class Unknowns:
         for place, row in enumerate(sensor.C):
             # A turn is a turn, and a map's origin is nothing to scale about.
             absolute = self.rig.planar and row[:YAW].any()
-            if apart and not (absolute or self.channels[self.first_channel[number] + place].wraps):
+            turns = self.channels[self.first_channel[number] + place].wraps
+            turns |= bool(sensor.input and sensor.input.fields[place].endswith(_ANGLE_FIELDS))
+            if apart and not (absolute or turns):
                 yield Unknown(Kind.SCALE, number, (place,), gain[place] or np.inf)
             if not drift[place]:
                 yield Unknown(Kind.OFFSET, number, (place,), bias[place] or np.inf)

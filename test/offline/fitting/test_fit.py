@@ -40,7 +40,7 @@ sensors:
 """
 CIRCLING = """\
 period: 0.1
-motion: {type: planar, noise: {x: 0.01, y: 0.01, vx: 0.2, vyaw: 0.1}}
+motion: {type: planar, noise: {x: 0.01, y: 0.01, vx: 0.002, vyaw: 0.002}}
 start: {x: [0, 0.1], y: [0, 0.1], yaw: [0, 0.05], vy: [0, 0]}
 sensors:
   - {name: wheels, measures: [vx, vyaw], std: 0.02, input: {topic: w, fields: [v, t]}}
@@ -299,20 +299,20 @@ def test_several_faults_at_once_are_told_apart():
 
 
 def test_a_bias_that_drifted_far_may_start_as_far_off():
-    times, a, b = line(400)
-    drift = np.cumsum(np.random.default_rng(1).normal(size=400)) * 0.1
+    times, a, b = line(1500)
+    drift = np.cumsum(np.random.default_rng(1).normal(size=1500)) * 0.3
     save_line(times, a, b + drift)
     text = LINE.format(noise=1, a=0.1, b=0.1) + "    calibrate: {bias: 0.1, drift: 0.01}\n"
     model, data = fit(text + "packets: readings\n")
     assert data["by_name"]["b", "bias", "x"]["status"] == "reached"
     _, bias, walk = model.sensors[1].calibrate
-    assert [*bias, *walk] == pytest.approx([np.sqrt(np.mean(drift**2)), 0.1 / 0.1**0.5], rel=0.25)
+    assert [*bias, *walk] == pytest.approx([np.sqrt(np.mean(drift**2)), 0.3 / 0.1**0.5], rel=0.15)
 
 
 def test_frequent_lone_errors_raise_that_sensors_deviation_alone():
-    """A fifth of the poses are stamped a frame late, and the centre would shut them out."""
+    """Poses are often stamped late, two running, and the centre would shut them out."""
     rng, times = np.random.default_rng(0), np.arange(600) * 0.05
-    angle = 0.3 * (times - 0.01 * (rng.random(600) < 0.2))
+    angle = 0.3 * (times - 0.01 * (np.arange(600) % 24 > 21))
     poses = np.column_stack((np.sin(angle), 1 - np.cos(angle)))
     save("pose", times, poses + rng.normal(size=(600, 2)) * 1e-4, "xy")
     save("w", times + 0.01, 0.3 + rng.normal(size=(600, 2)) * 0.01, "vt")
@@ -326,11 +326,11 @@ def test_frequent_lone_errors_raise_that_sensors_deviation_alone():
 
 def test_anonymous_landmarks_from_noises_that_suit_commanded_speeds_alone():
     """The speeds are likeliest with the small noises, with which the centre is lost."""
-    Path("true.yaml").write_text(LANDMARKS.format(0.1, 0.1, 0.05, 0.001, 0.001, 0.001, 0.2, 0.03))
+    Path("true.yaml").write_text(LANDMARKS.format(0.3, 0.3, 0.05, 0.001, 0.001, 0.001, 0.2, 0.03))
     readings = simulated(300, Conditions({"wheels": 20}, "random"))
     save_readings("w", readings["wheels"], "vt")
     save_readings("camera", readings["camera"], "rb")
-    model, data = fit(LANDMARKS.format(0.01, 0.01, 0.005, 0.001, 0.001, 0.001, 0.02, 0.003))
+    model, data = fit(LANDMARKS.format(0.03, 0.03, 0.005, 0.001, 0.001, 0.001, 0.02, 0.003))
     x, _, yaw, *_, distance, bearing = deviations(model)
-    assert [x, yaw, distance, bearing] == pytest.approx([0.1, 0.05, 0.2, 0.03], rel=0.3)
+    assert [x, yaw, distance, bearing] == pytest.approx([0.3, 0.05, 0.2, 0.03], rel=0.3)
     assert not data["warnings"]

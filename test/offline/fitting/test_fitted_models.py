@@ -1,0 +1,34 @@
+"""The shipped models that `fit` tuned, on their public recordings."""
+
+import numpy as np
+import pytest
+from offline_tools import result
+
+from permfusion_ros.formats.model_file import load_model
+
+
+def numbers(model):
+    sensors = [(*s.R.diagonal(), *s.input.scale, *s.input.offset) for s in model.sensors]
+    delays = [sensor.input.delay for sensor in model.sensors]
+    return np.concatenate([model.Q.diagonal(), *sensors, delays])
+
+
+def test_the_fitted_turtlebots_are_what_fit_gives(recordings):
+    result("fit", "turtlebots", recordings / "turtlebots", "--out", "tuned.yaml")
+    shipped = numbers(load_model("turtlebots_fitted"))
+    assert numbers(load_model("tuned.yaml")) == pytest.approx(shipped, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("name", "path", "options"),
+    [
+        ("rover", "rover/rover.bag", ("--timeout", 0.5)),
+        ("turtlebots", "turtlebots", ()),
+        ("quadrotor", "quadrotor", ()),
+    ],
+)
+def test_a_fitted_model_suits_its_recording(recordings, name, path, options):
+    outcome = result("replay", f"{name}_fitted", recordings / path, "--from-sensors", *options)
+    assert outcome["identified"] > 0.99 and outcome["fused"] > 0.99 * outcome["received"]
+    assert 0.5 < outcome["misfit"] < 1.25
+    assert load_model(f"{name}_fitted").model_id != load_model(name).model_id
