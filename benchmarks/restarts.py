@@ -2,10 +2,11 @@
 
     python benchmarks/restarts.py [--worst] [--unaided]
 
-It exits with 1 if any new node stays deaf.
+It exits with 1 if any new node stays deaf, or if this sender is frozen inside Fast DDS.
 """
 
 import argparse
+import faulthandler
 import random
 import statistics
 import sys
@@ -22,6 +23,7 @@ from ros_nodes import Fusion, stamps
 from permfusion_ros.sim.simulation import simulate
 
 DEAF_AFTER = 25.0  # seconds from the node's start: more than DDS takes to forget the old one
+FROZEN_AFTER = 120.0
 UNAIDED = """import contextlib, permfusion_ros.nodes.stale_ports as ports
 ports.avoiding_stale_ports = contextlib.nullcontext"""
 
@@ -53,6 +55,7 @@ def main():
         fusion = Fusion(bench, timeout=0, diagnostics_period=1, prelude=prelude)
         steps = iter(simulate(fusion.model, 10**7, seed=1))
         for restart in count():
+            faulthandler.dump_traceback_later(FROZEN_AFTER, exit=True)
             seconds = seconds_to_fuse(fusion, steps)
             print(f"{restart:>4}  {'deaf' if seconds is None else f'{seconds:.1f} s'}", flush=True)
             times.append(seconds)

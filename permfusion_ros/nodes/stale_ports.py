@@ -20,6 +20,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from permfusion_ros.nodes.frozen_senders import free_frozen_senders
+
 if sys.platform == "linux":
     import fcntl
 
@@ -33,6 +35,7 @@ def avoiding_stale_ports() -> Iterator[None]:
     """A process's first node, if made inside, takes no port that a sender has a dead copy of."""
     with ExitStack() as held:
         if sys.platform == "linux":
+            free_frozen_senders(_FOLDER)
             for lock in _FOLDER.glob(f"fast*_port*{_LOCK}"):
                 port = lock.with_name(lock.name.removesuffix(_LOCK))
                 with ExitStack() as trial:
