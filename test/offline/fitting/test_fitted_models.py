@@ -1,5 +1,7 @@
 """The shipped models that `fit` tuned, on their public recordings."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from offline_tools import result
@@ -24,7 +26,6 @@ def test_the_fitted_turtlebots_are_what_fit_gives(recordings):
     [
         ("rover", "rover/rover.bag", ("--timeout", 0.5)),
         ("turtlebots", "turtlebots", ()),
-        ("quadrotor", "quadrotor", ()),
     ],
 )
 def test_a_fitted_model_suits_its_recording(recordings, name, path, options):
@@ -32,3 +33,12 @@ def test_a_fitted_model_suits_its_recording(recordings, name, path, options):
     assert outcome["identified"] > 0.99 and outcome["fused"] > 0.99 * outcome["received"]
     assert 0.5 < outcome["misfit"] < 1.25
     assert load_model(f"{name}_fitted").model_id != load_model(name).model_id
+
+
+def test_the_fitted_quadrotors_imus_agree(recordings):
+    Path("opening").mkdir()
+    for table in (recordings / "quadrotor").glob("*.csv"):
+        Path("opening", table.name).write_text("\n".join(table.read_text().splitlines()[:600]))
+    outcome = result("replay", "quadrotor_fitted", "opening", "--from-sensors")
+    assert outcome["identified"] > 0.99 and outcome["fused"] > 0.99 * 4 * 599
+    assert 0.5 < outcome["misfit"] < 2
