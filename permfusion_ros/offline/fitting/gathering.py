@@ -231,7 +231,7 @@ class _Gatherer:
                 variances[rows],
                 path,
                 np.tile(layout.variance, (len(rows), 1)).astype(np.float32),
-                np.ones((len(rows), self._width), dtype=bool),
+                np.ones((len(rows), self._width), dtype=np.int8),
                 np.zeros((len(rows), self._width), dtype=np.float32),
                 np.zeros((len(rows), self._width), dtype=np.float32),
             )
@@ -299,6 +299,10 @@ def _along(stretch: Stretch, steps: Array, layout: Layout) -> Stretch:
     times, states, variances = steps[within, 0], steps[within, 2 : 2 + n], steps[within, 2 + n :]
     states[:, layout.angles] = np.unwrap(states[:, layout.angles], axis=0)
     variances = np.minimum(_DOUBT * variances, most)
+    # The centre had its position from these readings, so it is no witness to their offset.
+    read = np.any([sensor.C.any(axis=0) for sensor in layout.model.sensors], axis=0)
+    read[layout.angles] = False
+    variances[:, read & ~layout.rates] = most[read & ~layout.rates]
     for state in range(n):
         stretch.path[:, state] = np.interp(stretch.times, times, states[:, state])
         stretch.spread[:, state] = np.interp(stretch.times, times, variances[:, state])

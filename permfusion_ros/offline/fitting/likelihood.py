@@ -17,22 +17,18 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.ndimage import median_filter
 
 from permfusion_ros.core.linalg import Array
+from permfusion_ros.offline.fitting.gate import Gate, Judge, Use
 from permfusion_ros.offline.fitting.linearising import Linearising, Views
 from permfusion_ros.offline.fitting.stretch import Stretch
 from permfusion_ros.offline.fitting.unknowns import VARIANCES, Kind, Unknowns
 
 BLOCKS = 32  # parts of the recording whose sums are kept apart, to see how well they agree
-GATE = 16.0  # squared deviations; leaving out a Gaussian's tail beyond this costs 0.1% of variance
 MEDIAN_SQUARE = 0.455  # of a standard Gaussian
 
 _NUDGE = 1e-4  # of each unknown, in its own unit
 _FIRST_LEVEL = 100.0  # until a run has shown better, the deviations may be ten times too small
-_RELENTING = 2.0  # by this the gate widens for each outlier in a row, so that no filter stays lost
-_JUMP = 25.0  # gates; the most that a real jump of a speed counts for
-_NEIGHBOURS = 7  # readings; most of so many must agree with a jump for it to be real
 _CHUNK_FLOATS = 2**18  # bounds the arrays of one chunk of readings
 
 
@@ -126,8 +122,7 @@ class Likelihood:
         seconds = np.diff(times[order], prepend=times[order[0]])
         tables = [unknowns.by_channel(kind, tried) for kind in (Kind.SCALE, Kind.OFFSET, Kind.STD)]
         weights = np.vstack((tried[self.models.noises], np.ones(tried.shape[1])))
-        gate = _Gate(unknowns, GATE * self._levels)
-        lone = self._loneliness(stretch, sensors) if learn else None
+        gate = Gate(unknowns, self._levels, stretch, sensors)
 
         # Each filter's covariance, with its mean's error from the path as a last column.
         state = np.zeros((size, size + 1, tried.shape[1]))
@@ -149,16 +144,16 @@ class Likelihood:
             views = self.models.views(moves.points, stretch.senders[chunk])
             rows = self._rows(stretch[chunk], views, tables)
             at = chunk[rows.reading], rows.place
-            judge = gate.judging(rows, lone[at]) if lone is not None else None
-            state, errors, E, S, used = _kalman(
-                state, moves.F, added, weights, rows, gate.wraps, judge, stretch.used[at]
+            judge = gate.judging(at, rows.channel) if learn else None
+            state, errors, E, S, uses = _kalman(
+                state, moves.F, added, weights, rows, gate.wraps, judge, stretch.uses[at]
             )
             if learn:
                 stretch.path[chunk] = moves.points + errors
-                stretch.used[at], stretch.misfits[at] = used, E[:, 0] / np.sqrt(S[:, 0])
+                stretch.uses[at], stretch.misfits[at] = uses, E[:, 0] / np.sqrt(S[:, 0])
                 stretch.own_shares[at] = rows.noise[:, 0] / S[:, 0]
             scale = tables[0][rows.channel]  # the likelihood is that of the readings as they came
-            most = gate.most[rows.channel]
+            most, used = gate.most[rows.channel], uses == Use.UPDATE
             _add(sums, blocks[at[0]][used], (E / scale)[used], (S / scale**2)[used], most[used])
             self._tick(len(chunk))
 
@@ -180,39 +175,6 @@ class Likelihood:
             H[own], gap[own] = whitener @ H[own], whitener @ (gap[own] - math.tau * turns)
         return _Rows(reading, place, channel, H, gap, noise)
 
-    def _loneliness(self, stretch: Stretch, sensors: Array) -> Array:
-        """How far a leading channel's values are from their neighbours' median; else infinite."""
-        lone = np.full(stretch.values.shape, math.inf)
-        for channel in self.unknowns.channels:
-            own = np.flatnonzero(sensors == channel.sensor), channel.place
-            if channel.leads and len(values := stretch.values[own]):
-                lone[own] = np.abs(values - median_filter(values, _NEIGHBOURS, mode="mirror"))
-        return lone
-
-
-class _Gate:
-    """Tells outliers from surprises that last, which the model must answer for."""
-
-    def __init__(self, unknowns: Unknowns, limits: Array) -> None:
-        self.wraps = np.array([channel.wraps for channel in unknowns.channels])
-        self.most = limits * [_JUMP if channel.leads else 1.0 for channel in unknowns.channels]
-        self._limits = limits
-        self._quantities = np.array([channel.quantity for channel in unknowns.channels])
-        self._widened = [1.0] * len(limits)  # by quantity
-
-    def judging(self, rows: _Rows, loneliness: Array) -> Callable[[int, float, float], bool]:
-        """Whether to use a row, given its number, its innovation and that's variance."""
-        limits, quantities = (a[rows.channel].tolist() for a in (self._limits, self._quantities))
-        lone, widened = loneliness.tolist(), self._widened
-
-        def judge(row: int, e: float, s: float) -> bool:
-            quantity = quantities[row]
-            fits = e * e <= limits[row] * widened[quantity] * s or 2 * lone[row] < abs(e)
-            widened[quantity] = 1.0 if fits else widened[quantity] * _RELENTING
-            return fits
-
-        return judge
-
 
 def _kalman(
     state: Array,
@@ -221,7 +183,7 @@ def _kalman(
     weights: Array,
     rows: _Rows,
     wraps: Array,
-    judge: Callable[[int, float, float], bool] | None,
+    judge: Judge | None,
     used: Array,
 ) -> tuple[Array, Array, Array, Array, Array]:
     """The last state, the first filter's errors, and the innovations, their variances and use."""
@@ -253,9 +215,13 @@ def _kalman(
         if judge:
             uses[row] = judge(row, e.item(0), s.item(0))
         if uses[row]:
+            if uses[row] == Use.RESTART:  # so that the jump is not taken for a speed
+                state[:, :size] += (np.outer(h, h) * (e.item(0) / h.dot(h)) ** 2)[:, :, None]
+                seen[:size] = h.dot(state.reshape(size, -1)).reshape(shape[1:])[:size]
+                s = h.dot(Ph) + noise
             state -= (Ph / s)[:, None] * seen  # P - K h P, and x + K e
         errors[reading] = state[:, size, 0]
-    return state, errors, E, S, np.array(uses, dtype=bool)
+    return state, errors, E, S, np.array(uses, dtype=np.int8)
 
 
 def _add(sums: Sums, blocks: Array, E: Array, S: Array, most: Array) -> None:

@@ -23,9 +23,14 @@ class Stretch:
     variances: Array  # NaN where the sensor's own hold
     path: Array  # the state after each reading, about which the models are linearised
     spread: Array  # the variances of `path`
-    used: Array  # for each value: whether it was not taken for an outlier
+    uses: Array  # for each value: its `Use`
     misfits: Array  # for each value: its innovation, in deviations
     own_shares: Array  # for each value: the sensor's part in its innovation's variance
+
+    @property
+    def used(self) -> Array:
+        """For each value: whether it was not taken for an outlier."""
+        return self.uses > 0
 
     def __len__(self) -> int:
         return len(self.times)

@@ -14,7 +14,8 @@ from permfusion_ros.core.linalg import Array
 from permfusion_ros.offline.fitting.climbing import Bounds, Slope
 from permfusion_ros.offline.fitting.corrections import SURE
 from permfusion_ros.offline.fitting.delays import LONGEST_DELAY
-from permfusion_ros.offline.fitting.likelihood import GATE, Likelihood
+from permfusion_ros.offline.fitting.gate import GATE
+from permfusion_ros.offline.fitting.likelihood import Likelihood
 from permfusion_ros.offline.fitting.stretch import Stretch
 from permfusion_ros.offline.fitting.unknowns import VARIANCES, Kind
 

@@ -166,6 +166,27 @@ def test_outliers_and_a_spell_of_nonsense_do_not_count():
     assert data["outliers"] == pytest.approx(91, abs=5)
 
 
+def test_a_rig_that_is_carried_off_keeps_its_noises():
+    times, a, b = line(400)
+    save_line(times, *(each + 40 * (times > 20) for each in (a, b)))
+    model, _ = fit(LINE.format(noise=1, a=0.1, b=0.1))
+    assert deviations(model) == pytest.approx([0.5, 0.05, 0.2], rel=0.15)
+
+
+@pytest.mark.parametrize("fast", [0, 1])
+def test_a_frozen_sensor_is_not_believed_in_the_value_that_hardly_changes(fast):
+    times, rng = np.arange(400) * 0.1, np.random.default_rng(0)
+    path = np.cumsum(np.cumsum(rng.normal(size=(400, 2)) * 0.03, axis=0), axis=0) * 0.1
+    path[:, fast] += 8 * times
+    a, b = (path + rng.normal(size=(400, 2)) * std for std in (0.03, 0.1))
+    a[150:220] = a[150]
+    save("a", times, a, "vw")
+    save("b", times, b, "vw")
+    text = LINE.format(noise=0.1, a=0.03, b=0.1).replace("dimensions: 1", "dimensions: 2")
+    model, _ = fit(text.replace("measures: x", "measures: [x, y]").replace("[v]", "[v, w]"))
+    assert np.sqrt(model.sensors[1].R.diagonal()) == pytest.approx([0.1, 0.1], rel=0.15)
+
+
 def test_errors_that_last_widen_the_deviation():
     times, a, _ = line()
     lasting = np.convolve(np.random.default_rng(1).normal(size=804), np.ones(5), "valid")
