@@ -15,13 +15,15 @@ from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.prior.succession_prior import SuccessionPrior
 from permfusion_ros.core.readings.disputes.jury import Jury, Verdict
 from permfusion_ros.core.readings.disputes.standing import Standing
-from permfusion_ros.core.readings.disputes.theory import LOST, Theory, weights
+from permfusion_ros.core.readings.disputes.theory import Theory, weights
+from permfusion_ros.core.readings.disputes.unease import Unease
 from permfusion_ros.core.readings.estimate import Estimator
 from permfusion_ros.core.readings.histories.belief import Belief, Entry, Histories, merged
+from permfusion_ros.core.readings.histories.inference import Inference
 from permfusion_ros.core.readings.histories.labels import Labels
 from permfusion_ros.core.readings.histories.search import Search
 from permfusion_ros.core.readings.histories.senders import StepSenders
-from permfusion_ros.core.readings.histories.update import Inference, Updater
+from permfusion_ros.core.readings.histories.update import Updater
 from permfusion_ros.core.readings.models.drift import spare_states
 from permfusion_ros.core.readings.models.layout import Layout
 from permfusion_ros.core.readings.reading import SECOND
@@ -62,8 +64,9 @@ class ReadingFuser:
         self.senders = StepSenders(len(self.names))
         self._search = Search(layout)
         self._estimator = Estimator(layout, self._search)
-        self._updater = Updater(layout, self.labels, self.prior)
-        self._jury = Jury(layout, self._updater, self._search)
+        updater = Updater(layout, self.labels, self.prior)
+        self._inferrer = updater.inferrer
+        self._jury = Jury(layout, updater, self._search)
         self.method = method
         self._log: list[Entry] = []  # by stamp
         self._done = 0  # how many of them `theories` has heard
@@ -74,14 +77,14 @@ class ReadingFuser:
     @property
     def method(self) -> str:
         """One of `READING_METHODS`. It may be changed between steps; the prior is kept."""
-        return "greedy" if self._updater.greedy else "track"
+        return "greedy" if self._inferrer.greedy else "track"
 
     @method.setter
     def method(self, method: str) -> None:
         if method not in READING_METHODS:
             methods = " or ".join(READING_METHODS)
             raise PermfusionError(f"a rig of readings has no method {method!r}; use {methods}")
-        self._updater.greedy = method == "greedy"
+        self._inferrer.greedy = method == "greedy"
 
     @property
     def waiting(self) -> list[Entry]:
@@ -114,7 +117,8 @@ class ReadingFuser:
         for feed in model.feeds:
             last[:, feed.senders] = 1 / len(feed.senders)
         labels = np.full((1, len(self.labels.names)), -1)
-        histories = Histories(np.zeros(1), last, labels, np.zeros((1, 0), dtype=np.intp))
+        strays, trail = self._inferrer.strays.none(), np.zeros((1, 0), dtype=np.intp)
+        histories = Histories(np.zeros(1), last, labels, strays, trail)
         self._begin(Belief(stamp, layout.mean[None], np.diag(layout.variance)[None], histories))
 
     def add(self, entry: Entry) -> bool:
@@ -174,7 +178,7 @@ class ReadingFuser:
         if not -1e-9 * total <= min(variances) <= total < math.inf:
             self._begin(self._search.blank(self._settled()), theories[0])
             theories, beliefs = self.theories, [self._search.blank(beliefs[0])]
-        return self._estimator.estimate(theories, beliefs, self._updater.greedy)
+        return self._estimator.estimate(theories, beliefs, self._inferrer.greedy)
 
     def whereabouts(self) -> str:
         """Empty while the rig knows where it is; else "unknown", "twinned" or "lost"."""
@@ -183,7 +187,7 @@ class ReadingFuser:
             return "twinned"
         if leader.searching or self._search.is_nowhere(leader.belief):
             return "unknown"
-        if leader.strangeness >= LOST:
+        if leader.unease.is_lost:
             return "lost"
         if len(self.theories) > 1:
             searches = [theory.searching for theory in self.theories]
@@ -234,11 +238,13 @@ class ReadingFuser:
         theory = Theory(belief, (Standing(),) * len(self.model.senders))
         if old is not None:
             origin = theory.origin._replace(twinned=old.origin.twinned)
-            theory = theory._replace(searching=old.searching, origin=origin, liar=old.liar)
+            theory = theory._replace(
+                searching=old.searching, origin=origin, unease=Unease(liar=old.liar)
+            )
         self.theories = [theory]
 
     def _settled(self) -> Belief:
-        return merged(self.theories[0].belief, self.layout, self._updater.greedy)
+        return merged(self.theories[0].belief, self.layout, self._inferrer.greedy)
 
     def _doubted(self, theory: Theory) -> list[int]:
         doubted = [i for i, standing in enumerate(theory.standings) if standing.in_dispute]
@@ -246,6 +252,6 @@ class ReadingFuser:
 
     def _learn(self, entry: Entry, inference: Inference) -> None:
         if not self.whereabouts():  # names that are given while lost would teach nonsense
-            self._updater.strangers.observe(entry.feed, inference.nobody)
-            if not self._updater.greedy:
+            self._inferrer.strangers.observe(entry.feed, inference.nobody, inference.newcomer)
+            if not self._inferrer.greedy:
                 self.prior.observe(self.model.feeds[entry.feed].senders, inference.successions)

@@ -66,6 +66,11 @@ class Sensor:
     beacons: tuple[Beacon, ...] = ()
     calibrate: Calibration | None = None
 
+    @property
+    def places_beacons(self) -> bool:
+        """Whether it reads both a range and a bearing."""
+        return bool(self.beacons) and {*SIGHTINGS} <= {*self.measures}
+
 
 class Sender(NamedTuple):
     """One answer to "whose is this reading?": a sensor, or one of a sensor's beacons."""

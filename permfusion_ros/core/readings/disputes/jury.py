@@ -14,8 +14,8 @@ import numpy as np
 
 from permfusion_ros.core.linalg import symmetric
 from permfusion_ros.core.readings.disputes.rivals import JUMP, RETRY, Rivals
-from permfusion_ros.core.readings.disputes.standing import Standing, judged, watched
-from permfusion_ros.core.readings.disputes.theory import LOST, Heard, Outcome, Theory, ranked
+from permfusion_ros.core.readings.disputes.standing import Standing, judged
+from permfusion_ros.core.readings.disputes.theory import Heard, Outcome, Theory, ranked
 from permfusion_ros.core.readings.disputes.unnamed import RENT, UnnamedLiars
 from permfusion_ros.core.readings.disputes.witnesses import LEEWAY, Witnesses
 from permfusion_ros.core.readings.histories.belief import INFERRED, Belief, Entry, merged
@@ -33,8 +33,6 @@ _LOUDEST = 2.0  # the most that one reading of a witness can count against a the
 
 _LONGEST_BATCH = SECOND // 4  # for which histories stay apart
 _DRAGGED = 9.0  # times its variance: how far a sender has moved the belief when its bias shows
-_STRANGEST, _PLAINEST = 1.5, -1.0  # what one reading can add to the signs of being lost
-_STRANGEST_VALUE = 2.4  # where no beacons are read, as then there are no strangers to be seen
 
 
 class Verdict(NamedTuple):
@@ -56,7 +54,8 @@ class Jury:
         self._search = search
         self._witnesses = Witnesses(layout)
         self._rivals = Rivals(model, updater, search, self._witnesses)
-        self._drift = updater.drift if updater.drift.units else None
+        self._inferrer = inferrer = updater.inferrer
+        self._drift = inferrer.drift if inferrer.drift.units else None
         self.unnamed = UnnamedLiars(layout, updater)
         self._grid = StepGrid(model.period)
         grouped = {label for group in model.interchangeable for label in group}
@@ -71,7 +70,7 @@ class Jury:
         if isinstance(outcome, Evidence):
             troubled, uneasy = leader.standings[entry.sender].in_dispute, False
         else:
-            troubled = leader.strangeness >= LOST
+            troubled = leader.unease.calls_for_search(outcome)
             uneasy = self.unnamed.are_due(leader, entry, outcome)
         if len(theories) == 1 and not (troubled or uneasy):
             return Verdict([leader], outcome, fused)
@@ -88,6 +87,8 @@ class Jury:
             rivals = list(self.unnamed.raised([theory for theory, _, _ in heard], entry, outcome))
             heard[0] = self.unnamed.later(heard[0][0], entry), outcome, fused
             heard += [(rival, outcome, fused) for rival in rivals]
+        if entry.sender == INFERRED:
+            heard = _without_credit(heard)
         order = ranked([theory for theory, _, _ in heard], self._layout)
         kept = [heard[i][0] for i in order]
         new = kept[0]
@@ -98,7 +99,7 @@ class Jury:
     def at(self, belief: Belief, stamp: int) -> Belief:
         """A belief moved on to a stamp."""
         if stamp > belief.due:
-            belief = merged(belief, self._layout, self._updater.greedy)
+            belief = merged(belief, self._layout, self._inferrer.greedy)
         if stamp <= belief.stamp:
             return belief
         seconds = (stamp - belief.stamp) / SECOND
@@ -119,7 +120,7 @@ class Jury:
             return self._updated(Theory(belief, standings, theory.cost + JUMP), entry)
 
     def _updated(self, theory: Theory, entry: Entry) -> Heard:
-        belief, standings, cost, strangeness, searching, origin, retry, liar, inquiry = theory
+        belief, standings, cost, searching, origin, retry, unease = theory
         belief, sender, stamp = self.at(belief, entry.stamp), entry.sender, entry.stamp
         if sender == INFERRED or standings[sender].white is None:
             belief, spread = self._search.seeded(belief, entry, self._updater.candidates(entry))
@@ -128,15 +129,12 @@ class Jury:
         room = SEARCH_ROOM if searching else ROOM
         outcome: Outcome
         if sender == INFERRED:
-            belief, outcome = self._updater.inferred(belief, entry, room, liar)
-            fused = outcome.nobody < 0.5 and not (liar and liar.sender == outcome.sender)
-            cost += outcome.surprise + RENT * bool(liar)
-            if (likely := outcome.sender) in self.unnamed.alike and liar != (likely, True):
-                new = watched(standings[likely], outcome.white)
-                standings = (*standings[:likely], new, *standings[likely + 1 :])
-            most = _STRANGEST_VALUE if outcome.sender in self.unnamed.alike else _STRANGEST
-            strangeness += min(max(outcome.strangeness, _PLAINEST), most)
-            strangeness = min(max(strangeness, 0.0), LOST + _STRANGEST)
+            liar = unease.liar
+            belief, outcome = self._inferrer.inferred(belief, entry, room, liar)
+            sender, added = outcome.sender, outcome.surprise + RENT * bool(liar)
+            fused = outcome.nobody < 0.5 and not (liar and liar.sender == sender)
+            new = self.unnamed.standing(standings[sender], outcome, liar)
+            unease = unease.after(outcome, bool(self._model.senders[sender].beacon))
         else:
             old = standings[sender]
             trusted = old.out is None
@@ -146,14 +144,12 @@ class Jury:
             new, added = judged(old, entry, outcome, patience, self._terms[sender])
             if fused and new.out is not None:
                 belief = self._search.loosened(belief, self._model.senders[sender], _DRAGGED)
-            standings, cost = (*standings[:sender], new, *standings[sender + 1 :]), cost + added
+        standings = (*standings[:sender], new, *standings[sender + 1 :])
         if belief.due == math.inf and (len(belief.x) > 1 or belief.batch):
             belief = belief._replace(due=self._end_of_batch(stamp))
         if searching:
             searching = not self._search.is_found(belief)
-        theory = Theory(
-            belief, standings, cost, strangeness, searching, origin, retry, liar, inquiry
-        )
+        theory = Theory(belief, standings, cost + added, searching, origin, retry, unease)
         return theory, outcome, fused
 
     def _labelled(
@@ -198,3 +194,16 @@ def _with_testimony(before: list[Theory], heard: list[Heard], sender: int) -> li
         cost = theory.cost - strain + min(best - outcome.log_likelihood, _LOUDEST)
         charged.append((theory._replace(cost=cost), outcome, fused))
     return charged
+
+
+def _without_credit(heard: list[Heard]) -> list[Heard]:
+    """A search fits whatever is in view, even a stranger, so it gets no further than a tie."""
+    least = heard[0][0].cost
+    return [
+        (
+            theory._replace(cost=max(theory.cost, least)) if theory.searching else theory,
+            outcome,
+            fused,
+        )
+        for theory, outcome, fused in heard
+    ]

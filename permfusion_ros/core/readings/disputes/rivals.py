@@ -7,7 +7,8 @@ from collections.abc import Iterator
 
 from permfusion_ros.core.readings.disputes.standing import FAULT, RETURN, Standing, on_trial
 from permfusion_ros.core.readings.disputes.theory import Heard, Origin, Theory
-from permfusion_ros.core.readings.disputes.witnesses import LEEWAY, Witnesses
+from permfusion_ros.core.readings.disputes.unease import Unease
+from permfusion_ros.core.readings.disputes.witnesses import LEEWAY, LONGEST_WAIT, Witnesses
 from permfusion_ros.core.readings.histories.belief import INFERRED, Entry, joined
 from permfusion_ros.core.readings.histories.kalman import Evidence, gate
 from permfusion_ros.core.readings.histories.search import Search
@@ -46,8 +47,9 @@ class Rivals:
             yield from self._for_sender(before, heard, entry, outcome)
         elif stamp >= after.retry and not any(theory.searching for theory, _, _ in heard):
             yield self._jumped(before, entry, outcome.sender, outcome.square)
-            loose = before._replace(belief=self._search.drifted(before.belief), strangeness=0.0)
-            yield from self._suspected(loose, heard, outcome.sender, stamp)
+            if after.unease.is_lost:
+                loose = before._replace(belief=self._search.drifted(before.belief), unease=Unease())
+                yield from self._suspected(loose, heard, outcome.sender, stamp)
 
     def searching(self, origin: Origin, entry: Entry) -> Origin:
         """Note whether a search that this reading begins can come to one sure end."""
@@ -68,7 +70,9 @@ class Rivals:
         def held_back(rival: Theory) -> Theory:
             if old.out is None:
                 return rival
-            until = stamp + self._witnesses.patience(after.standings, sender, stamp)
+            until = stamp + min(
+                self._witnesses.patience(after.standings, sender, stamp), LONGEST_WAIT
+            )
             return rival._replace(origin=rival.origin._replace(probation=until))
 
         if not explained and not evidence.fits:
@@ -105,7 +109,7 @@ class Rivals:
             anywhere, _ = self._search.seeded(belief, entry, self._updater.candidates(entry))
             belief = joined([(0.5, self._search.drifted(theory.belief)), (0.5, anywhere)])
             theory = theory._replace(origin=self.searching(theory.origin, entry))
-            theory = theory._replace(searching=True, strangeness=0.0)
+            theory = theory._replace(searching=True, unease=Unease())
         theory = theory._replace(belief=belief)
         if self._witnesses.reads_rates(sender):
             wild = square > LEEWAY**2 * gate(len(entry.values))

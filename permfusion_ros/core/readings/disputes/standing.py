@@ -21,6 +21,7 @@ _MEMORY = 10  # readings in the running mean of the innovations
 _SHORT_MEMORY = 3  # in a second one, which is quicker to see a steep drift
 _TOLERATED = 0.3  # deviations of lasting error that any real sensor has
 _TOLERATED_SHARP = 0.1
+_TOLERATED_BEACON = 0.35  # of one that is unnamed, before its drift is looked into
 _FURTHEST = 3.0  # deviations that an unnamed reading counts for; from twice that, it is nobody's
 _BRIEF = SECOND  # a fault that ends sooner was a run of outliers
 RETURN = 3  # readings that must agree before a sender is fused again
@@ -121,12 +122,15 @@ def judged(
     return new, cost + strain - old.strain
 
 
-def watched(old: Standing, white: list[float]) -> Standing:
+def watched(old: Standing, white: list[float], of_beacon: bool) -> Standing:
     """After a reading that was probably this sender's: only the strain of a bias is kept."""
     if max(map(abs, white)) > 2 * _FURTHEST:
         return old
     white = [min(max(z, -_FURTHEST), _FURTHEST) for z in white]
     samples = old.samples + 1
+    if of_beacon:  # each has a lasting error of its own, and none can draw the belief far
+        mean, strain = _averaged(old.mean, white, samples, _MEMORY, _TOLERATED_BEACON**2)
+        return old._replace(samples=samples, mean=mean, recent=mean, strain=strain)
     mean, strain = _averaged(old.mean, white, samples, _MEMORY, _TOLERATED_SHARP**2)
     recent, sudden = _averaged(old.recent, white, samples, _SHORT_MEMORY, _TOLERATED_SHARP**2)
     return old._replace(samples=samples, mean=mean, recent=recent, strain=max(strain, sudden))

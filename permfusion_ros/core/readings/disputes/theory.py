@@ -9,13 +9,12 @@ import numpy as np
 
 from permfusion_ros.core.linalg import Array, normalised
 from permfusion_ros.core.readings.disputes.standing import Standing
+from permfusion_ros.core.readings.disputes.unease import Unease
 from permfusion_ros.core.readings.histories.belief import INFERRED, Belief
+from permfusion_ros.core.readings.histories.inference import Inference, Liar
 from permfusion_ros.core.readings.histories.kalman import Evidence
-from permfusion_ros.core.readings.histories.update import Inference, Liar
 from permfusion_ros.core.readings.models.layout import Layout
 from permfusion_ros.core.readings.reading import SECOND
-
-LOST = 7.0  # the strangeness at which a search begins: about five strangers running
 
 _MARGIN = 11.0  # the cost over the leader's at which a theory is given up
 _UNPROVEN, _FAIR_TRIAL = 6.5, 5  # the same for an unnamed liar, after this many of its readings
@@ -45,12 +44,15 @@ class Theory(NamedTuple):
     belief: Belief
     standings: tuple[Standing, ...]
     cost: float = 0.0
-    strangeness: float = 0.0  # rises with readings that are nobody's, and falls with the others
     searching: bool = False  # its histories are still spread over the beacons' field
     origin: Origin = Origin()
     retry: int = 0  # the stamp from which a dispute that goes on is tried again
-    liar: Liar | None = None  # among sensors that share an input and name no sender
-    inquiry: int = 0  # the stamp from which other such liars are tried
+    unease: Unease = Unease()
+
+    @property
+    def liar(self) -> Liar | None:
+        """The sender that it takes to lie, of those whose readings do not name them."""
+        return self.unease.liar
 
     @property
     def is_young(self) -> bool:
@@ -82,7 +84,7 @@ def ranked(theories: list[Theory], layout: Layout) -> list[int]:
     for number in order[1:]:
         theory = theories[number]
         age = leader.belief.stamp - max(theory.origin.stamp, leader.origin.stamp)
-        age = 0 if theory.liar and leader.liar else age  # their dispute lasts as long as the lie
+        age = 0 if leader.liar and not theory.searching else age  # a lie may end at any time
         if (
             theory.price - leader.price < (margin if theory.liar else _MARGIN)
             and (age < _LONGEST_TRIAL or (theory.searching and theory.price < leader.price + _OPEN))

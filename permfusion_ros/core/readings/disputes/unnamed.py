@@ -1,4 +1,4 @@
-"""The theories that one of the sensors which share an input, and name no sender, lies.
+"""The theories that a sensor or a beacon lies, where no reading names its sender.
 
 Either it creeps away, and is followed with an offset of its own, or its readings are wild. Each
 such theory explains every reading, so their likelihoods alone decide between them.
@@ -11,11 +11,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.readings.disputes.standing import FAULT, Standing
+from permfusion_ros.core.readings.disputes.standing import FAULT, Standing, watched
 from permfusion_ros.core.readings.disputes.theory import Origin, Theory
 from permfusion_ros.core.readings.histories.belief import Belief, Entry
+from permfusion_ros.core.readings.histories.inference import Inference, Liar
 from permfusion_ros.core.readings.histories.labels import read_alike
-from permfusion_ros.core.readings.histories.update import Inference, Liar, Updater
+from permfusion_ros.core.readings.histories.update import Updater
 from permfusion_ros.core.readings.models.layout import Layout
 from permfusion_ros.core.readings.reading import SECOND
 from permfusion_ros.core.rig.sensors import Feed
@@ -34,7 +35,7 @@ class UnnamedLiars:
     def __init__(self, layout: Layout, updater: Updater) -> None:
         self._model = model = layout.model
         self._updater = updater
-        self._drift = updater.drift
+        self._drift = updater.inferrer.drift
         senders = model.senders
         self._precisions = [1 / float(sender.sensor.R.trace()) for sender in senders]
         self.alike = {
@@ -46,7 +47,7 @@ class UnnamedLiars:
         self._opponents = {
             one: other
             for feed in (model.feeds[number] for number in self._drift.units)
-            if len(feed.senders) == 2 and not _is_witnessed(layout, feed)
+            if len(feed.senders) == len(feed.sensors) == 2 and not _is_witnessed(layout, feed)
             for one, other in (feed.senders, feed.senders[::-1])
         }
 
@@ -57,12 +58,18 @@ class UnnamedLiars:
             return self.alike[liar.sender]
         return []
 
+    def standing(self, old: Standing, inference: Inference, liar: Liar | None) -> Standing:
+        """That of a reading's likeliest sender, after it."""
+        if inference.sender not in self.alike or liar == Liar(inference.sender, wild=True):
+            return old
+        return watched(old, inference.white, bool(self._model.senders[inference.sender].beacon))
+
     def are_due(self, leader: Theory, entry: Entry, inference: Inference) -> bool:
         """Whether a reading calls for new theories."""
-        if inference.sender not in self.alike or entry.stamp < leader.inquiry:
+        if inference.sender not in self.alike or entry.stamp < leader.unease.inquiry:
             return False
         strain = leader.standings[inference.sender].strain
-        return bool(leader.liar) or inference.nobody > 0.5 or strain > _SUSPICIOUS
+        return bool(leader.liar) or self._is_wild(inference) or strain > _SUSPICIOUS
 
     def raised(
         self, theories: Sequence[Theory], entry: Entry, inference: Inference
@@ -71,7 +78,7 @@ class UnnamedLiars:
         leader, members = theories[0], self._model.feeds[entry.feed].senders
         size, suspects = self._gap(leader.standings, entry), self._suspects(leader, members)
         liars: list[Liar | None] = [None] if leader.liar else []
-        if inference.nobody > 0.5:
+        if self._is_wild(inference):
             liars += [Liar(suspect, wild=True) for suspect in suspects]
         if size:
             liars += [Liar(suspect, wild=False) for suspect in suspects]
@@ -85,11 +92,15 @@ class UnnamedLiars:
             yield from self._mirror(rival._replace(cost=leader.cost + _MIRROR), entry)
         for liar in liars:
             if not any(each.liar == liar and each.cost < rival.cost for each in theories):
-                yield rival._replace(belief=self._with_liar(leader, liar, entry, size), liar=liar)
+                yield _blaming(rival, liar, self._with_liar(leader, liar, entry, size))
 
     def later(self, leader: Theory, entry: Entry) -> Theory:
         """A theory that waits a while before it raises more."""
-        return leader._replace(inquiry=entry.stamp + _RETRY)
+        return leader._replace(unease=leader.unease._replace(inquiry=entry.stamp + _RETRY))
+
+    def _is_wild(self, inference: Inference) -> bool:
+        """A beacon's wild readings need no theory: they are nobody's, as a stranger's are."""
+        return inference.nobody > 0.5 and not self._model.senders[inference.sender].beacon
 
     def _mirror(self, theory: Theory, entry: Entry) -> Iterator[Theory]:
         """Where nothing can decide which of two drifts, chance must not seem to."""
@@ -97,7 +108,7 @@ class UnnamedLiars:
             belief, H = theory.belief, self._slopes(theory.belief, entry, theory.liar.sender)
             x, P = self._drift.mirrored(belief.x, belief.P, entry.feed, H)
             other = Liar(self._opponents[theory.liar.sender], wild=False)
-            yield theory._replace(belief=belief._replace(x=x, P=P), liar=other)
+            yield _blaming(theory, other, belief._replace(x=x, P=P))
 
     def _slopes(self, belief: Belief, entry: Entry, sender: int) -> Array:
         expected = self._updater.candidates(entry).linearise(belief.x[:1], belief.P[:1])
@@ -116,8 +127,9 @@ class UnnamedLiars:
     def _suspects(self, theory: Theory, members: Sequence[int]) -> list[int]:
         """The most precise, which would have drawn the belief after it, and the most strained."""
         kinds = sorted({self.alike[member][0] for member in members})
-        best = max(kinds, key=self._precisions.__getitem__)
-        kinds.sort(key=lambda kind: (kind != best, -theory.standings[kind].strain))
+        middle = sorted(self._precisions[kind] for kind in kinds)[len(kinds) // 2]
+        precise = {kind for kind in kinds if self._precisions[kind] > middle}
+        kinds.sort(key=lambda kind: (kind not in precise, -theory.standings[kind].strain))
         return kinds[:_MOST_SUSPECTS]
 
     def _with_liar(self, theory: Theory, liar: Liar | None, entry: Entry, size: float) -> Belief:
@@ -133,6 +145,10 @@ class UnnamedLiars:
                 x, P = self._drift.begun(x, P, entry.feed, H, 1.0, size)
             x, P = self._drift.ended(x, P)
         return belief._replace(x=x, P=P)
+
+
+def _blaming(theory: Theory, liar: Liar | None, belief: Belief) -> Theory:
+    return theory._replace(belief=belief, unease=theory.unease._replace(liar=liar))
 
 
 def _is_witnessed(layout: Layout, feed: Feed) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -13,7 +14,7 @@ from permfusion_ros.core.readings.reading import SECOND
 
 _SILENT = 3  # of a sender's own intervals, after which it is no witness
 _RECENT = 2 * SECOND  # it is one for at least this long
-_LONGEST_WAIT = 10 * SECOND  # for a slow witness
+LONGEST_WAIT = 10 * SECOND  # for a slow witness
 _PATIENCE = 2 * SECOND  # with a jump that only one sender sees, while others carry the rig on
 _PATIENCE_ALONE = 0.3 * SECOND  # and where there is no other
 _DOMINANT = 2.0  # times a sender's information, with which another draws the belief after it
@@ -80,11 +81,13 @@ class Witnesses:
 
     def patience(self, standings: Sequence[Standing], sender: int, stamp: int) -> float:
         """For how long a sender's fault is likelier than a jump that nobody has denied."""
+        if len(self._sensors[sender].beacons) > 1:
+            return math.inf  # a beacon is often out of place, and another will come into view
         if not any(True for _ in _heard(standings, self._drives[sender], sender, stamp)):
             return _PATIENCE_ALONE
         related = _heard(standings, self._related[sender], sender, stamp)
         slowest = max((standings[other].interval for other in related), default=0.0)
-        return max(_PATIENCE, min(_SILENT * slowest, _LONGEST_WAIT))
+        return max(_PATIENCE, min(_SILENT * slowest, LONGEST_WAIT))
 
     def alibi(self, standings: Sequence[Standing], sender: int, suspect: int, stamp: int) -> float:
         """The cost of believing a sender against a suspect that third parties have agreed with.
@@ -129,6 +132,6 @@ def _heard(standings: Sequence[Standing], among: Array, sender: int, stamp: int)
     """The other senders of a mask that have not fallen silent."""
     for other in np.flatnonzero(among).tolist():
         heard, interval = standings[other].heard, standings[other].interval
-        wait = min(max(_SILENT * interval, _RECENT), _LONGEST_WAIT)
+        wait = min(max(_SILENT * interval, _RECENT), LONGEST_WAIT)
         if other != sender and heard is not None and stamp - heard <= wait:
             yield other

@@ -40,13 +40,12 @@ class Histories(NamedTuple):
     log_weights: Array
     last: Array  # by sender, the probability that it sent the last reading of its feed
     labels: Array  # by interchangeable label, whose readings it carries; -1 until it is heard
+    strays: Array  # the strangers that it has just seen
     trail: Array  # the senders of `Belief.batch`; the number after the last sender's is nobody
 
     def take(self, rows: Array, log_weights: Array) -> Histories:
         """These rows, with new weights."""
-        return Histories(
-            log_weights - log_weights[0], self.last[rows], self.labels[rows], self.trail[rows]
-        )
+        return Histories(log_weights - log_weights[0], *(column[rows] for column in self[1:]))
 
 
 class Belief(NamedTuple):
@@ -69,6 +68,15 @@ def chosen(belief: Belief, rows: Array, log_weights: Array) -> Belief:
     rows = rows[order]
     histories = belief.histories.take(rows, log_weights[order])
     return belief._replace(x=belief.x[rows], P=belief.P[rows], histories=histories)
+
+
+def survivors(scores: Array, room: int, negligible: float) -> tuple[Array, Array, Array]:
+    """The history, the choice and the score of each branch that is kept, best first."""
+    flat = scores.ravel()
+    cells = (flat > flat.max() - negligible).nonzero()[0]
+    cells = cells[(-flat[cells]).argsort(kind="stable")[:room]]
+    rows, choices = np.divmod(cells, scores.shape[1])
+    return rows, choices, flat[cells]
 
 
 def joined(parts: Sequence[tuple[float, Belief]]) -> Belief:
@@ -94,10 +102,12 @@ def merged(belief: Belief, layout: Layout, greedy: bool) -> Belief:
         trail = belief.histories.trail
         rows = np.flatnonzero((trail == trail[0]).all(axis=1))
         belief = chosen(belief, rows, belief.histories.log_weights[rows])
-    x, P, (log_weights, last, labels, trail) = belief.x, belief.P, belief.histories
+    x, P, (log_weights, last, labels, strays, trail) = belief.x, belief.P, belief.histories
     owners = _owners(x, P, labels, layout) if 1 < len(x) <= _MOST_COMPARED else None
     if owners is None:
-        return Belief(belief.stamp, x, P, Histories(log_weights, last, labels, trail[:, :0]))
+        return Belief(
+            belief.stamp, x, P, Histories(log_weights, last, labels, strays, trail[:, :0])
+        )
 
     leaders = np.flatnonzero(owners == np.arange(len(x)))
     shares = (owners == leaders[:, None]) * np.exp(log_weights)
@@ -110,7 +120,11 @@ def merged(belief: Belief, layout: Layout, greedy: bool) -> Belief:
     squares = shares.dot((P + gaps[:, :, None] * gaps[:, None]).reshape(len(x), -1))
     P = squares.reshape(-1, *P.shape[1:]) - shifts[:, :, None] * shifts[:, None]
     histories = Histories(
-        np.log(totals / totals[0]), shares.dot(last), labels[leaders], trail[leaders, :0]
+        np.log(totals / totals[0]),
+        shares.dot(last),
+        labels[leaders],
+        strays[leaders],
+        trail[leaders, :0],
     )
     return Belief(belief.stamp, x[leaders] + shifts, P, histories)
 

@@ -14,6 +14,8 @@ from permfusion_ros.core.rig.sensors import Feed
 _FIRST_RATE, _FIRST_WORTH = 0.02, 20  # a guess, and the readings that it is worth
 _MEMORY = 200  # readings
 _LEAST_RATE, _MOST_RATE = 0.005, 0.3  # with more, being lost would pass for normal
+_MOST_AGAIN = 0.1  # with more, a beacon whose error lasts would pass for a stranger
+_CROWDED = 0.15  # the share of nobody's readings that calls for it; with few, all are outliers
 _SPAN = 50.0  # of a feed's largest deviations: a stranger's spread, where geometry sets no bound
 _LEAST_SPAN = 10.0  # deviations; else a vague belief would take every reading for a stranger's
 
@@ -23,17 +25,23 @@ class Strangers:
 
     def __init__(self, model: Model) -> None:
         self._rates = [_FIRST_RATE] * len(model.feeds)
+        self._shares = [_FIRST_RATE] * len(model.feeds)
         self._counts = [_FIRST_WORTH] * len(model.feeds)
         self._spans = [_spans(feed) for feed in model.feeds]
 
     def rate(self, feed: int) -> float:
-        """The share of a feed's readings that are nobody's."""
+        """The share of a feed's readings that are an outlier or a new stranger's."""
         return min(max(self._rates[feed], _LEAST_RATE), _MOST_RATE)
 
-    def observe(self, feed: int, probability: float) -> None:
-        """Learn from the probability that a reading was nobody's."""
+    def again(self, feed: int) -> float:
+        """The probability that a reading is of a stranger that has just been seen."""
+        return _MOST_AGAIN * min(max(self._shares[feed], _LEAST_RATE) / _CROWDED, 1.0) ** 2
+
+    def observe(self, feed: int, nobody: float, newcomer: float) -> None:
+        """Learn from the probabilities that a reading was nobody's, and a new stranger's."""
         self._counts[feed] = min(self._counts[feed] + 1, _MEMORY)
-        self._rates[feed] += (probability - self._rates[feed]) / self._counts[feed]
+        self._rates[feed] += (newcomer - self._rates[feed]) / self._counts[feed]
+        self._shares[feed] += (nobody - self._shares[feed]) / self._counts[feed]
 
     def log_density(self, entry: Entry, variances: Array) -> float:
         """`variances` are the innovations', candidates by values."""

@@ -23,11 +23,14 @@ _PLAIN = 3.0  # of its own deviations, beyond which an offset is surely one
 
 
 def units_of(model: Model) -> dict[int, Array]:
-    """By feed whose sensors can drift apart, the typical deviation of each value."""
+    """By feed whose senders can drift apart, the typical deviation of each value.
+
+    A landmark that is seen out of its place is better taken for a stranger.
+    """
     return {
         number: np.sqrt(np.median([sensor.R.diagonal() for sensor in feed.sensors], axis=0))
         for number, feed in enumerate(model.feeds)
-        if len(feed.sensors) > 1 and not any(sensor.beacons for sensor in feed.sensors)
+        if len(feed.senders) > 1 and not feed.sensors[0].places_beacons
     }
 
 
