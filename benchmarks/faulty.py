@@ -4,7 +4,7 @@
 
 Each row has the median and the worst over the faulty sensor, 0 and 20% loss, and the seeds.
 
-error    rms, over that of a filter which is told the faulty readings and leaves them out
+error    rms, over that of a filter which is told the senders, and leaves out the faulty readings
 honesty  mean normalised error squared, over n
 """
 
@@ -27,6 +27,8 @@ from permfusion_ros.cli.common import table
 CASES = [  # name, rig, a typical sensor's noise, the first state, the states that are scored
     ("robot", lies.robot(), 0.1, [0, 0, 3.5, 2], slice(2)),
     ("aircraft", rigs.aircraft(), 2.0, None, slice(None)),
+    ("aircraft, no reference", rigs.aircraft(reference=None), 2.0, None, slice(None)),
+    ("one state", lies.walk(), 0.05, [3.0], slice(None)),
 ]
 MOST_ERROR, MOST_NEES = 1.5, 3.0
 

@@ -21,6 +21,11 @@ def robot(deviations=(0.03, 0.1, 0.3), **settings):
     return replace(plant, Q=0.09 * plant.Q, period=0.1)
 
 
+def walk():
+    """Three sensors of one slow state, whose names can only be probable."""
+    return rigs.rig(1, 0.01**2, [(1, deviation**2) for deviation in (0.02, 0.05, 0.1)])
+
+
 class Sent(NamedTuple):
     truth: np.ndarray
     packets: np.ndarray
@@ -57,6 +62,8 @@ def faults(sensor, unit=0.1):
         "frozen": during(sensor, lambda y, k, first, _: first),
         "restarted": during(sensor, lambda y, k, first, _: y - first),
         "creeping": during(sensor, lambda y, k, *_: y + 0.1 * unit * k),
+        "creeping slowly": during(sensor, lambda y, k, *_: y + 0.03 * unit * k),
+        "creeping quickly": during(sensor, lambda y, k, *_: y + unit * k),
         "noisy": during(sensor, lambda y, k, _, random: random.normal(y, 15 * unit)),
         "outliers": outliers,
     }

@@ -76,7 +76,10 @@ class BiasTest:
         self._fits = chdtri(residuals.ranks.sum() - residuals.ranks, _CHANCE)
         # Where sensors can check one another, the plant's usual noise only blurs what they say.
         seen = int(np.linalg.matrix_rank(residuals.H.reshape(-1, len(model.A))))
-        self._plant_usual = chdtri(seen, _USUAL) if seen < residuals.ranks.sum() else 0.0
+        checked = seen < residuals.ranks.sum()
+        self._plant_usual = chdtri(seen, _USUAL) if checked else 0.0
+        # Where they cannot, that noise is in an inquest's case, and differs from filter to filter.
+        self._cases = self._thresholds if checked else chdtri(residuals.ranks + seen - 1, _CHANCE)
         self._plant_units = np.linalg.pinv(model.Q, hermitian=True)
 
     def is_calm(self) -> bool:
@@ -150,7 +153,7 @@ class BiasTest:
         verdict.cleared[:] = heard.any(axis=0) & (merits < merits.max() - _CLEARS)
         merits -= _CLEARS * cleared
         top = int(merits.argmax())
-        excess = best[top] - self._thresholds[top] * (_STAYS if convicted[top] else 1.0)
+        excess = best[top] - self._cases[top] * (_STAYS if convicted[top] else 1.0)
         scores = _squared(evidence.misses, evidence.precisions) * heard
         if excess > 0 and self._has_healed(top, evidence.misses, evidence.precisions, scores):
             verdict.healed[top] = True

@@ -126,10 +126,11 @@ class History:
         """
         past, belief = self._past if elapsed == 1 else None, self.predicted(elapsed)
         ruling = predicted = None
+        far = np.zeros(len(estimates), dtype=bool)
         if belief is not None:
             predicted = belief.mean[0, : self._n].copy()
             try:
-                ruling = self._with_history(belief, estimates, count, past, elapsed)
+                ruling = self._with_history(belief, estimates, count, past, elapsed, far)
             except np.linalg.LinAlgError:
                 ruling = None  # wild values can leave a covariance that rounding made indefinite
         refuted, fresh = belief is not None and ruling is None, ruling is None
@@ -156,7 +157,7 @@ class History:
             self._measure_slack(past, estimates, owners * used[:, None], fresh)
         self.belief, self._past = outcome.belief, _Past(estimates, owners, outcome.loose)
         senders = senders_of(outcome, len(estimates), self._sensors)
-        named = owners[np.arange(len(senders)), senders] > _NAMED
+        named = (owners[np.arange(len(senders)), senders] > _NAMED) & ~far
         degraded = refuted or ruling.strayed or self.trust.strained
         return Report(ruling, senders, named, doubt, misfit, fresh, degraded)
 
@@ -166,9 +167,18 @@ class History:
         return self.jury.is_at_ease and not wary
 
     def _with_history(
-        self, belief: Belief, estimates: Array, count: int, past: _Past | None, elapsed: int
+        self,
+        belief: Belief,
+        estimates: Array,
+        count: int,
+        past: _Past | None,
+        elapsed: int,
+        far: Array,
     ) -> Ruling | None:
-        """The step on a predicted belief; None if the packets refute that belief."""
+        """The step on a predicted belief; None if the packets refute that belief.
+
+        The outcasts are marked in `far`.
+        """
         evidence = np.zeros((count, self._sensors))
         if past is not None and len(past.loose) and count:
             owners = past.owners[past.loose]
@@ -179,10 +189,9 @@ class History:
         if (correction := self.referee.take_correction()) is not None:
             belief.loosen(*correction)
             self.jury.reset()  # whom it has held against the dragged state is no suspect
-        far = np.zeros(len(estimates), dtype=bool)
         if not self.is_exact:
             apart = self._apart * np.sqrt(step.leniency)
-            far = self._outcasts.find(estimates, belief.mean[0, : self._n], apart)
+            far[:] = self._outcasts.find(estimates, belief.mean[0, : self._n], apart)
         ruling = self.jury.rule(belief, step, self.referee.barred, far, elapsed)
         if ruling is not None and 2 * ruling.doubted.sum() <= len(estimates):
             return self._unless_alone(ruling)

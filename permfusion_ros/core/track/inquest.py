@@ -18,6 +18,7 @@ from permfusion_ros.core.track.residuals import MEMORY, Residuals, append
 MOST_SENSORS = 4  # in a larger rig, one liar hardly moves the majority
 
 _UNKNOWN = 1e3  # times a vague variance, as the fused state that it starts from may be far off
+_WILD = 5.0  # standard deviations
 _LATELY = 32  # steps
 _HARDLY = 1e-9  # keeps invertible what a filter has not seen
 
@@ -45,7 +46,7 @@ class Inquest:
         count, size, n = residuals.H.shape
         self._H = residuals.H.reshape(-1, n)
         self._uses = np.repeat(1 - np.eye(count + 1, count), size, axis=1)
-        self._unit, self._each = np.eye(count * size), np.arange(count)
+        self._unit = np.eye(count * size)
         self.states, self.covariances = np.zeros((count + 1, n)), np.zeros((count + 1, n, n))
         self._pulls = np.zeros((MEMORY, *self._uses.shape))  # S⁻¹ ν
         self._weights = np.zeros((*self._pulls.shape, count * size))  # S⁻¹, their covariance
@@ -115,19 +116,25 @@ class Inquest:
         readings = log.readings[step]
         used = self._uses * np.repeat(usable, readings.shape[1])
         H = self._H * used[:, :, None]
-        cross = P @ H.swapaxes(1, 2)
-        weights = np.linalg.inv(H @ cross + self._unit) * used[:, :, None]
-        innovations = (readings.ravel() - x @ self._H.T) * used
         if (first := self._blank & used.any(axis=1)).any():
             # However far the fused state is from a filter's first readings, that is no evidence.
-            x = x + (np.linalg.pinv(H) @ innovations[:, :, None])[:, :, 0] * first[:, None]
-            innovations, self._blank = (
-                (readings.ravel() - x @ self._H.T) * used,
-                self._blank ^ first,
-            )
-        pulls = weights @ innovations[:, :, None]
-        self.states = x + (cross @ pulls)[:, :, 0]
-        self.covariances = symmetric(P - cross @ weights @ cross.swapaxes(1, 2))
+            moves = np.linalg.pinv(H) @ (readings.ravel() - x @ self._H.T)[:, :, None]
+            x, self._blank = x + moves[:, :, 0] * first[:, None], self._blank ^ first
+        innovations = (readings.ravel() - x @ self._H.T) * used
+        cross = P @ H.swapaxes(1, 2)
+        spread = H @ cross + self._unit
+        taken = weights = np.linalg.inv(spread) * used[:, :, None]
+        pulls = (weights @ innovations[:, :, None])[:, :, 0]
+
+        # An outlier counts against a filter, but must not move it.
+        excess = (innovations**2 / spread.diagonal(0, 1, 2)).reshape(len(x), *readings.shape)
+        wild = (excess.max(axis=2) > _WILD**2) & log.unused[step]
+        if wild.any():
+            tame = used * np.repeat(~wild, readings.shape[1], axis=1)
+            pairs = tame[:, :, None] * tame[:, None, :]
+            taken = np.linalg.inv((spread - self._unit) * pairs + self._unit) * pairs
+        gains = cross @ taken
+        self.states = x + (gains @ innovations[:, :, None])[:, :, 0]
+        self.covariances = symmetric(P - gains @ cross.swapaxes(1, 2))
         misses = readings - (log.H @ self.states[:-1, :, None])[:, :, 0]
-        squares = (pulls[:, :, 0] * innovations).sum(axis=1)
-        return pulls[:, :, 0], weights, squares, misses * usable[:, None]
+        return pulls, weights, (pulls * innovations).sum(axis=1), misses * usable[:, None]

@@ -90,7 +90,7 @@ class Jury:
             guess = identify(belief, step, self._twins, self.suspects)
             guess.sure[: step.count] &= ~far[: step.count]
             guess.costs[far[: step.count]] = 0
-            out = barred[guess.senders] | far
+            out = far if far.any() else barred[guess.senders]
         outcome = self.fuse(belief.copy(), step, out, guess)
         ruling: Ruling | None = Ruling(outcome, out, np.zeros_like(out), outcome.chi_square)
         alarm = self._misfit.alarm * step.leniency
@@ -168,7 +168,7 @@ class Jury:
 
         outvoted = (out & ~self.suspects[guess.senders]).sum() > kept.sum()
         if outvoted:
-            self._unsupported += elapsed
+            self._unsupported += elapsed if self._unsupported else 1  # silence contradicts nothing
         jumped = guess if guess.sure.all() else self._renamed(belief, step, guess, barred, whole)
         if jumped is not guess:
             sieve = Sieve(jumped, step, gates)

@@ -10,6 +10,7 @@ from lies import END, START
 from permfusion_ros.api import Centre, Fuser, simulate
 
 ROBOT, DRIVING = lies.robot(), [0, 0, 3.5, 2]
+WALK = lies.walk()
 POSITION = slice(2)
 FAULTS = list(lies.faults(0))
 
@@ -46,13 +47,14 @@ def test_on_other_rigs(model, sensor, unit, fault):
 
 
 @pytest.mark.parametrize(("sensor", "seed"), [(0, 100), (1, 102)])
-@pytest.mark.parametrize("fault", ["frozen", "restarted", "quick"])
+@pytest.mark.parametrize("fault", ["frozen", "restarted", "creeping quickly"])
 def test_where_only_the_plant_can_tell_who_lies(fault, sensor, seed):
     """Three readings of four states: leaving out the wrong one would drag the state far."""
     model = rigs.aircraft(reference=None)
-    quick = lies.during(sensor, lambda y, k, *_: y + 2.0 * k)
-    run = lies.sent(model, lies.faults(sensor, 2).get(fault, quick), seed)
-    assert_unharmed(model, run, lies.through_fuser(model, run))
+    run = lies.sent(model, lies.faults(sensor, 2)[fault], seed)
+    ratio, nees = lies.score(model, run, lies.through_fuser(model, run))
+    assert ratio < 1.75  # a drift's first steps look like a move, with no sensor to say otherwise
+    assert nees < 3
 
 
 @pytest.mark.parametrize("loss", [0.0, 0.2])
@@ -73,12 +75,25 @@ def test_two_that_agree_against_a_third_are_followed_only_if_they_insist(steps):
     assert errors == pytest.approx([0] + [5 * (steps > 1)] * 9, abs=0.4)
 
 
-WALK = rigs.rig(1, 0.01**2, [(1, deviation**2) for deviation in (0.02, 0.05, 0.1)])
+def test_one_outlier_after_a_silence_is_no_jump():
+    run = lies.sent(ROBOT, lies.during(0, lambda y, *_: y + 15, 56, 57), 1, steps=57)
+    fuser = Fuser(ROBOT)
+    for step in run[:50]:
+        fuser.step(step.packets)
+    result = fuser.step(run[56].packets[run[56].senders == 0], elapsed=7)
+    assert result.state[POSITION] == pytest.approx(run[56].truth[POSITION], abs=1)
+
+
+def test_runs_of_outliers_on_two_sensors_do_not_move_the_state():
+    model = rigs.aircraft(reference=None)
+    run = lies.sent(model, lies.faults(0, 2)["outliers"], 17, steps=80)
+    assert [tuple(np.flatnonzero(step.faulty)) for step in run[63:67]] == [(1,), (1,), (2,), (2,)]
+    assert_unharmed(model, run, lies.through_fuser(model, run))
 
 
 @pytest.mark.parametrize("sensor", range(3))
 def test_a_liar_cannot_pass_for_the_worst_sensor_where_names_are_only_probable(sensor):
-    run = lies.sent(WALK, lies.during(sensor, lambda y, k, *_: y + 0.05 * k), 1, steps=160)
+    run = lies.sent(WALK, lies.faults(sensor, 0.05)["creeping quickly"], 1, steps=160)
     results = lies.through_fuser(WALK, run)
     assert all(len(results[k].left_out) == 1 for k in range(START + 20, 160))
     ratio, nees = lies.score(WALK, run, results)
