@@ -68,7 +68,7 @@ def _by_the_labelled(source: Source, likelihood: Likelihood) -> tuple[Array, lis
     start, gathered = with_senders(source.labelled())
     if not gathered.stretches:
         return values, variances
-    search = Search(likelihood, gathered.stretches, start)
+    search = Search(likelihood, gathered, start)
     search.climb()
     widest = search.values + 2 * search.deviations
     told = [n for n in variances if widest[n] < max(_TENFOLD, 2 * search.values[n])]

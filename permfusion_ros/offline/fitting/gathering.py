@@ -55,6 +55,7 @@ class Gathered:
     """What one reading of a recording gave."""
 
     stretches: list[Stretch]
+    whole: list[Stretch]  # those, with the readings from before the centre had found the state
     readings: int  # valid ones, in the whole recording
     names: Array  # the kept readings' senders, in order of arrival
     inferred: int  # how many of those had to be inferred
@@ -146,14 +147,15 @@ class _Gatherer:
             self._follow(centre.flush())
             swapped, evidence = centre.swapped(), centre.log_likelihood
             following = _following(centre, self._rig)
-        stretches = [each for run in self._windows.runs() for each in self._stretches(run, swapped)]
+        pairs = [each for run in self._windows.runs() for each in self._stretches(run, swapped)]
+        stretches, whole = [found for found, _ in pairs], [each for _, each in pairs]
         names = np.concatenate([window.senders for window in self._windows.kept])
         inferred = sum(window.inferred for window in self._windows.kept)
         owners = [self._rig.sensors.index(sender.sensor) for sender in self._rig.senders]
         given, wrong = (np.bincount(owners, each) for each in self._naming)
         doubts = wrong / np.maximum(given, 1)
         return Gathered(
-            stretches, self._count, names, inferred, doubts, following, evidence, swapped
+            stretches, whole, self._count, names, inferred, doubts, following, evidence, swapped
         )
 
     def _take(self, reading: Reading) -> None:
@@ -205,7 +207,9 @@ class _Gatherer:
                 self._windows.current.steps.extend([*row, *result.covariance.diagonal()])
                 self._fresh = False
 
-    def _stretches(self, run: list[Window], swapped: dict[str, str]) -> Iterator[Stretch]:
+    def _stretches(
+        self, run: list[Window], swapped: dict[str, str]
+    ) -> Iterator[tuple[Stretch, Stretch]]:
         rig, layout = self._rig, Layout(self._unknowns.filtered)
         times, senders, values, variances, steps = (
             np.concatenate([getattr(window, name) for window in run])
@@ -235,12 +239,11 @@ class _Gatherer:
                 np.zeros((len(rows), self._width), dtype=np.float32),
                 np.zeros((len(rows), self._width), dtype=np.float32),
             )
-            if self._centre:
-                stretch = _along(stretch, steps, layout)
-            else:
+            if not self._centre:
                 _from_first_readings(stretch, layout)
-            if len(stretch) >= _SHORTEST:
-                yield stretch
+            found = _along(stretch, steps, layout) if self._centre else stretch
+            if len(found) >= _SHORTEST:
+                yield found, stretch
 
 
 def _following(centre: ReadingCentre, rig: Model) -> Following:

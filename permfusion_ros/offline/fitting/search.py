@@ -11,6 +11,7 @@ from permfusion_ros.offline.fitting import verdicts
 from permfusion_ros.offline.fitting.climbing import MOST_STEPS, Slope, climb, slope_at
 from permfusion_ros.offline.fitting.corrections import SURE, fewest_corrections, least_sure
 from permfusion_ros.offline.fitting.delays import Delays, from_the_promptest
+from permfusion_ros.offline.fitting.gathering import Gathered
 from permfusion_ros.offline.fitting.likelihood import Likelihood
 from permfusion_ros.offline.fitting.stretch import Stretch, spread_out
 from permfusion_ros.offline.fitting.unknowns import VARIANCES, Kind
@@ -28,11 +29,12 @@ _MOST_WARY = 3.0  # times as many deviations as are needed where all errors are 
 class Search:
     """Goes on from `values`. Noises and what `calibrate` declares are always free."""
 
-    def __init__(self, likelihood: Likelihood, stretches: list[Stretch], values: Array) -> None:
+    def __init__(self, likelihood: Likelihood, gathered: Gathered, values: Array) -> None:
+        stretches = gathered.stretches
         self._likelihood, self._unknowns = likelihood, likelihood.unknowns
         self._stretches, self.values = stretches, values.copy()
         self.sample = spread_out(stretches, _SAMPLE, _PIECES)
-        self._bounds = verdicts.bounds(likelihood, stretches)
+        self._bounds = verdicts.bounds(likelihood, stretches, gathered.whole)
         self._deviations = np.full(len(values), math.inf)  # of what is not free
         unknowns, movable = self._unknowns, np.less(*self._bounds)
         linear = [n for n in unknowns.of(Kind.SCALE, Kind.OFFSET) if movable[n]]

@@ -18,7 +18,6 @@ from permfusion_ros.offline.fitting.gathering import Gathered, Source
 from permfusion_ros.offline.fitting.likelihood import Likelihood
 from permfusion_ros.offline.fitting.meter import Meter
 from permfusion_ros.offline.fitting.search import Search
-from permfusion_ros.offline.fitting.stretch import Stretch
 from permfusion_ros.offline.fitting.trial import widened_to_follow
 from permfusion_ros.offline.fitting.unknowns import Unknowns
 from permfusion_ros.offline.fitting.verdicts import Verdict
@@ -66,7 +65,7 @@ def fit(
         before, trouble = gathered.following, 0.0
         settled = not evidence and first_guess.follows(gathered)
         for round_ in range(_MOST_ROUNDS + 1):
-            search = Search(likelihood, _stretches(gathered), values)
+            search = Search(likelihood, _checked(gathered), values)
             size = _USUAL_RUNS * sum(map(len, search.sample))
             meter.stage(50 - (0 if settled else 20 >> round_), size)
             search.climb()
@@ -101,10 +100,10 @@ def fit(
     return Fit(unknowns, verdicts, gathered.readings, kept - outliers, outliers, warnings)
 
 
-def _stretches(gathered: Gathered) -> list[Stretch]:
+def _checked(gathered: Gathered) -> Gathered:
     if not gathered.stretches:
         raise TooFewReadingsError(
             f"has {gathered.readings:,} valid readings of the model's inputs, and too few follow "
             "one another to fit anything; check the inputs with `permfusion replay --from-sensors`"
         )
-    return gathered.stretches
+    return gathered

@@ -8,7 +8,7 @@ from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import binary_opening
+from scipy.ndimage import binary_opening, maximum_filter1d
 
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.offline.fitting.climbing import Bounds, Slope
@@ -29,6 +29,7 @@ _REPEATS = 0.2  # a channel that repeats its last value so often is commanded or
 _OF_STEPS = 0.1  # such a channel is trusted to no less than this share of its usual step
 _STEADY = 0.2  # of its size; a speed that varies less shows no manoeuvre
 _AT_REST = 5  # readings of exactly zero in a row, which a sensor with a bias does not give
+_STILL, _NEXT_TO_NOTHING = 3.0, 0.01  # seconds; a share of the top speed
 _FREQUENT, _SPELL = 0.03, 4  # a share of a sensor's readings; outliers in a row
 _FAR_OFF, _TAKEN_IN = 50.0, 3.0  # deviations
 _FURTHER = 1.5**2  # times the variance that `calibrate` gives a bias
@@ -59,8 +60,13 @@ class Verdict(NamedTuple):
     status: Status
 
 
-def bounds(likelihood: Likelihood, stretches: Sequence[Stretch]) -> Bounds:
-    """Equal bounds hold an unknown of which the readings can say nothing."""
+def bounds(
+    likelihood: Likelihood, stretches: Sequence[Stretch], whole: Sequence[Stretch]
+) -> Bounds:
+    """Equal bounds hold an unknown of which the readings can say nothing.
+
+    Rests are sought in the `whole` stretches, as a robot that is parked has not found its heading.
+    """
     unknowns = likelihood.unknowns
     limits = {
         Kind.SCALE: (1 / _MOST_SCALE, _MOST_SCALE),
@@ -74,9 +80,11 @@ def bounds(likelihood: Likelihood, stretches: Sequence[Stretch]) -> Bounds:
             continue
         own = [read[channel] for channel in unknowns.channels_of(number)]
         heard = len(read[unknowns.first_channel[item.sensor]]) >= FEWEST
-        unbiased = heard and item.kind is Kind.OFFSET and item.prior == math.inf and _rests(own[0])
-        if not heard or unbiased or any(np.ptp(values) == 0 for values in own):
+        if not heard or any(np.ptp(values) == 0 for values in own):
             table[number] = unknowns.given[number]
+        elif item.kind is Kind.OFFSET and item.prior == math.inf:
+            most = _most_offset(likelihood, whole, unknowns.channels_of(number)[0])
+            table[number] = 0 - most, most
         elif item.kind is Kind.STD:
             variances = unknowns.rig.sensors[item.sensor].R.diagonal()[list(item.places)]
             floor = max(np.array([_least_variance(values) for values in own]) / variances)
@@ -84,9 +92,19 @@ def bounds(likelihood: Likelihood, stretches: Sequence[Stretch]) -> Bounds:
     return Bounds(*table.T)
 
 
-def _rests(values: Array) -> bool:
-    """Whether it reads exactly zero for a while, as wheels do. An offset would make it creep."""
-    return bool(np.convolve(values == 0, np.ones(_AT_REST), "valid").max() == _AT_REST)
+def _most_offset(likelihood: Likelihood, stretches: Sequence[Stretch], channel: int) -> float:
+    """No robot holds just the speed that its sensor's bias hides. An offset would make it creep.
+
+    So there is none where a sensor reads exactly zero for a while, as wheels do, and little where a
+    speed reads next to nothing.
+    """
+    values, times = (likelihood.channel(stretches, channel, name) for name in ("values", "times"))
+    if np.convolve(values == 0, np.ones(_AT_REST), "valid").max() == _AT_REST:
+        return 0.0
+    count = max(np.count_nonzero(times < times.min() + _STILL), FEWEST)
+    least = float(maximum_filter1d(np.abs(values), count).min())
+    rests = least < _NEXT_TO_NOTHING * np.quantile(np.abs(values), 0.98)
+    return 2 * least if rests and likelihood.unknowns.channels[channel].of_rate else math.inf
 
 
 def _least_variance(values: Array) -> float:

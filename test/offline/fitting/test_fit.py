@@ -9,8 +9,10 @@ import pytest
 import yaml
 from offline_tools import refusal, result, run
 
+from permfusion_ros.cli import common
 from permfusion_ros.formats.model_file import load_model
 from permfusion_ros.offline.fitting import gathering
+from permfusion_ros.offline.fitting.meter import Meter
 from permfusion_ros.sim.readings import Conditions, simulate_readings
 
 LINE = """\
@@ -215,6 +217,19 @@ def test_commanded_speeds_keep_their_jumps_and_some_noise():
     assert corrections(model) == [(1, 0, 0)]
 
 
+def test_a_speed_that_reads_next_to_nothing_at_rest_gets_no_offset():
+    """It is too low only while it moves, as wheels that slip are. An offset would make it creep."""
+    times, rng = np.arange(600) * 0.1, np.random.default_rng(0)
+    speed = (times > 4) * (10 + 5 * np.sin(times))
+    noise = rng.normal(size=(2, 600)) * [[0.005], [0.01]]
+    save_line(times, speed + noise[0], speed - 0.2 * (times > 4) + noise[1])
+    rig = yaml.safe_load(SPEED)
+    source = {"topic": "b", "fields": ["v"]}
+    rig["sensors"].append(rig["sensors"][0] | {"name": "b", "input": source})
+    model, _ = fit(yaml.safe_dump(rig))
+    assert [offset for _, offset, _ in corrections(model)] == pytest.approx([0, 0], abs=0.05)
+
+
 def test_what_the_recording_cannot_tell_stays():
     times, a, _ = line(300)
     save("a", times, a)
@@ -281,6 +296,21 @@ def test_prints_before_and_after_and_is_deterministic():
     assert "could not be determined" in out
     result("fit", "rig.yaml", "log", "--out", "rig.yaml", "--force")
     assert Path("rig.yaml").read_bytes() == Path("one.yaml").read_bytes()
+
+
+def test_the_progress_bar_moves_while_it_fits(monkeypatch):
+    seen = []
+
+    def progress(items, total, unit):
+        for item in items:
+            seen.append(unit)
+            yield item
+
+    monkeypatch.setattr(common, "progress", progress)
+    monkeypatch.setattr(Meter, "close", lambda _: None)  # which runs the bar to its end
+    save_line(*line(100))
+    fit(LINE.format(noise=1, a=0.1, b=0.1))
+    assert 30 <= seen.count("% fitted") <= 100
 
 
 def test_refusals_write_nothing():
