@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,8 @@ MOTION = "motion"
 
 _DIGITS = 3  # of a noise; no recording tells more
 _MATRIX_DIGITS = 9  # of a matrix with correlations, which must stay definite
+
+_Found = list[Verdict | None]  # by state or reading; None where nothing is tuned
 
 
 class Change(NamedTuple):
@@ -51,7 +53,7 @@ class Writer:
                 changes += self._sensor(number, group[0])
         return changes
 
-    def _found(self, kind: Kind, sensor: int | None, count: int) -> list[Verdict | None]:
+    def _found(self, kind: Kind, sensor: int | None, count: int) -> _Found:
         return [self._verdicts.get((kind, sensor, place)) for place in range(count)]
 
     def _motion(self) -> Iterator[Change]:
@@ -65,7 +67,7 @@ class Writer:
             for state, name in enumerate(rig.states):
                 own = slice(state, state + 1)
                 place, given = ["motion", "noise", name], np.sqrt(Q.diagonal()[own])
-                yield from self._deviations(MOTION, place, [name], given, found[own], "noise")
+                yield from self._deviations(MOTION, place, [name], given, found[own])
         else:
             last = np.flatnonzero(~rig.continuous.A.any(axis=1))[0]  # the highest derivatives
             names, given = rig.states[last:], np.sqrt(Q.diagonal()[last:])
@@ -117,14 +119,9 @@ class Writer:
             self._change([*home, "input", key], np.array(olds), np.array(after))
 
     def _deviations(
-        self,
-        owner: str,
-        place: Place,
-        names: list[str] | tuple[str, ...],
-        given: Array,
-        found: list[Verdict | None],
-        key: str = "",
+        self, owner: str, place: Place, names: Sequence[str], given: Array, found: _Found
     ) -> Iterator[Change]:
+        key = "noise" if "noise" in place else str(place[-1])
         after = given.copy()
         for number, verdict in enumerate(found):
             if verdict:
@@ -133,16 +130,11 @@ class Writer:
                     after[number] = _rounded(given[number] * factor, _DIGITS)
                 deviation = given[number] * verdict.deviation / (2 * factor)
                 values = float(given[number]), float(after[number]), deviation
-                yield Change(owner, key or str(place[-1]), names[number], *values, verdict.status)
+                yield Change(owner, key, names[number], *values, verdict.status)
         self._change(place, given, after)
 
     def _covariance(
-        self,
-        owner: str,
-        place: Place,
-        names: list[str] | tuple[str, ...],
-        given: Array,
-        found: list[Verdict | None],
+        self, owner: str, place: Place, names: Sequence[str], given: Array, found: _Found
     ) -> Iterator[Change]:
         factors = np.sqrt([each.value if each else 1.0 for each in found])
         after = given * np.outer(factors, factors)
