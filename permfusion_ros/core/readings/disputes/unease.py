@@ -26,9 +26,14 @@ class Unease(NamedTuple):
         """Whether the readings have stopped fitting."""
         return self.strangeness >= _LOST
 
+    @property
+    def suspicion(self) -> float:
+        """How much of a jump's price the readings so far have paid, from 0 to 1."""
+        return max(self.unexplained - _TOO_MANY, 0.0) / (1 - _TOO_MANY)
+
     def calls_for_search(self, inference: Inference) -> bool:
         """Whether, after this reading, it is worth looking for a better place."""
-        return self.is_lost or (self.unexplained > _TOO_MANY and inference.newcomer > 0.5)
+        return self.is_lost or (self.unexplained > _TOO_MANY and inference.nobody > 0.5)
 
     def after(self, inference: Inference, of_beacon: bool) -> Unease:
         """With one more reading."""
