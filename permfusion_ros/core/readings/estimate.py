@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from permfusion_ros.core.linalg import Array, symmetric
+from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.readings.disputes.theory import Theory, weights
 from permfusion_ros.core.readings.histories.belief import Belief, merged, moments
 from permfusion_ros.core.readings.histories.kalman import gate
@@ -26,6 +26,8 @@ class Estimator:
 
     def __init__(self, layout: Layout, search: Search) -> None:
         self._layout = layout
+        rows, columns = np.indices((layout.n, layout.n))
+        self._lower = np.maximum(rows, columns) * layout.size + np.minimum(rows, columns)
         self._place = search.place
         # A speed's or an angle's own variance says enough, but a position may be anywhere.
         self._may_be_anywhere = [
@@ -49,7 +51,7 @@ class Estimator:
             x, P = self._covering(theories, beliefs, self.moments(merged(leader, layout, True))[0])
         elif len(beliefs) > 1:
             x, P = self._covering(theories, beliefs, x)
-        state, covariance = x[:n].copy(), symmetric(P[:n, :n])
+        state, covariance = x[:n].copy(), P.take(self._lower)  # symmetric, whatever the rounding
         for angle in layout.angles:
             state[angle] = math.remainder(state.item(angle), math.tau)
         if theories[0].origin.twinned:

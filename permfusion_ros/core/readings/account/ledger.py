@@ -77,7 +77,8 @@ class Ledger:
         elif verdict.fused:
             self.scatters[self._of_sender[outcome.sender]].add(square, freedom)
         if verdict.fused:
-            self._squares += min(square, gate(freedom))
+            most = gate(freedom)
+            self._squares += square if square < most else most
             self._freedom += freedom
 
     def name(self, entries: list[Entry], naming: Naming, liars: list[int]) -> None:

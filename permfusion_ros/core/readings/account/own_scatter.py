@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from operator import mul
+import math
 
 from permfusion_ros.core.rig.scatter import Scatter
 
@@ -22,18 +22,20 @@ class OwnScatter(Scatter):
         super().__init__(name)
         self._last: list[float] = []
         self._level = 1.0  # the mean square for each value
-        self._square = self._product = 0.0  # of `white`, and of successive ones
+        self._square = self._steps = 0.0  # of `white`, and of its changes
 
     def weigh(self, square: float, white: list[float], shares: list[float]) -> None:
         """Like `add`, with the whitened innovation and the state's part of each one's variance."""
         freedom, share, last, self._last = len(white), min(shares), self._last, white
         if share > _MOSTLY_MOTION:
-            product, own = sum(map(mul, white, last)), sum(map(mul, white, white))
-            self._product += (product - self._product) / _MEMORY
+            # The mean squared step between successive ones is 2 (1 - their correlation) squares.
+            own = math.hypot(*white) ** 2
+            steps = math.dist(white, last) ** 2 if last else 2 * own
+            self._steps += (steps - self._steps) / _MEMORY
             self._square += (own - self._square) / _MEMORY
             self._level += (square / freedom - self._level) / _MEMORY
             if self._level < 1:
                 square = min(square / max(1 - max(shares), 1e-12), freedom)
-            elif self._product > _BACK_AND_FORTH * self._square:
+            elif self._steps < 2 * (1 - _BACK_AND_FORTH) * self._square:
                 square = freedom
         self.add(square, freedom)

@@ -76,7 +76,7 @@ def judged(
     """
     samples, mean, recent, last, values, scatter, strain, charge, out = old[:9]
     stuck, refused, held, heard, interval = old[9:]
-    white, stamp = evidence.white, entry.stamp
+    white, stamp, fits = evidence.white, entry.stamp, evidence.fits
     # A frozen sensor agrees by chance whenever the belief is vague enough, so it must first move.
     stuck = stuck and entry.values == values
     if heard is not None:
@@ -84,7 +84,7 @@ def judged(
     if last is not None and terms.adapts:
         scatter = _scatter(old, white, last)
 
-    if evidence.fits:
+    if fits:
         samples += 1
         # The state's own error lasts too, in the innovations of a sender that is not fused.
         lasting = 0.0 if out is None else max(evidence.shares)
@@ -108,16 +108,16 @@ def judged(
         out, samples, mean, recent = stamp if out is None else out, 0, None, None
 
     if out is not None:
-        stuck = stuck or (entry.values == values and (strain >= _AGREED or not evidence.fits))
+        stuck = stuck or (entry.values == values and (strain >= _AGREED or not fits))
         lasted = min((stamp - out) / (2 * patience), 1.0)
         due, strain = max(charge, FAULT + (LASTING_FAULT - FAULT) * lasted), 0.0
     else:
-        due = 0.0 if evidence.fits else max(charge, OUTLIER)
+        due = 0.0 if fits else max(charge, OUTLIER)
     # A fault that has ended still happened. But outliers are forgiven, or they would add up
     # against the theories that fuse their sender; and so is a fault that was tried again.
     happened = out is None and old.out is not None and stamp - old.out > _BRIEF
     cost = 0.0 if happened else due - charge
-    verdict = strain, due, out, stuck, not evidence.fits, held, stamp, interval
+    verdict = strain, due, out, stuck, not fits, held, stamp, interval
     new = Standing(samples, mean, recent, white, entry.values, scatter, *verdict)
     return new, cost + strain - old.strain
 
@@ -167,6 +167,10 @@ def on_trial(old: Standing) -> Standing:
 
 def _scatter(old: Standing, white: list[float], last: list[float]) -> float:
     """From the differences of innovations, which a bias leaves alone."""
-    square = math.dist(white, last) ** 2 / (2 * len(white)) * old.noise
-    pace = 4 if old.scatter > _NOISY and square < _QUIETEST * old.scatter else 2 * _MEMORY
-    return max(old.scatter + (min(square, _WILDEST * old.scatter) - old.scatter) / pace, 1.0)
+    scatter, square = old.scatter, math.dist(white, last) ** 2 / (2 * len(white))
+    pace = 2 * _MEMORY
+    if scatter > _NOISY:
+        square *= scatter
+        pace = 4 if square < _QUIETEST * scatter else pace
+    scatter += ((square if square < _WILDEST * scatter else _WILDEST * scatter) - scatter) / pace
+    return scatter if scatter > 1 else 1.0

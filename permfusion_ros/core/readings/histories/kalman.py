@@ -8,7 +8,7 @@ from operator import truediv
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import dger
+from scipy.linalg.blas import daxpy, ddot, dger
 from scipy.special import chdtri
 
 from permfusion_ros.core.linalg import Array, factorise_each
@@ -85,43 +85,43 @@ def one_by_one(
     variances: list[float],
 ) -> tuple[Belief, Evidence]:
     """The whole update of one history by one sender, a value at a time."""
-    x, P = belief.x[0], belief.P[0]
-    (noise, fuse, leeway), shift = trust, None
+    # BLAS is called directly, on copies that it changes in place: NumPy would cost twice as much.
+    stamp, old, covariances, histories, batch, due = belief
+    means, covariances = old.copy(), covariances.copy()
+    x, P, (noise, fuse, leeway) = means[0], covariances[0], trust
+    before, transposed, size = x.tolist(), P.T, len(x)
     white, shares, square, log_det = [], [], 0.0, 0.0
     for (expected, slopes, curvature), value, variance, wraps in zip(
-        measurement.rows(math, x.tolist(), P.data, beacon),
+        measurement.rows(math, before, P.data, beacon),
         entry.values,
         entry.variances or variances,
         measurement.wraps,
         strict=False,
     ):
         miss = math.remainder(value - expected, math.tau) if wraps else value - expected
-        if len(slopes) == 1 and slopes[0][1] == 1:
-            place = slopes[0][0]
-            cross = P[place]
+        place, slope = slopes[0]
+        if slope == 1 and len(slopes) == 1:
+            cross = P[place].copy()
             own = cross.item(place)
-            miss -= 0.0 if shift is None else shift.item(place)
+            miss -= x.item(place) - before[place]
         else:
-            h = np.zeros(belief.x.shape[1])
+            h = np.zeros(size)
             for place, slope in slopes:
                 h[place] = slope
+                miss -= slope * (x.item(place) - before[place]) if white else 0.0
             cross = P.dot(h)
-            own = float(cross.dot(h))
-            miss -= 0.0 if shift is None else float(shift.dot(h))
-        spread = max(own, 0.0) + noise * variance + curvature
+            own = ddot(cross, h)
+        spread = (own if own > 0 else 0.0) + noise * variance + curvature
         z = miss / math.sqrt(spread)
-        # BLAS is called directly: NumPy's broadcasting would cost more than all the rest.
-        P = dger(-1 / spread, cross, cross, a=P.T).T
-        step = cross * (miss / spread)
-        shift = step if shift is None else shift + step
+        dger(-1 / spread, cross, cross, 1, 1, transposed, 1, 1, 1)
+        daxpy(cross, x, size, miss / spread)
         white.append(z)
         shares.append(own / spread)
         square += z * z
         log_det += math.log(spread)
     evidence = evidence_of(white, shares, square, log_det, leeway)
     if evidence.fits and fuse:
-        x = belief.x + shift
-        belief = Belief(belief.stamp, x, P[None], belief.histories, belief.batch, belief.due)
+        return Belief(stamp, means, covariances, histories, batch, due), evidence
     return belief, evidence
 
 

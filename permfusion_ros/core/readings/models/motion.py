@@ -10,6 +10,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import dgemm
 
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.readings.models.layout import VX, VY, VYAW, YAW, Layout, X, Y
@@ -50,6 +51,7 @@ class PlanarMotion:
         basis[[4, 5, 8], 0, [X, Y, YAW]] = 1
         basis[:8, 1 : 1 + size] = parts.swapaxes(1, 2)
         basis[9:, 1 + size :] = noise.swapaxes(1, 2)
+        self._of_F, self._of_W = slice(1, 1 + size), slice(1 + size, None)
         self._basis, self._shape = basis.reshape(17, -1), basis.shape[1:]
 
     def transition(self, x: Array, seconds: float | Array) -> tuple[Array, Array, Array]:
@@ -59,7 +61,7 @@ class PlanarMotion:
         table = np.array((one, one * seconds, *features[2:]))
         rows = np.concatenate((table, table[:-1] * np.sqrt(seconds))).T.dot(self._basis)
         rows = rows.reshape(-1, *self._shape)
-        return x + rows[:, 0], rows[:, 1 : 1 + self._size], rows[:, 1 + self._size :]
+        return x + rows[:, 0], rows[:, self._of_F], rows[:, self._of_W]
 
     def rates(self, x: Array) -> Array:
         """The derivative of one mean's rate of change, by the mean."""
@@ -79,14 +81,18 @@ class PlanarMotion:
             x, Ft, Wt = self.transition(x, seconds)
             return x, Ft.swapaxes(1, 2) @ P @ Ft + Wt.swapaxes(1, 2) @ Wt
         # One history is the usual case, and plain numbers are several times quicker.
-        yaw, vx, vy, vyaw = x[0, YAW : VYAW + 1].tolist()
-        features, root = _features(math, yaw, vx, vy, vyaw, seconds), math.sqrt(seconds)
-        features += [root * feature for feature in features[:-1]]
+        state = x[0].tolist()
+        features = _features(math, state[YAW], state[VX], state[VY], state[VYAW], seconds)
+        _, t, c, s, dx, dy, dxt, dyt, _ = features
+        r = math.sqrt(seconds)
+        features += r, r * t, r * c, r * s, r * dx, r * dy, r * dxt, r * dyt
         rows = np.array(features).dot(self._basis).reshape(self._shape)
-        Ft, Wt = rows[1 : 1 + self._size], rows[1 + self._size :]
-        moved = Ft.T.dot(P[0]).dot(Ft)
-        moved += Wt.T.dot(Wt)
-        return x + rows[:1], moved[None]
+        F, W = rows[self._of_F].T, rows[self._of_W].T
+        # F P F' + W W', by BLAS directly. Its column order is no matter to a symmetric matrix.
+        moved = dgemm(
+            1.0, W, W, 1.0, dgemm(1.0, dgemm(1.0, F, P[0].T), F, 0.0, None, 0, 1), 0, 1, 1
+        )
+        return x + rows[:1], moved.T[None]
 
 
 def _features(xp: Any, yaw: Any, vx: Any, vy: Any, vyaw: Any, t: Any) -> list[Any]:
