@@ -28,6 +28,7 @@ LOCALHOST_ONLY = (
 )
 # Jazzy's metadata.yaml, of version 9, lists QoS profiles in a way that Humble's rosbag2 refuses.
 NEWEST_BAG_METADATA = 8 if _HUMBLE else math.inf
+ROSBAG2_DELAYS_EVERY_LAP = _HUMBLE  # later releases apply --delay to the first alone
 
 
 def qos_events() -> Any:

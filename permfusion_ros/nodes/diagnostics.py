@@ -74,13 +74,14 @@ class Diagnostics:
     def _log(self, status: Status) -> None:
         now = time.monotonic()
         starting = now - _STARTED < _DISCOVERY or missing_clock(self._node) == _CLOCK_TO_COME
-        if starting or not (status.errors or PAUSED in status.warnings.values()):
+        paused = PAUSED in status.warnings.values()
+        if starting or not (status.errors or paused):
             self._last_calm = now
         brief = self._node.get_clock().ros_time_is_active and now - self._last_calm < _PAUSE
+        if paused and brief:
+            return
         errors = status.errors if self._logs_silence and not (starting or brief) else {}
         for subject, text in (errors | status.warnings).items():
-            if text == PAUSED and brief:
-                continue
             if now - self._logged.get(subject, -_REPEAT_AFTER) >= _REPEAT_AFTER:
                 self._logged[subject] = now
                 self._node.get_logger().warning(text)

@@ -43,7 +43,7 @@ class RecorderNode(Node):
             inputs = _inputs(model) if model and model.of_readings else {}
             for topic, kind in {**(inputs or _PACKETS), **_RESULTS}.items():
                 name = self.resolve_topic_name(topic)
-                self._bag.add_topic(name, kind)
+                self._bag.add_topic(name, kind, as_installed=True)
                 write = partial(self._write, name)
                 ours = topic not in inputs  # a driver's publisher may be best effort
                 subscribe(self, message_type(kind), topic, write, DEPTH, reliable=ours, raw=True)

@@ -132,7 +132,8 @@ def test_rosbag2_loops_with_every_step_and_no_wrong_advice(bench, launch, tmp_pa
     write_bag(model, steps, tmp_path / "bag", "sqlite3", False)
     fused = bench.listen(FusedEstimate, "fused")
     launched = launch(
-        f"permfusion_ros replay.launch.py model:=aircraft bag:={tmp_path}/bag loop:=1"
+        f"permfusion_ros replay.launch.py model:=aircraft bag:={tmp_path}/bag loop:=1 "
+        "player:=rosbag2"
     )
     bench.wait(lambda: sum(each.restarted for each in fused) >= 4, "the fifth lap")
 

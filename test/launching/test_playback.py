@@ -116,10 +116,11 @@ def test_rosbag2_gets_mcap_only_where_it_has_the_plugin(replay, bag, tmp_path, m
             replay(path, player="rosbag2")
 
 
-def test_humbles_rosbag2_gets_no_bag_of_jazzys(replay, bag):
+def test_humbles_rosbag2_gets_no_loop_and_no_bag_of_jazzys(replay, bag):
+    is_humble = version("rclpy").startswith("3.")
+    assert isinstance(replay(bag, loop=True)[-1], Command) != is_humble
     metadata = bag / "metadata.yaml"
     metadata.write_text(metadata.read_text().replace("version: 8", "version: 9"))
-    is_humble = version("rclpy").startswith("3.")
     assert isinstance(replay(bag)[-1], Command) != is_humble
 
 

@@ -16,7 +16,7 @@ from rosbags.rosbag2 import StoragePlugin, Writer
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.formats.bag_kind import STORAGES
-from permfusion_ros.formats.bags.definitions import known_types
+from permfusion_ros.formats.bags.definitions import installed_types, known_types
 from permfusion_ros.formats.messages import Fields
 from permfusion_ros.formats.output import atomic_output
 
@@ -61,9 +61,9 @@ class BagWriter:
     def __exit__(self, *exception: Any) -> None:
         self._exit.__exit__(*exception)
 
-    def add_topic(self, name: str, type_name: str) -> None:
-        """Declare a topic before writing on it."""
-        store = known_types(type_name)
+    def add_topic(self, name: str, type_name: str, *, as_installed: bool = False) -> None:
+        """Declare a topic before writing on it; `as_installed` for the sourced ROS's own bytes."""
+        store = (installed_types(type_name) if as_installed else None) or known_types(type_name)
         self._connections[name] = self._writer.add_connection(name, type_name, typestore=store)
 
     def write_raw(self, name: str, time_ns: int, data: bytes | memoryview) -> None:

@@ -238,7 +238,7 @@ class Replay(Rig):
 
         clock_period = model.period / (_TICKS_FOR_READINGS if model.of_readings else _TICKS)
         if self.player == "rosbag2" or (
-            self.player == "auto" and has_rosbag2() and recording.suits_rosbag2(topics)
+            self.player == "auto" and has_rosbag2() and recording.suits_rosbag2(topics, self.loop)
         ):
             words = recording.rosbag2_command(topics, self.rate, clock_period, self.loop)
             return [*nodes, Command(words)]

@@ -16,7 +16,7 @@ import yaml
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.formats.bag_kind import METADATA, STORAGES, kind_of
 from permfusion_ros.formats.bag_metadata import read_metadata
-from permfusion_ros.nodes.compat import NEWEST_BAG_METADATA
+from permfusion_ros.nodes.compat import NEWEST_BAG_METADATA, ROSBAG2_DELAYS_EVERY_LAP
 
 _ROSBAG2_DELAY = 8.0  # seconds for the nodes to start: `ros2 bag play` cannot wait for them
 _PLUGINS = "share/ament_index/resource_index/rosbag2_storage__pluginlib__plugin/*"
@@ -90,12 +90,14 @@ class Recording:
             return f"{missing[0]} is missing"
         return _missing_plugin(self._information.get("storage_identifier"))
 
-    def suits_rosbag2(self, topics: Sequence[str]) -> bool:
+    def suits_rosbag2(self, topics: Sequence[str], loop: bool = False) -> bool:
         """Whether rosbag2 would play these as they are meant, and as well as `player_node`."""
         if self.rosbag2_obstacle():
             return False
         if not self._reader:
             return True
+        if loop and ROSBAG2_DELAYS_EVERY_LAP:
+            return False
         if not self._information or self._information.get("compression_mode"):
             return False
         complaints: list[str] = []  # of damage, or of a type that has changed since the recording

@@ -10,6 +10,7 @@ from rosbags.typesys import Stores, get_typestore
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.formats.bags.reader import BagReader
+from permfusion_ros.formats.bags.writer import BagWriter
 
 RANGE = "sensor_msgs/msg/Range"
 RULE = "=" * 80
@@ -125,6 +126,15 @@ def test_messages_are_played_as_the_installed_definition_has_them(tmp_path, inst
     assert (played.range, played.variance) == (2.5, 0)
     assert "another definition" in warnings[0]
     assert read(write_bare_sqlite(tmp_path / "y.db3", RANGE, [data]), "cdr") == ([data], [])
+
+
+def test_a_recording_carries_the_definition_of_the_release_that_made_it(tmp_path, install):
+    install(RANGE, "float64 height")
+    with BagWriter(tmp_path / "x.mcap") as bag:
+        bag.add_topic("/a", RANGE, as_installed=True)
+        bag.write_raw("/a", 1, doubles(2.5))
+    (message,), warnings = read(tmp_path / "x.mcap")
+    assert (message.height, warnings) == (2.5, [])
 
 
 def test_a_type_with_no_definition_is_played_as_it_is(tmp_path):
