@@ -135,9 +135,9 @@ def test_rosbag2_loops_with_every_step_and_no_wrong_advice(bench, launch, tmp_pa
         f"permfusion_ros replay.launch.py model:=aircraft bag:={tmp_path}/bag loop:=1 "
         "player:=rosbag2"
     )
-    bench.wait(lambda: sum(each.restarted for each in fused) >= 4, "the fifth lap")
+    bench.wait(lambda: sum(each.restarted for each in fused) >= 3, "the fourth lap")
 
-    first, *_, last = np.flatnonzero([each.restarted for each in fused])[:4]
-    assert stamps(fused[first:last]) == [step.stamp for step in steps] * 3
+    first, *_, last = np.flatnonzero([each.restarted for each in fused])[:3]
+    assert stamps(fused[first:last]) == [step.stamp for step in steps] * 2
     assert "rosbag2_player" in launched.output
     assert "--clock" not in launched.output

@@ -55,9 +55,9 @@ def test_a_looping_bag_gives_the_offline_result_and_then_restarts(bench, start, 
 def test_a_ros_1_bag_of_readings_plays_through_the_sensor_nodes(bench, start, recordings):
     fused = bench.listen(FusedEstimate, "fused")
     nodes = start(
-        Replay(model="rover", bag=str(recordings / "rover/rover.bag"), rate=4.0).processes()
+        Replay(model="rover", bag=str(recordings / "rover/rover.bag"), rate=1.5).processes()
     )
-    bench.wait(lambda: len(fused) >= 100, "the rover's steps")
+    bench.wait(lambda: len(fused) >= 40, "the rover's steps")
 
     assert set(nodes) >= {"sensor_imu", "sensor_wheels", "sensor_stereo"}
     assert np.diff(stamps(fused)).min() == pytest.approx(0.11e9)

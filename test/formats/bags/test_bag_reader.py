@@ -201,7 +201,8 @@ def test_spare_bytes_after_a_message_are_ignored(tmp_path):
     assert read_rows(path) == ([("/a", 1, "one")], [])
 
 
-def test_ros1_messages_are_converted_to_todays_types(tmp_path):
+def test_ros1_messages_are_converted_to_todays_types(tmp_path, monkeypatch):
+    monkeypatch.delenv("AMENT_PREFIX_PATH", raising=False)  # a sourced release's types come first
     message = default_message(ROS1, RANGE)
     message.header.frame_id, message.header.stamp.sec, message.range = "sonar", 7, 2.5
     with rosbag1.Writer(tmp_path / "x.bag") as writer:
