@@ -12,7 +12,7 @@ motion:
 sensors:
   - name: mocap
     measures: [x, y, yaw]
-    std: [0.000311, 0.000368, 0.00314]
+    std: [0.000311, 0.000368, 0.00307]
     input:
       topic: /vrpn_client_node/turtlebot01_cap/pose
       type: geometry_msgs/msg/PoseStamped
@@ -24,7 +24,7 @@ sensors:
       - [0.905, 0.226, 0, 0, 0, 0]
       - [-0.226, 0.905, 0, 0, 0, 0]
       - [0, 0, 1, 0, 0, 0]
-    std: [0.022, 0.0185, 0.0129]
+    std: [0.022, 0.0185, 0.013]
     input:
       topic: /turtle01/odom
       type: nav_msgs/msg/Odometry
