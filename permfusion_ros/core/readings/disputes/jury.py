@@ -31,6 +31,7 @@ ROOM = 32  # histories of a rig that knows where it is
 
 _LOUDEST = 2.0  # the most that one reading of a witness can count against a theory
 
+_REPEAT = 0.1  # the weight of a repeated sighting between theories
 _LONGEST_BATCH = SECOND // 4  # for which histories stay apart
 _DRAGGED = 9.0  # times its variance: how far a sender has moved the belief when its bias shows
 
@@ -74,9 +75,13 @@ class Jury:
             uneasy = self.unnamed.are_due(leader, entry, outcome)
         if len(theories) == 1 and not (troubled or uneasy):
             return Verdict([leader], outcome, fused)
+        places = self._model.feeds[entry.feed].sensors[0].places_beacons
+        sighting = outcome if places and not isinstance(outcome, Evidence) else None
         heard = [first, *(self._tried(theory, entry) for theory in theories[1:])]
         if entry.sender != INFERRED and not self._witnesses.reads_rates(entry.sender):
             heard = _with_testimony(theories, heard, entry.sender)
+        elif sighting and theories[0].unease.has_seen(sighting):
+            heard = _as_repeat(theories, heard)
         if troubled:
             before = theories[0]._replace(belief=self.at(theories[0].belief, entry.stamp))
             rivals = list(self._rivals.raised(before, heard, entry))
@@ -87,8 +92,8 @@ class Jury:
             rivals = list(self.unnamed.raised([theory for theory, _, _ in heard], entry, outcome))
             heard[0] = self.unnamed.later(heard[0][0], entry), outcome, fused
             heard += [(rival, outcome, fused) for rival in rivals]
-        if entry.sender == INFERRED:
-            heard = _without_credit(heard)
+        if sighting and not heard[0][0].searching:
+            heard = _behind_leader(heard)
         order = ranked([theory for theory, _, _ in heard], self._layout)
         kept = [heard[i][0] for i in order]
         new = kept[0]
@@ -196,14 +201,24 @@ def _with_testimony(before: list[Theory], heard: list[Heard], sender: int) -> li
     return charged
 
 
-def _without_credit(heard: list[Heard]) -> list[Heard]:
-    """A search fits whatever is in view, even a stranger, so it gets no further than a tie."""
-    least = heard[0][0].cost
+def _as_repeat(before: list[Theory], heard: list[Heard]) -> list[Heard]:
+    """A landmark's error lasts while it is in view, so another sighting says little that is new."""
     return [
-        (
-            theory._replace(cost=max(theory.cost, least)) if theory.searching else theory,
-            outcome,
-            fused,
-        )
-        for theory, outcome, fused in heard
+        (theory._replace(cost=old.cost + _REPEAT * (theory.cost - old.cost)), outcome, fused)
+        for old, (theory, outcome, fused) in zip(before, heard, strict=True)
     ]
+
+
+def _behind_leader(heard: list[Heard]) -> list[Heard]:
+    """Two landmarks fit several places, and chance must not choose among them.
+
+    So no rival overtakes a leader that explains most sightings. A search fits whatever is in view,
+    even a stranger, and gets no further than a tie.
+    """
+    leader = heard[0][0]
+    lead = JUMP * leader.unease.confidence
+    held = heard[:1]
+    for theory, outcome, fused in heard[1:]:
+        least = leader.cost + (max(lead, 0.0) if theory.searching else lead)
+        held.append((theory._replace(cost=max(theory.cost, least)), outcome, fused))
+    return held

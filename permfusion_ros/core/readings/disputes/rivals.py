@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 
 from permfusion_ros.core.readings.disputes.standing import FAULT, RETURN, Standing, on_trial
-from permfusion_ros.core.readings.disputes.theory import Heard, Origin, Theory, is_open
+from permfusion_ros.core.readings.disputes.theory import Heard, Origin, Theory
 from permfusion_ros.core.readings.disputes.unease import Unease
 from permfusion_ros.core.readings.disputes.witnesses import LEEWAY, LONGEST_WAIT, Witnesses
 from permfusion_ros.core.readings.histories.belief import INFERRED, Entry, joined
@@ -45,9 +45,8 @@ class Rivals:
         before = before._replace(retry=stamp + RETRY)
         if isinstance(outcome, Evidence):
             yield from self._for_sender(before, heard, entry, outcome)
-        elif stamp >= after.retry and not any(is_open(theory, after) for theory, _, _ in heard):
-            paid = before._replace(cost=before.cost - JUMP * after.unease.suspicion)
-            yield self._jumped(paid, entry, outcome.sender, outcome.square)
+        elif stamp >= after.retry and not any(theory.searching for theory, _, _ in heard):
+            yield self._jumped(before, entry, outcome.sender, outcome.square)
             if after.unease.is_lost:
                 loose = before._replace(belief=self._search.drifted(before.belief), unease=Unease())
                 yield from self._suspected(loose, heard, outcome.sender, stamp)

@@ -87,16 +87,11 @@ def ranked(theories: list[Theory], layout: Layout) -> list[int]:
         age = 0 if leader.liar and not theory.searching else age  # a lie may end at any time
         if (
             theory.price - leader.price < (margin if theory.liar else _MARGIN)
-            and (age < _LONGEST_TRIAL or is_open(theory, leader))
+            and (age < _LONGEST_TRIAL or (theory.searching and theory.price < leader.price + _OPEN))
             and not any(_say_the_same(theory, theories[other], layout) for other in kept)
         ):
             kept.append(number)
     return kept[:_MOST_THEORIES]
-
-
-def is_open(theory: Theory, leader: Theory) -> bool:
-    """Whether it is a search that may well succeed."""
-    return theory.searching and theory.price < leader.price + _OPEN
 
 
 def weights(theories: Sequence[Theory]) -> Array:

@@ -90,7 +90,8 @@ def one_by_one(
     means, covariances = old.copy(), covariances.copy()
     x, P, (noise, fuse, leeway) = means[0], covariances[0], trust
     before, transposed, size = x.tolist(), P.T, len(x)
-    white, shares, square, log_det = [], [], 0.0, 0.0
+    white: list[float] = []
+    shares, square, log_det = [], 0.0, 0.0
     for (expected, slopes, curvature), value, variance, wraps in zip(
         measurement.rows(math, before, P.data, beacon),
         entry.values,
