@@ -11,6 +11,7 @@ import numpy as np
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.linalg import Array, symmetric
+from permfusion_ros.core.phrases import listed
 from permfusion_ros.formats import text
 from permfusion_ros.formats.yaml_tree import Node, read_tree
 
@@ -53,7 +54,7 @@ class Entry:
     def section(self, *keys: str) -> Section:
         """A mapping with some of the given keys, in any letter case. Empty values are left out."""
         if not isinstance(self.node.value, dict):
-            raise self.error(f"{self._found()}; write keys and values, of {text.listed(keys)}")
+            raise self.error(f"{self._found()}; write keys and values, of {listed(keys)}")
         seen: dict[str, Entry] = {}
         for written, node in self.node.value.items():
             place = text.find_name(written, keys)

@@ -13,6 +13,7 @@ import numpy as np
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.naming.orders import Arrangement
 from permfusion_ros.core.paper.steady import NoSteadyStateError
+from permfusion_ros.core.phrases import listed
 from permfusion_ros.core.rig.dynamics import undetectable_states
 from permfusion_ros.core.rig.model import (
     MAX_JOINT_SIZE,
@@ -39,7 +40,7 @@ from permfusion_ros.formats.model_ros import (
     read_input,
     read_odometry,
 )
-from permfusion_ros.formats.text import listed, quoted
+from permfusion_ros.formats.text import quoted
 from permfusion_ros.resources import data_folder
 
 VERSION = 1

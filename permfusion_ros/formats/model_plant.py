@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.phrases import listed
 from permfusion_ros.core.rig.dynamics import discretise, integrator_chain
 from permfusion_ros.core.rig.model import MAX_STATES, PLANAR_STATES, Continuous
 from permfusion_ros.formats.entries import MAX_MAGNITUDE, Entry, Section
-from permfusion_ros.formats.text import listed, one_word, quoted
+from permfusion_ros.formats.text import one_word, quoted
 
 # The prefixes that make each kind of motion's states from the names of its axes.
 _MOTIONS = {

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from permfusion_ros.core.phrases import listed
 from permfusion_ros.core.rig.model import (
     MAX_FILTERED,
     MAX_GROUP,
@@ -20,7 +21,7 @@ from permfusion_ros.core.rig.model import (
 from permfusion_ros.core.rig.sensors import NOBODY, SIGHTINGS, Beacon, Calibration, Sensor
 from permfusion_ros.formats.entries import Entry, Section
 from permfusion_ros.formats.model_plant import Plant, refuse_repeats
-from permfusion_ros.formats.text import find_name, listed, quoted
+from permfusion_ros.formats.text import find_name, quoted
 from permfusion_ros.formats.yaml_tree import Node
 
 SENSOR_KEYS = ("mount", "beacons", "calibrate")

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from permfusion_ros.core.errors import PermfusionError
+from permfusion_ros.core.phrases import listed
 from permfusion_ros.formats import text
 from permfusion_ros.formats.bag_kind import METADATA, SUFFIXES
 
@@ -41,13 +42,13 @@ def topic_file(folder: Path, topic: str, namespace: str = "") -> Path:
         alike = [each for each in files if _key(_TABLE.sub("", each)) == _key(name)]
         if len(alike) > 1:
             raise PermfusionError(
-                f"{folder}: {text.listed(alike)} could each be the topic {topic}; keep one"
+                f"{folder}: {listed(alike)} could each be the topic {topic}; keep one"
             )
         if alike:
             return files[alike[0]]
     deeper = [path.parent for path in files.values() if path.name == f"{relative}.csv"]
     deeper += sorted(each.parent for each in folder.glob(f"*/{METADATA}"))
-    mend = f"did you mean {deeper[0]}?" if deeper else f"it has {text.listed([*files]) or 'none'}"
+    mend = f"did you mean {deeper[0]}?" if deeper else f"it has {listed([*files]) or 'none'}"
     raise PermfusionError(f"{folder}: has no file {names[0]}.csv for the topic {topic}; {mend}")
 
 

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import TextIO
 
 from permfusion_ros.core.errors import PermfusionError
+from permfusion_ros.core.phrases import listed
 
 # Stands for bytes that are not valid in a file's encoding. They do no harm in a comment or title.
 UNDECODED = "\ufffd"
@@ -109,12 +110,6 @@ def suggest(name: str, names: Sequence[str]) -> str:
     by_case = {other.casefold(): other for other in names}
     close = difflib.get_close_matches(name.casefold()[:100], by_case, n=1)
     return f"did you mean {by_case[close[0]]!r}?" if close else f"use one of {listed(names)}"
-
-
-def listed(names: Sequence[str], most: int = 16) -> str:
-    """Names for a message, cut short where they are many."""
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
 
 
 def quoted(text: str) -> str:

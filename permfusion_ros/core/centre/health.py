@@ -6,14 +6,15 @@ from collections.abc import Iterator
 
 from permfusion_ros.core.counts import Counts
 from permfusion_ros.core.naming.result import GREAT_MISFIT
+from permfusion_ros.core.phrases import listed
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.step import FusedStep
 
 _MEMORY = 50  # steps over which doubt and misfit are averaged
 _QUIET_STEPS = 20  # a sensor unheard for this long, and for a second, is reported
 _GREAT_DOUBT = 0.5
-_NOTABLE_SHARE = 0.05  # of the steps
 _NAMES_SHOWN = 8
+_NOTABLE_SHARE = 0.05  # of the steps
 _NAMED = 0.9  # the probability below which a packet's name is told as a guess
 _LATELY = 1_500_000_000  # nanoseconds
 _UNDECIDED = "nothing shows which is right; the covariance covers them all"
@@ -75,10 +76,10 @@ class Health:
     def alerts(self) -> Iterator[tuple[str, str]]:
         """What is wrong now, each with its key."""
         if left_out := self._lately(self._left_out):
-            names = _listed([self._hedged(name) for name in left_out])
+            names = listed([self._hedged(name) for name in left_out])
             yield "left_out", f"left out, as the other sensors contradict it: {names}"
         if disputed := self._lately(self._disputed):
-            yield "disputed", f"{_listed(disputed)} disagree, and {_UNDECIDED}"
+            yield "disputed", f"{listed(disputed)} disagree, and {_UNDECIDED}"
         yield from self._silence()
         if self._steps >= _QUIET_STEPS:
             yield from self._fit()
@@ -95,7 +96,7 @@ class Health:
             yield f"so were {sum(count for _, count in others):,} of {len(others)} more sensors"
         if self._disputed_steps > _NOTABLE_SHARE * steps:
             yield (
-                f"{_listed(list(self._disputed))} disagreed in {self._disputed_steps:,} of "
+                f"{listed(list(self._disputed))} disagreed in {self._disputed_steps:,} of "
                 f"{steps:,} steps, and {_UNDECIDED}"
             )
         if counts.foreign_model:
@@ -148,7 +149,7 @@ class Health:
             if self._stamp - self.last_heard.get(sensor.name, self._first_stamp) > self._quiet
         ]
         if unheard:
-            yield "unheard", f"not heard: {_listed(unheard)}"
+            yield "unheard", f"not heard: {listed(unheard)}"
         elif self._stamp - self._full_stamp > self._quiet:
             # Where senders are in doubt, a silent sensor is still given a packet now and then.
             yield "unheard", "every set is short: a sensor is silent, or loss is heavy"
@@ -168,8 +169,3 @@ class Health:
 
 def _misfit(misfit: float) -> str:
     return f"the packets do not fit the model (misfit {misfit:.3g}, where 1 is expected)"
-
-
-def _listed(names: list[str]) -> str:
-    more = f" and {len(names) - _NAMES_SHOWN} more" if names[_NAMES_SHOWN:] else ""
-    return ", ".join(names[:_NAMES_SHOWN]) + more

@@ -61,6 +61,9 @@ def _floats(values: object) -> list[float]:
             return list(map(float, values))
         except (TypeError, ValueError):
             return []
+    if type(values) is np.ndarray and values.ndim == 1 and values.dtype == float:
+        floats: list[float] = values.tolist()
+        return floats
     try:
         array = np.array(values, dtype=float, ndmin=1)
     except (TypeError, ValueError):

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from permfusion_ros.core.errors import PermfusionError
+from permfusion_ros.core.phrases import listed
 from permfusion_ros.formats import text
 from permfusion_ros.formats.table.cells import line_error, split
 
@@ -148,7 +149,7 @@ class _Search:
             if column.required and not found
         ]
         if not self._needed and not any(places):
-            missing = [f"any of {text.listed([column.name for column in self._columns])}"]
+            missing = [f"any of {listed([column.name for column in self._columns])}"]
         if stamp is None or missing:
             matched = sum(map(bool, places)) + bool(stamp)
             if matched > self._nearest[0]:
@@ -157,21 +158,21 @@ class _Search:
         wanted = ["stamp", *(column.name for column in self._columns)]
         for name, found in zip(wanted, [rivals, *places], strict=True):
             if len(found) > 1:
-                which = text.listed([text.quoted(cells[place]) for place in found])
+                which = listed([text.quoted(cells[place]) for place in found])
                 problem = f"{len(found)} columns are {name!r} ({which}); keep one"
                 raise line_error(self._path, line, problem)
         return Header(line, delimiter, cells, stamp, [p[0] if p else None for p in places])
 
     def failure(self) -> PermfusionError:
         matched, line, cells, missing = self._nearest
-        optional = text.listed([column.name for column in self._columns])
-        mend = f"it must name {text.listed(['stamp', *(self._needed or [f'any of {optional}'])])}"
+        optional = listed([column.name for column in self._columns])
+        mend = f"it must name {listed(['stamp', *(self._needed or [f'any of {optional}'])])}"
         if not matched:
             return PermfusionError(f"{self._path}: found no header; {mend}")
         if any(text.UNDECODED in cell for cell in cells):
             mend = text.NOT_UNICODE
-        has = text.listed([text.quoted(cell) for cell in cells])
-        problem = f"the header lacks {text.listed(missing)} (it has {has}); {mend}"
+        has = listed([text.quoted(cell) for cell in cells])
+        problem = f"the header lacks {listed(missing)} (it has {has}); {mend}"
         return line_error(self._path, line, problem)
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.phrases import listed
 from permfusion_ros.formats.bags.reader import BagReader
-from permfusion_ros.formats.text import listed
 from permfusion_ros.offline.arrivals import Progress
 from permfusion_ros.offline.drafting.draft import CENTRE, Draft
 from permfusion_ros.offline.drafting.motion import FAINT_TURN, Motion

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from permfusion_ros.formats.text import listed
+from permfusion_ros.core.phrases import listed
 from permfusion_ros.offline.drafting.draft import Draft, DraftReading
 from permfusion_ros.offline.drafting.frames import Frames
 from permfusion_ros.offline.drafting.mounts import placing

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from permfusion_ros.core.naming.result import GREAT_MISFIT
+from permfusion_ros.core.phrases import listed
 from permfusion_ros.core.readings.account.ledger import Ledger
 from permfusion_ros.core.readings.account.swaps import Swaps
 from permfusion_ros.core.readings.fuser import ReadingFuser
@@ -17,7 +18,6 @@ _QUIET = 5 * SECOND  # a sensor unheard for this long is reported
 _BRIEF = 1.0  # seconds; a search or a dispute that ends sooner is not worth a warning
 _GREAT_DOUBT = 0.5
 _NOTABLE_SHARE = 0.05  # of a sensor's readings
-_NAMES_SHOWN = 8
 
 _DISAGREEMENT = "sensors disagree and nothing decides, so the covariance covers them all"
 _WHEREABOUTS = {
@@ -85,14 +85,14 @@ class ReadingHealth:
         if self._whereabouts:
             yield "lost", _WHEREABOUTS[self._whereabouts]
         elif self._disputed:
-            yield "disputed", f"{_DISAGREEMENT}: {_listed(self._disputed)}"
+            yield "disputed", f"{_DISAGREEMENT}: {listed(self._disputed)}"
         if self._left_out:
-            yield "left_out", f"left out, as the others contradict it: {_listed(self._left_out)}"
+            yield "left_out", f"left out, as the others contradict it: {listed(self._left_out)}"
         heard = self._ledger.last_heard
         if unheard := [
             n for n in self._model.names if self._stamp - heard.get(n, self._first) > _QUIET
         ]:
-            yield "unheard", f"not heard: {_listed(unheard)}"
+            yield "unheard", f"not heard: {listed(unheard)}"
         for name in self._model.names:
             if sentence := self._ledger.scatters[name].alert():
                 yield f"scatter: {name}", sentence
@@ -125,7 +125,7 @@ class ReadingHealth:
             fates = sum((ledger.fates[name] for name in names), Counter[str]())
             if fates["nobody"] > _NOTABLE_SHARE * fates.total():
                 yield (
-                    f"{fates['nobody']:,} of the {fates.total():,} readings of {_listed(names)} "
+                    f"{fates['nobody']:,} of the {fates.total():,} readings of {listed(names)} "
                     "were nobody's: outliers, or sightings of what the model does not have"
                 )
         totals = Counter(sender.sensor.name for sender in self._model.senders)
@@ -137,7 +137,7 @@ class ReadingHealth:
                     "contradicted it"
                 )
         if ledger.unknown_ids:
-            ids = _listed([f"{label!r} ({name})" for label, name in ledger.unknown_ids.items()])
+            ids = listed([f"{label!r} ({name})" for label, name in ledger.unknown_ids.items()])
             yield f"readings were dropped for ids that the model does not have: {ids}"
         if self.mean_misfit > GREAT_MISFIT:
             yield f"{_misfit(self.mean_misfit)}: check the sensors' noise, units and frames"
@@ -169,8 +169,3 @@ class ReadingHealth:
 
 def _misfit(misfit: float) -> str:
     return f"the readings do not fit the model (misfit {misfit:.3g}, where 1 is expected)"
-
-
-def _listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _NAMES_SHOWN} more" if names[_NAMES_SHOWN:] else ""
-    return ", ".join(names[:_NAMES_SHOWN]) + more

@@ -36,7 +36,6 @@ class Measurement:
         model = layout.model
         self.sensor = sensor
         self._size = layout.size
-        self._slots = list(zip(*layout.slots[sensor], strict=True))
         self._mounted = any(sensor.mount)
         self._pose = [
             model.states.index(name) if name in model.states else 0 for name in ("x", "y", "yaw")
@@ -47,13 +46,13 @@ class Measurement:
             _is_angle(row, model.angles) if row.any() else name == "bearing"
             for name, row in zip(names, sensor.C, strict=True)
         ]
+        slots = zip(*layout.slots[sensor], strict=True)
+        self._parts = list(zip(self._formulas, slots, self.wraps, strict=True))
 
     def rows(self, xp: Any, x: Any, P: Any, beacon: Any) -> list[Row]:
         """`x[i]` is a state, `P[i, j]` a covariance, and `beacon` has x, y and height."""
         rows = []
-        for formula, (gain, bias), wraps in zip(
-            self._formulas, self._slots, self.wraps, strict=False
-        ):
+        for formula, (gain, bias), wraps in self._parts:
             value, slopes, curvature = formula(xp, x, P, beacon)
             if gain is not None:
                 value = wrapped(value) if wraps else value
