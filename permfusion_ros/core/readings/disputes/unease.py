@@ -12,7 +12,7 @@ _STRANGEST_VALUE = 2.4  # where no beacons are read, as then there are no strang
 _MEMORY = 20  # readings
 _IN_VIEW = 3
 _TOO_MANY = 0.3  # of them nobody's: a rig that is a little lost takes some beacons for others
-_DOUBTFUL = 0.45
+_DOUBTFUL = 0.55
 
 
 class Unease(NamedTuple):

@@ -24,6 +24,7 @@ from permfusion_ros.core.rig.sensors import Feed
 RENT = 0.02  # that a liar costs at each reading, so that a drift which has ended is given up
 _SUSPICIOUS = 3.0  # the strain that calls for theories of a drift
 _PRICE = FAULT - _SUSPICIOUS  # the sign that called for a theory has paid a part of its fault
+_SOME = 0.04  # of the latest readings nobody's: about one
 _MIRROR = 1.0
 _RETRY = SECOND // 2
 _MOST_SUSPECTS = 4
@@ -69,7 +70,7 @@ class UnnamedLiars:
         if inference.sender not in self.alike or entry.stamp < leader.unease.inquiry:
             return False
         strain = leader.standings[inference.sender].strain
-        return bool(leader.liar) or self._is_wild(inference) or strain > _SUSPICIOUS
+        return bool(leader.liar) or self._is_wild(leader, inference) or strain > _SUSPICIOUS
 
     def raised(
         self, theories: Sequence[Theory], entry: Entry, inference: Inference
@@ -78,7 +79,7 @@ class UnnamedLiars:
         leader, members = theories[0], self._model.feeds[entry.feed].senders
         size, suspects = self._gap(leader.standings, entry), self._suspects(leader, members)
         liars: list[Liar | None] = [None] if leader.liar else []
-        if self._is_wild(inference):
+        if self._is_wild(leader, inference):
             liars += [Liar(suspect, wild=True) for suspect in suspects]
         if size:
             liars += [Liar(suspect, wild=False) for suspect in suspects]
@@ -98,9 +99,10 @@ class UnnamedLiars:
         """A theory that waits a while before it raises more."""
         return leader._replace(unease=leader.unease._replace(inquiry=entry.stamp + _RETRY))
 
-    def _is_wild(self, inference: Inference) -> bool:
+    def _is_wild(self, theory: Theory, inference: Inference) -> bool:
         """A beacon's wild readings need no theory: they are nobody's, as a stranger's are."""
-        return inference.nobody > 0.5 and not self._model.senders[inference.sender].beacon
+        sign = inference.nobody > 0.5 or theory.unease.unexplained > _SOME
+        return sign and not self._model.senders[inference.sender].beacon
 
     def _mirror(self, theory: Theory, entry: Entry) -> Iterator[Theory]:
         """Where nothing can decide which of two drifts, chance must not seem to."""
