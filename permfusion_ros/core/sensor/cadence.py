@@ -35,6 +35,7 @@ class Cadence:
     def reset(self) -> None:
         """Believe the next stamp, whatever it is."""
         self._stamp: int | None = None  # of the last reading on the present timeline
+        self._first: int | None = None  # of its first
         self._stray: int | None = None  # of the last reading, if it was not
         self._arrival: int | None = None  # of the former
 
@@ -54,10 +55,11 @@ class Cadence:
         """Whether a stamp is next, stray, or a start for the filter.
 
         One that jumps is believed once the next follows it, or if its arrival bears it out.
+        So is the very stamp that its timeline began with: that is a recording's next lap.
         """
         last, stray = self._stamp, self._stray
         near = max(_NEAR_STEPS * self._period, _NEAR_TIME, _SAME_PACE * self._gap)
-        if last is None:
+        if last is None or (stamp == self._first and last - stamp > near):
             pass
         elif 0 <= stamp - last <= near or self._came_so(stamp - last, arrival):
             self._note(stamp - last)
@@ -74,6 +76,7 @@ class Cadence:
             return "next"
         if last is not None:
             self._counts["restarts"] += 1
+        self._first = stray if stray is not None and 0 < stamp - stray <= near else stamp
         self.step = self.grid.step(stamp - self._lean) - 1
         return "start"
 

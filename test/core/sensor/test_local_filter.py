@@ -84,6 +84,13 @@ def test_a_skipped_step_is_left_out():
     assert counts["missed_steps"] == 2
 
 
+def test_a_recordings_next_lap_keeps_its_first_step():
+    lap = list(range(1, 40))
+    sent, counts = sent_for(3 * lap)
+    assert [step for step, _ in sent] == 3 * lap
+    assert (counts["bad_stamp"], counts["restarts"]) == (0, 2)
+
+
 def test_one_odd_stamp_is_dropped_but_a_jump_is_followed():
     sent, counts = sent_for([0, 1, 1e6, 2, -1e6, 3, -500, -499, -498, 5000, 5001])
     assert [step for step, _ in sent] == [0, 1, 2, 3, -499, -498, 5001]
