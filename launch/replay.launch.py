@@ -2,7 +2,7 @@
 
 from launch import LaunchDescription
 
-from permfusion_ros.nodes.launching.description import Replay
+from permfusion_ros.nodes.launching.replay import Replay
 from permfusion_ros.nodes.launching.ros_launch import launch_description
 
 

@@ -4,7 +4,8 @@ import pytest
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.formats.model_file import load_model
-from permfusion_ros.nodes.launching.description import Replay, Robot, SimulatedRobot, Simulation
+from permfusion_ros.nodes.launching.description import Robot, SimulatedRobot, Simulation
+from permfusion_ros.nodes.launching.replay import Replay
 from permfusion_ros.offline.simulate import write_bag
 from permfusion_ros.sim.simulation import simulate
 

@@ -10,7 +10,8 @@ from permfusion_ros.core.fuser import Fuser
 from permfusion_ros.formats.messages import stamp_ns
 from permfusion_ros.formats.model_file import load_model
 from permfusion_ros.msg import FusedEstimate, LocalEstimate
-from permfusion_ros.nodes.launching.description import Replay, Simulation
+from permfusion_ros.nodes.launching.description import Simulation
+from permfusion_ros.nodes.launching.replay import Replay
 from permfusion_ros.offline.simulate import write_bag
 from permfusion_ros.sim.simulation import simulate
 

@@ -15,9 +15,9 @@ from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.formats.bags.writer import BagWriter
 from permfusion_ros.formats.messages import LOCAL_ESTIMATE, doubles
 from permfusion_ros.msg import FusedEstimate
-from permfusion_ros.nodes.launching import description
-from permfusion_ros.nodes.launching.description import Command, Replay
 from permfusion_ros.nodes.launching.playback import Recording
+from permfusion_ros.nodes.launching.processes import Command
+from permfusion_ros.nodes.launching.replay import Replay
 
 MODEL = f"""
 period: 0.05
@@ -61,7 +61,7 @@ def replay(tmp_path, monkeypatch):
     (tmp_path / PLUGINS).mkdir(parents=True)
     (tmp_path / PLUGINS / "rosbag2_storage_mcap").touch()
     monkeypatch.setenv("AMENT_PREFIX_PATH", str(tmp_path), prepend=os.pathsep)
-    monkeypatch.setattr(description, "has_rosbag2", lambda: True)
+    monkeypatch.setattr("permfusion_ros.nodes.launching.replay.has_rosbag2", lambda: True)
     (tmp_path / "rig.yaml").write_text(MODEL)
     model = str(tmp_path / "rig.yaml")
     return lambda bag, **options: Replay(model=model, bag=str(bag), **options).processes()

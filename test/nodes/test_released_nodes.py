@@ -9,7 +9,7 @@ from rclpy.parameter import parameter_value_to_python
 from ros_nodes import Watch
 
 from permfusion_ros.nodes.__main__ import NODES
-from permfusion_ros.nodes.launching import description
+from permfusion_ros.nodes.launching import description, replay
 
 ROOT = Path(__file__).parents[2]
 STORED = ROOT / "test" / "release" / "stored"
@@ -155,7 +155,8 @@ def test_the_recorder(bench, tmp_path):
 @pytest.mark.parametrize(("file", "kind"), LAUNCH_ARGUMENTS)
 def test_a_launch_file_takes_its_arguments(file, kind):
     assert f"launch_description({kind})" in (ROOT / "launch" / f"{file}.launch.py").read_text()
-    defaults = {each.name: each.default for each in fields(getattr(description, kind))}
+    module = replay if file == "replay" else description
+    defaults = {each.name: each.default for each in fields(getattr(module, kind))}
     released = EVERY_LAUNCH | LAUNCH_ARGUMENTS[file, kind]
     assert {name: defaults[name] for name in released} == released
     assert all(name in released for name, default in defaults.items() if default is MISSING)

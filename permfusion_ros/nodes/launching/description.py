@@ -1,4 +1,4 @@
-"""Which nodes each launch file starts, and how. `permfusion demo` starts the same simulation.
+"""Which nodes a rig needs, real or simulated. `permfusion demo` starts the same simulation.
 
 A description is a dataclass: its fields are the launch arguments, and `processes()` checks them.
 """
@@ -6,7 +6,6 @@ A description is a dataclass: its fields are the launch arguments, and `processe
 from __future__ import annotations
 
 import os
-import re
 import shutil
 from collections.abc import Sequence
 from dataclasses import MISSING, dataclass, field, replace
@@ -25,7 +24,6 @@ from permfusion_ros.formats.model_file import load_model, model_path
 from permfusion_ros.formats.odometry import require_pose
 from permfusion_ros.nodes.compat import PROFILE_VARIABLES
 from permfusion_ros.nodes.domain import QUICK_DISCOVERY
-from permfusion_ros.nodes.launching.playback import Recording, has_rosbag2
 from permfusion_ros.nodes.launching.processes import Command, NodeProcess
 from permfusion_ros.nodes.simulation import wiring
 from permfusion_ros.offline.paths import check_outputs
@@ -33,9 +31,6 @@ from permfusion_ros.resources import data_folder
 
 MOST_SIMULATED_SENSORS = 24  # each is a process, and DDS finds about 30 of those on loopback
 _QUICK_GRACE = 1.0  # seconds: four of the quick profile's announcements
-_ROS_2_TOPIC = re.compile(r"(/[A-Za-z_][A-Za-z0-9_]*)+")
-_TICKS = 2  # of /clock in a period, for a timeout of a few periods
-_TICKS_FOR_READINGS = 4  # whose steps fall due a quarter of a period late
 # A simulation's nodes are silent before its start and after its end, and any failure ends it.
 _NO_SILENCE_LOGGED = {"log_silence": False}
 
@@ -102,7 +97,7 @@ class Robot(Rig):
         frames = self._fields("publish_tf", "odom_frame", "transform_tolerance")
         nodes = [self._fusion(time | frames, leads=True)]
         if self.sensors:
-            nodes += [self._sensor(*each, time, spare=True) for each in _real_sensors(model)]
+            nodes += [self._sensor(*each, time, spare=True) for each in real_sensors(model)]
         return [replace(node, respawn=self.use_respawn) for node in nodes]
 
 
@@ -145,7 +140,7 @@ class Simulation(Rig):
             settings = {"bag": self.record, **self._fields("model", "force"), **time}
             nodes.append(NodeProcess("recorder_node", "recorder_node", settings))
         name = "robot_node" if model.of_readings else "plant_node"
-        return _fed_by(NodeProcess(name, name, source), nodes)
+        return fed_by(NodeProcess(name, name, source), nodes)
 
     def _senders(self, model: Model) -> list[NodeProcess]:
         """The sensors that turn the plant's readings into estimates, and perhaps the channel."""
@@ -194,104 +189,12 @@ class SimulatedRobot(Simulation):
         if not shutil.which("rviz2"):
             raise PermfusionError("rviz:=true needs the ROS package rviz2; install and source it")
         words = ["rviz2", "-d", str(data_folder() / "config/robot.rviz"), "--ros-args"]
-        words += ["-r", f"__ns:={_absolute(self.namespace)}"]
+        words += ["-r", f"__ns:={absolute(self.namespace)}"]
         words += ["-p", f"use_sim_time:={str(self.rate != 1).lower()}"]
         return [*self.nodes(), Command(words, leads=False, spare=True)]
 
 
-@dataclass(frozen=True, kw_only=True)
-class Replay(Rig):
-    """A bag, played into the live nodes on simulated time."""
-
-    bag: str = argument(MISSING, "The bag's folder or file.")
-    source: str = argument(
-        "auto",
-        "Play the bag's packets, or the sensors' inputs; auto takes the packets if there are any.",
-        ("auto", "packets", "sensors"),
-    )
-    estimates_topic: str = argument("/estimates", "The bag's topic of anonymous packets.")
-    reference_topic: str = argument("/reference", "The bag's topic of the reference's packets.")
-    rate: float = argument(1.0, "Speed, as a multiple of real time.")
-    loop: bool = argument(False, "Start again at the end.")
-    player: str = argument(
-        "auto",
-        "auto takes `ros2 bag play` where it is installed, and the bag is a whole, plain folder.",
-        ("auto", "rosbag2", "player_node"),
-    )
-
-    def processes(self) -> Sequence[NodeProcess | Command]:
-        model = self._checked_model()
-        recording = Recording(self.bag)
-        recorded = recording.types()
-        inputs = [sensor.input.topic for sensor in model.all_sensors if sensor.input]
-        packets = {"estimates": self.estimates_topic, "reference": self.reference_topic}
-        packets = {name: self._in_bag(topic, recorded) for name, topic in packets.items()}
-        if self._from_sensors(model, inputs, packets["estimates"], recorded):
-            played = {topic: self._in_bag(topic, recorded) for topic in inputs}
-            nodes = self._listeners(model, played, recorded or {})
-            topics = needed = list(dict.fromkeys(played.values()))
-        else:
-            nodes = [self._fusion({"use_sim_time": True}, remappings=packets)]
-            needed = [packets["estimates"]]
-            topics = [topic for topic in packets.values() if recorded is None or topic in recorded]
-        self._check_playable(needed, recorded)
-
-        clock_period = model.period / (_TICKS_FOR_READINGS if model.of_readings else _TICKS)
-        if self.player == "rosbag2" or (
-            self.player == "auto" and has_rosbag2() and recording.suits_rosbag2(topics, self.loop)
-        ):
-            words = recording.rosbag2_command(topics, self.rate, clock_period, self.loop)
-            return [*nodes, Command(words)]
-        if recording.unreadable:
-            raise recording.unreadable
-        settings = {
-            **self._fields("bag", "rate", "loop"),
-            "topics": ",".join(topics),
-            "clock_period": min(max(clock_period, 1e-3), 1.0),
-        }
-        return _fed_by(NodeProcess("player_node", "player_node", settings, leads=True), nodes)
-
-    def _check_playable(self, topics: list[str], recorded: dict[str, str] | None) -> None:
-        for topic in topics:
-            if recorded is not None and topic not in recorded:
-                there = ", ".join(recorded) or "no topics"
-                raise PermfusionError(f"{self.bag}: no topic {topic}; the bag has {there}")
-            if not _ROS_2_TOPIC.fullmatch(topic):
-                raise PermfusionError(
-                    f"{self.bag}: ROS 2 allows no topic named {topic}; use `permfusion replay`"
-                )
-
-    def _in_bag(self, topic: str, recorded: dict[str, str] | None) -> str:
-        """A relative topic was recorded in this namespace, or else in none."""
-        here = _absolute(f"{self.namespace.strip('/')}/{topic}")
-        return here if not topic.startswith("/") and here in (recorded or ()) else _absolute(topic)
-
-    def _from_sensors(
-        self, model: Model, inputs: list[str], packets: str, recorded: dict[str, str] | None
-    ) -> bool:
-        if model.of_readings and self.source == "packets":
-            raise PermfusionError(f"{self.model}: a rig of readings has no packets to play")
-        if model.of_readings or self.source == "sensors":
-            if not inputs:
-                raise PermfusionError(f"{self.model}: no sensor has an input to play")
-            return True
-        return self.source == "auto" and bool(inputs) and packets not in (recorded or ())
-
-    def _listeners(
-        self, model: Model, played: dict[str, str], types: dict[str, str]
-    ) -> list[NodeProcess]:
-        """The nodes that take the inputs, each listening where its input is `played`."""
-        moved = {topic: there for topic, there in played.items() if topic != there}
-        time = {"use_sim_time": True}
-        nodes = [self._fusion(time, remappings=moved if model.of_readings else {})]
-        for name, sensor in _real_sensors(model):
-            assert sensor.input
-            kind = sensor.input.type or types.get(played[sensor.input.topic], "")
-            nodes.append(self._sensor(name, sensor, {**time, "input_type": kind}, remappings=moved))
-        return nodes
-
-
-def _real_sensors(model: Model) -> list[tuple[str, Sensor]]:
+def real_sensors(model: Model) -> list[tuple[str, Sensor]]:
     """Those that get a node, with its name. A rig of readings needs none."""
     if model.of_readings:
         return []
@@ -299,7 +202,7 @@ def _real_sensors(model: Model) -> list[tuple[str, Sensor]]:
     return [(name, sensor) for name, sensor in named if sensor.input]
 
 
-def _fed_by(source: NodeProcess, nodes: list[NodeProcess]) -> list[NodeProcess]:
+def fed_by(source: NodeProcess, nodes: list[NodeProcess]) -> list[NodeProcess]:
     """All of them, with the source held back until the others have found each other."""
     source.parameters["wait_for"] = ",".join(node.name for node in nodes)
     if any(map(os.environ.get, PROFILE_VARIABLES)):  # the user's own DDS profile stays
@@ -308,5 +211,6 @@ def _fed_by(source: NodeProcess, nodes: list[NodeProcess]) -> list[NodeProcess]:
     return [replace(node, environment=QUICK_DISCOVERY) for node in (*nodes, source)]
 
 
-def _absolute(topic: str) -> str:
+def absolute(topic: str) -> str:
+    """A topic or a namespace, from the root."""
     return "/" + topic.strip("/")
