@@ -18,6 +18,7 @@ from permfusion_ros.core.readings.centre import DEFAULT_LATENESS, MAX_LATENESS
 from permfusion_ros.formats.output import check_output
 from permfusion_ros.formats.prior_file import load_prior, save_prior
 from permfusion_ros.nodes.diagnostics import Diagnostics, Status
+from permfusion_ros.nodes.ending import declare_linger
 from permfusion_ros.nodes.fusion_rig import Rig, make_rig
 from permfusion_ros.nodes.parameters import Parameters, declare_model, model_of
 from permfusion_ros.nodes.polling import unpolled
@@ -81,6 +82,7 @@ class FusionNode(LifecycleNode):
         )
         declare("republish", False, "Publish each packet on senders/NAME, by its inferred sender.")
         declare("autostart", True, "Configure and activate at once, with no lifecycle manager.")
+        declare_linger(self._settings)
 
     def on_configure(self, state: LifecycleState) -> TransitionCallbackReturn:
         return self._attempt(self._configure)
@@ -92,13 +94,19 @@ class FusionNode(LifecycleNode):
         return self._attempt(self._deactivate)
 
     def on_cleanup(self, state: LifecycleState) -> TransitionCallbackReturn:
-        return self._attempt(self.close)
+        return self._attempt(self._clean_up)
 
     def on_shutdown(self, state: LifecycleState) -> TransitionCallbackReturn:
-        self._attempt(self.close)
+        self._attempt(self._clean_up)
         return SUCCESS
 
     def close(self) -> None:
+        """The process is ending, and so may its senders'."""
+        if self._rig:
+            self._rig.outlast_senders(self._settings["linger"])
+        self._clean_up()
+
+    def _clean_up(self) -> None:
         """Publishes the open steps, saves the prior and lets go of the rig."""
         self._deactivate()
         if self._rig:

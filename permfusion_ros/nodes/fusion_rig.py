@@ -15,6 +15,7 @@ from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.readings.centre import ReadingCentre
 from permfusion_ros.core.step import FusedStep
 from permfusion_ros.nodes.diagnostics import Status
+from permfusion_ros.nodes.ending import outlast_publishers
 from permfusion_ros.nodes.fusion_health import (
     AnyIntake,
     EstimatesHealth,
@@ -56,6 +57,11 @@ class Rig:
         """Starts listening."""
         raise NotImplementedError
 
+    def outlast_senders(self, seconds: float) -> None:
+        """Goes on fusing until the inputs' publishers have gone, for at most so long."""
+        if intake := self._intake:
+            outlast_publishers(self._node, intake.subscriptions, seconds, intake.catch_up)
+
     def deactivate(self) -> None:
         """Publishes the steps that are open, and stops listening."""
         if self._intake:
@@ -76,7 +82,7 @@ class Rig:
         return status
 
     def close(self) -> None:
-        """Removes the publishers."""
+        """Removes the publishers, once their last messages have arrived."""
         self._outputs.close()
 
     def _publish(self, step: FusedStep, due: int) -> None:
@@ -127,7 +133,7 @@ class _ReadingsRig(Rig):
 
     def reset(self) -> None:
         if self._intake:
-            self._intake.work()  # what has come belongs to the past
+            self._intake.catch_up()  # what has come belongs to the past
         super().reset()
 
     def status(self) -> Status | None:
@@ -140,7 +146,7 @@ class _ReadingsRig(Rig):
         if self._intake is None:
             return
         model = self.centre.fuser.model
-        self._intake.work()
+        self._intake.catch_up()
         try:
             move = requested_move(model, message)
             self.centre.move(*move)

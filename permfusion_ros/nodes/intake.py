@@ -58,11 +58,15 @@ class Intake:
         """The packets that were dropped because they came faster than they could be fused."""
         return self._inbox.overflow
 
-    def close(self) -> None:
-        """Fuses what has been taken in, and stops listening."""
-        self._inbox.close()
+    def catch_up(self) -> None:
+        """Fuses all that has come, with no step timing out."""
         self._inbox.gather()
         self._feed(len(self._inbox), self._time.now(stood_still=True))
+
+    def close(self) -> None:
+        """Fuses what has come, and stops listening."""
+        self.catch_up()
+        self._inbox.close()
         self._emit(self._centre.flush())
         self._node.destroy_timer(self._alarm)
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import time
 from importlib.util import find_spec
 from typing import Any
 
@@ -21,6 +23,7 @@ from permfusion_ros.formats.odometry import OdometryFiller
 from permfusion_ros.msg import Arrangement, ArrangementPosterior, FusedEstimate, LocalEstimate
 from permfusion_ros.nodes.broadcast import Broadcaster, make_broadcaster
 from permfusion_ros.nodes.cdr import OdometryWriter, restamped
+from permfusion_ros.nodes.ending import await_acknowledgements, let_arrive
 from permfusion_ros.nodes.parameters import Parameters
 from permfusion_ros.nodes.robot_odometry import ODOMETRY
 from permfusion_ros.nodes.topics import DEFAULT_DEPTH, advertise, message_type, set_stamp
@@ -37,6 +40,8 @@ class Outputs:
         self._node = node
         self._model = model = centre.fuser.model
         self._publishers: list[Publisher] = []
+        self._linger = settings["linger"]
+        self._sent = -math.inf  # on the steady clock
         self._estimate = FusedEstimate()
         self._header = self._estimate.header
         self._header.frame_id = model.frame_id
@@ -61,6 +66,8 @@ class Outputs:
     def close(self) -> None:
         if self.tf:
             self.tf.close()
+        await_acknowledgements(self._publishers, self._linger)
+        let_arrive(self._sent)
         while self._publishers:
             self._node.destroy_publisher(self._publishers.pop())
 
@@ -81,6 +88,7 @@ class Outputs:
                 self._senders[name].publish(_filled(self._packet, fields))
         if self._markers and _is_heard(self._markers) and (drawn := self._drawing.of_step(step)):
             self._markers.publish(drawn)
+        self._sent = time.monotonic()
 
     def _advertise_all(self, names: tuple[str, ...], settings: Parameters) -> None:
         model = self._model

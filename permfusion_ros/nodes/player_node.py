@@ -17,7 +17,6 @@ from permfusion_ros.nodes.topics import advertise, message_type, set_stamp
 
 _DEPTH = 1000
 _LINGER = 1.0  # seconds for the nodes to work through the last messages
-_TRAILING_TICKS = 20  # of /clock after the last message, so that the last step can time out
 
 
 class PlayerNode(Node):
@@ -34,6 +33,12 @@ class PlayerNode(Node):
         self._loop = settings.declare("loop", False, "Start again at the end.")
         clock_period = settings.declare(
             "clock_period", 0.025, "The bag's seconds between two /clock.", limits=(1e-4, 3600.0)
+        )
+        self._trailing_ticks = settings.declare(
+            "trailing_ticks",
+            20,
+            "Of /clock after the last message, so that the last step can time out.",
+            limits=(0, 1_000_000),
         )
         declare_audience(settings)
         if not path:
@@ -96,4 +101,4 @@ class PlayerNode(Node):
         for topic, recorded, data in self._bag.cdr(self._players):
             yield from wait_until(recorded)
             self._players[topic.name].publish(bytes(data))
-        yield from wait_until(now + _TRAILING_TICKS * self._tick)
+        yield from wait_until(now + self._trailing_ticks * self._tick)

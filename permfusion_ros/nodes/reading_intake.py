@@ -85,7 +85,7 @@ class ReadingIntake:
             centre.poll(now / 1e9)  # the steps of a time in which the node was inactive are stale
         self._history = ClockHistory()
         self._is_called = False  # a batch is waiting in the executor's queue
-        self._alarm = stopped_timer(node, self.work, Clock(clock_type=ClockType.STEADY_TIME))
+        self._alarm = stopped_timer(node, self.catch_up, Clock(clock_type=ClockType.STEADY_TIME))
         self._alarm.reset()
         self._set_alarm(self._idle)
         any_step = JumpThreshold(
@@ -105,13 +105,13 @@ class ReadingIntake:
 
     def close(self) -> None:
         """Fuses what has come, and stops listening."""
-        self.work()
+        self.catch_up()
         self._inbox.close()
         self._ticks.unregister()
         self._node.destroy_timer(self._alarm)
         self._emit(self._centre.flush(), time.time_ns())
 
-    def work(self) -> None:
+    def catch_up(self) -> None:
         """Fuses what has come, publishes the steps that are due, and sets the alarm."""
         self._is_called = False
         if not self.subscriptions:  # it was due as the node deactivated
@@ -141,7 +141,7 @@ class ReadingIntake:
         due = jump.delta.nanoseconds < 0 or (deadline is not None and now / 1e9 >= deadline)
         if due and not self._is_called:
             self._is_called = True
-            call_soon(self._node, self.work)
+            call_soon(self._node, self.catch_up)
 
     def _feed(self, now: int, simulated: bool) -> None:
         receive, went_back = self._centre.receive, simulated and self._history.went_back

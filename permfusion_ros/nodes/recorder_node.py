@@ -6,11 +6,13 @@ from contextlib import ExitStack
 from functools import partial
 
 from rclpy.node import Node
+from rclpy.subscription import Subscription
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.formats.bags.writer import BagWriter
 from permfusion_ros.formats.messages import ARRANGEMENT_POSTERIOR, FUSED_ESTIMATE, LOCAL_ESTIMATE
+from permfusion_ros.nodes.ending import declare_linger, drain, outlast_publishers
 from permfusion_ros.nodes.parameters import Parameters, declare_model, model_of
 from permfusion_ros.nodes.simulation.wiring import DEPTH, TRUTH
 from permfusion_ros.nodes.topics import message_type, subscribe
@@ -32,12 +34,15 @@ class RecorderNode(Node):
         path = settings.declare("bag", "", "The bag to write: a folder, or a .mcap or .db3 file.")
         force = settings.declare("force", False, "Overwrite it if it exists.")
         declare_model(settings)
+        declare_linger(settings)
         if not path:
             raise PermfusionError("the parameter bag is not set; add --ros-args -p bag:=PATH")
         model = model_of(settings) if settings["model"] else None
         settings.log()
 
         self._time = 0
+        self._linger = settings["linger"]
+        self._topics: list[Subscription] = []
         with ExitStack() as cleanup:
             self._bag = cleanup.enter_context(BagWriter(path, force=force))
             inputs = _inputs(model) if model and model.of_readings else {}
@@ -46,12 +51,16 @@ class RecorderNode(Node):
                 self._bag.add_topic(name, kind, as_installed=True)
                 write = partial(self._write, name)
                 ours = topic not in inputs  # a driver's publisher may be best effort
-                subscribe(self, message_type(kind), topic, write, DEPTH, reliable=ours, raw=True)
+                typed = message_type(kind)
+                self._topics += [
+                    subscribe(self, typed, topic, write, DEPTH, reliable=ours, raw=True)
+                ]
             self._cleanup = cleanup.pop_all()
 
     def close(self) -> None:
-        """Finishes the bag."""
-        self._cleanup.close()
+        """Finishes the bag, with what the other nodes publish as they end."""
+        with self._cleanup:
+            outlast_publishers(self, self._topics, self._linger, partial(drain, self._topics))
         self.get_logger().info(f"wrote {self._bag.path}")
 
     def _write(self, name: str, data: bytes) -> None:

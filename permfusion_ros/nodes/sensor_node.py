@@ -21,6 +21,7 @@ from permfusion_ros.formats.text import suggest
 from permfusion_ros.msg import LocalEstimate
 from permfusion_ros.nodes.compat import publisher_count
 from permfusion_ros.nodes.diagnostics import Diagnostics, Status, missing_clock, unmatched
+from permfusion_ros.nodes.ending import drain, let_arrive
 from permfusion_ros.nodes.parameters import Parameters, declare_model, model_of
 from permfusion_ros.nodes.running import finish
 from permfusion_ros.nodes.topics import advertise, message_type, set_stamp, subscribe
@@ -85,6 +86,11 @@ class SensorNode(Node):
         self._subscription = subscribe(self, kind, source.topic, self._on_reading, _DEPTH)
         self._resets = self.create_subscription(Empty, "resets", lambda _: self._filter.reset(), 1)
         self.create_service(Trigger, "~/reset", self._on_reset)
+
+    def close(self) -> None:
+        """Sends the estimates of the readings that have come."""
+        drain([self._subscription])
+        let_arrive(self._sent)
 
     def _on_reading(self, message: Any) -> None:
         self._heard = time.monotonic()

@@ -11,6 +11,7 @@ import pytest
 from ros_harness import Bench
 from ros_nodes import Watch, stamps
 
+from permfusion_ros.cli.main import main
 from permfusion_ros.formats.model_file import load_model
 from permfusion_ros.msg import FusedEstimate
 from permfusion_ros.nodes.launching.playback import has_rosbag2
@@ -141,3 +142,13 @@ def test_rosbag2_loops_with_every_step_and_no_wrong_advice(bench, launch, tmp_pa
     assert stamps(fused[first:last]) == [step.stamp for step in steps] * 2
     assert "rosbag2_player" in launched.output
     assert "--clock" not in launched.output
+
+
+@pytest.mark.skipif(not has_rosbag2(), reason="`ros2 bag play` is not installed")
+def test_rosbag2_plays_readings_to_their_last_step(bench, launch, tmp_path):
+    assert main(["simulate", "robot", "--steps", "10", "--out", f"{tmp_path}/bag"]) == 0
+    fused = bench.listen(FusedEstimate, "fused")
+    launched = launch(f"permfusion_ros replay.launch.py model:=robot bag:={tmp_path}/bag")
+    bench.wait(lambda: not launched.running and len(fused) >= 10, "the last step")
+    assert launched.wait() == 0 and "rosbag2_player" in launched.output
+    assert stamps(fused[:10]) == [step * 10**8 for step in range(1, 11)]

@@ -10,6 +10,8 @@ from permfusion_ros.nodes.launching.supervisor import command_line
 def bench():
     with Bench() as bench:
         yield bench
+        for subscription in list(bench.node.subscriptions):  # or fusion awaits their answers
+            bench.node.destroy_subscription(subscription)
 
 
 @pytest.fixture

@@ -35,6 +35,14 @@ def test_the_plant_waits_for_every_other_node(tmp_path):
     assert set(nodes.pop("plant_node").parameters["wait_for"].split(",")) == set(nodes)
 
 
+def test_at_the_end_fusion_waits_in_a_replay_and_the_recorder_waits_longer(bag, tmp_path):
+    assert Replay(model="aircraft", bag=bag).processes()[0].parameters["linger"] > 3
+    nodes = by_name(Simulation(record=str(tmp_path / "run")))
+    fusion, recorder = (nodes[f"{n}_node"].parameters["linger"] for n in ("fusion", "recorder"))
+    assert 3 < fusion < recorder  # Fast DDS asks for acknowledgements every 3 s
+    assert "linger" not in by_name(Robot(model="rover"))["fusion_node"].parameters
+
+
 def test_a_users_own_dds_profile_is_kept(monkeypatch):
     monkeypatch.setenv("FASTRTPS_DEFAULT_PROFILES_FILE", "mine.xml")
     nodes = by_name(Simulation())

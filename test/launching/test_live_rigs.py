@@ -6,6 +6,7 @@ from nav_msgs.msg import Odometry
 from ros_nodes import stamps
 from rosgraph_msgs.msg import Clock
 
+from permfusion_ros.cli.main import main
 from permfusion_ros.core.fuser import Fuser
 from permfusion_ros.formats.messages import stamp_ns
 from permfusion_ros.formats.model_file import load_model
@@ -51,6 +52,17 @@ def test_a_looping_bag_gives_the_offline_result_and_then_restarts(bench, start, 
     assert fused[len(steps)].restarted
     assert min(np.diff([stamp_ns(tick.clock) for tick in clock])) < 0
     assert nodes["player_node"].stop() == 0
+
+
+def test_a_bag_of_readings_gives_its_steps_and_no_more(bench, start, tmp_path):
+    bag = str(tmp_path / "bag")
+    assert main(["simulate", "robot", "--steps", "8", "--out", bag]) == 0
+    fused = bench.listen(FusedEstimate, "fused")
+    nodes = start(Replay(model="robot", bag=bag, player="player_node").processes())
+    bench.wait(lambda: not nodes["player_node"].running, "the bag's end")
+    assert nodes["fusion_node"].stop() == 0
+    bench.wait(lambda: len(fused) >= 8, "the last step")
+    assert stamps(fused) == [step * 10**8 for step in range(1, 9)]
 
 
 def test_a_ros_1_bag_of_readings_plays_through_the_sensor_nodes(bench, start, recordings):

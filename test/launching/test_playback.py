@@ -135,6 +135,15 @@ def test_rosbag2_is_refused_what_it_cannot_open(replay, bag, change):
         replay(change(bag), player="rosbag2")
 
 
+def test_rosbag2_stays_until_the_nodes_have_acknowledged_its_last_messages(replay, bag):
+    *nodes, player = replay(bag)
+    assert "--wait-for-all-acked" in player.words
+    offered = Path(player.words[player.words.index("--qos-profile-overrides-path") + 1])
+    for topic, sensor in zip(("/a", "/b"), nodes[1:], strict=True):
+        assert yaml.safe_load(offered.read_text())[topic]["reliability"] == "reliable"
+        assert sensor.parameters[f"qos_overrides.{topic}.subscription.reliability"] == "reliable"
+
+
 def test_rosbag2_decompresses_outside_the_bag(replay, bag):
     player = replay(compressed(bag), player="rosbag2")[-1]
     assert isinstance(player, Command)

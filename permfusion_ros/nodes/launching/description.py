@@ -30,6 +30,7 @@ from permfusion_ros.offline.paths import check_outputs
 from permfusion_ros.resources import data_folder
 
 MOST_SIMULATED_SENSORS = 24  # each is a process, and DDS finds about 30 of those on loopback
+LINGER = 5.0  # seconds for which fusion waits at the end for the nodes before it, and after it
 _QUICK_GRACE = 1.0  # seconds: four of the quick profile's announcements
 # A simulation's nodes are silent before its start and after its end, and any failure ends it.
 _NO_SILENCE_LOGGED = {"log_silence": False}
@@ -126,6 +127,8 @@ class Simulation(Rig):
         own_clock = model.of_readings and self.rate != 1
         time = {"use_sim_time": True} if own_clock else {}
         fusing = {"republish": True, "diagnostics_period": 0.5, **_NO_SILENCE_LOGGED, **time}
+        if self.record:
+            fusing["linger"] = LINGER
         source = self._fields("model", "seed", "steps", "rate")
         if model.of_readings:
             fusing["publish_tf"] = model.planar and find_spec("tf2_msgs") is not None
@@ -138,6 +141,7 @@ class Simulation(Rig):
         ]
         if self.record:
             settings = {"bag": self.record, **self._fields("model", "force"), **time}
+            settings["linger"] = 2 * LINGER
             nodes.append(NodeProcess("recorder_node", "recorder_node", settings))
         name = "robot_node" if model.of_readings else "plant_node"
         return fed_by(NodeProcess(name, name, source), nodes)

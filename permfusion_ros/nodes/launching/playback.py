@@ -19,6 +19,15 @@ from permfusion_ros.formats.bag_metadata import read_metadata
 from permfusion_ros.nodes.compat import NEWEST_BAG_METADATA, ROSBAG2_DELAYS_EVERY_LAP
 
 _ROSBAG2_DELAY = 8.0  # seconds for the nodes to start: `ros2 bag play` cannot wait for them
+_ACKNOWLEDGED_WITHIN = 5000  # milliseconds
+# A publisher of Fast DDS whose history is full asks for an acknowledgement with each message. Any
+# other asks every 3 s, and /clock would run on for that long after the bag's end.
+_ACKNOWLEDGED = {
+    "reliability": "reliable",
+    "durability": "volatile",
+    "history": "keep_last",
+    "depth": 1,
+}
 _PLUGINS = "share/ament_index/resource_index/rosbag2_storage__pluginlib__plugin/*"
 _MCAP_PLUGIN = "rosbag2_storage_mcap"
 
@@ -35,6 +44,13 @@ def _missing_plugin(storage: object) -> str | None:
     if storage == "mcap" and plugins and _MCAP_PLUGIN not in plugins:
         return f"the ROS package {_MCAP_PLUGIN} is not installed"
     return None
+
+
+def _scratch_folder() -> Path:
+    """It goes when the launch ends."""
+    folder = tempfile.mkdtemp(prefix="permfusion-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
 
 
 class Recording:
@@ -109,7 +125,7 @@ class Recording:
     def rosbag2_command(
         self, topics: Sequence[str], rate: float, clock_period: float, loop: bool
     ) -> list[str]:
-        """`ros2 bag play`, with /clock."""
+        """`ros2 bag play`, with /clock. It stays until reliable subscribers have everything."""
         if obstacle := self.rosbag2_obstacle():
             raise PermfusionError(
                 f"{self._name}: `ros2 bag play` cannot open this, since {obstacle}; "
@@ -117,17 +133,19 @@ class Recording:
             )
         compressed = str(self._information.get("compression_mode")).lower() == "file"
         path = self._linked_copy() if compressed else self._path
+        qos = _scratch_folder() / "qos.yaml"
+        qos.write_text(yaml.safe_dump({topic: dict(_ACKNOWLEDGED) for topic in topics}))
         return [
             *("ros2", "bag", "play", str(path), "--disable-keyboard-controls"),
             *("--rate", str(rate), "--clock", str(rate / clock_period)),
+            *("--qos-profile-overrides-path", str(qos)),
+            *("--wait-for-all-acked", str(_ACKNOWLEDGED_WITHIN)),
             *("--delay", str(_ROSBAG2_DELAY), *["--loop"] * loop, "--topics", *topics),
         ]
 
     def _linked_copy(self) -> Path:
         """rosbag2 decompresses a file beside it, and leaves the result there."""
-        scratch = tempfile.mkdtemp(prefix="permfusion-")
-        atexit.register(shutil.rmtree, scratch, ignore_errors=True)
-        copy = Path(scratch, self._path.name)
+        copy = _scratch_folder() / self._path.name
         copy.mkdir()
         for name in (METADATA, *self._information["relative_file_paths"]):
             (copy / Path(name).name).symlink_to(self._path / Path(name).name)

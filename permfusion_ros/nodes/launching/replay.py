@@ -4,17 +4,25 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import MISSING, dataclass
+from dataclasses import MISSING, dataclass, replace
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.rig.model import Model
-from permfusion_ros.nodes.launching.description import Rig, absolute, argument, fed_by, real_sensors
+from permfusion_ros.nodes.launching.description import (
+    LINGER,
+    Rig,
+    absolute,
+    argument,
+    fed_by,
+    real_sensors,
+)
 from permfusion_ros.nodes.launching.playback import Recording, has_rosbag2
 from permfusion_ros.nodes.launching.processes import Command, NodeProcess
 
 _ROS_2_TOPIC = re.compile(r"(/[A-Za-z_][A-Za-z0-9_]*)+")
 _TICKS = 2  # of /clock in a period, for a timeout of a few periods
 _TICKS_FOR_READINGS = 4  # whose steps fall due a quarter of a period late
+_FUSING = {"use_sim_time": True, "linger": LINGER}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +57,7 @@ class Replay(Rig):
             nodes = self._listeners(model, played, recorded or {})
             topics = needed = list(dict.fromkeys(played.values()))
         else:
-            nodes = [self._fusion({"use_sim_time": True}, remappings=packets)]
+            nodes = [self._fusion(_FUSING, remappings=packets)]
             needed = [packets["estimates"]]
             topics = [topic for topic in packets.values() if recorded is None or topic in recorded]
         self._check_playable(needed, recorded)
@@ -59,7 +67,7 @@ class Replay(Rig):
             self.player == "auto" and has_rosbag2() and recording.suits_rosbag2(topics, self.loop)
         ):
             words = recording.rosbag2_command(topics, self.rate, clock_period, self.loop)
-            return [*nodes, Command(words)]
+            return [*(_acknowledging(node, topics) for node in nodes), Command(words)]
         if recording.unreadable:
             raise recording.unreadable
         settings = {
@@ -67,6 +75,8 @@ class Replay(Rig):
             "topics": ",".join(topics),
             "clock_period": min(max(clock_period, 1e-3), 1.0),
         }
+        if model.of_readings:  # its steps follow the clock, and would go on past the bag's end
+            settings["trailing_ticks"] = 0
         return fed_by(NodeProcess("player_node", "player_node", settings, leads=True), nodes)
 
     def _check_playable(self, topics: list[str], recorded: dict[str, str] | None) -> None:
@@ -100,10 +110,16 @@ class Replay(Rig):
     ) -> list[NodeProcess]:
         """The nodes that take the inputs, each listening where its input is `played`."""
         moved = {topic: there for topic, there in played.items() if topic != there}
-        time = {"use_sim_time": True}
-        nodes = [self._fusion(time, remappings=moved if model.of_readings else {})]
+        nodes = [self._fusion(_FUSING, remappings=moved if model.of_readings else {})]
         for name, sensor in real_sensors(model):
             assert sensor.input
             kind = sensor.input.type or types.get(played[sensor.input.topic], "")
-            nodes.append(self._sensor(name, sensor, {**time, "input_type": kind}, remappings=moved))
+            settings = {"use_sim_time": True, "input_type": kind}
+            nodes.append(self._sensor(name, sensor, settings, remappings=moved))
         return nodes
+
+
+def _acknowledging(node: NodeProcess, topics: list[str]) -> NodeProcess:
+    """`ros2 bag play` ends with its last message, which a best-effort subscriber may then lose."""
+    reliable = {f"qos_overrides.{topic}.subscription.reliability": "reliable" for topic in topics}
+    return replace(node, parameters=node.parameters | reliable)
