@@ -42,6 +42,7 @@ CASES = [  # name, rig, method, loss, steps a round
     ("256 sensors, 20% loss", rigs.swarm(256), "track", 0.2, 20),
     ("4 identical sensors, 20% loss", rigs.identical(4), "track", 0.2, 1000),
     ("8 identical sensors", rigs.identical(8), "track", 0.0, 1000),
+    ("3 sensors of the whole state", rigs.whole_state(), "track", 0.0, 100),
     ("8 sensors of the whole state", rigs.whole_state(range(1, 9)), "bayes", 0.0, 20),
     ("8 sensors of the whole state", rigs.whole_state(range(1, 9)), "track", 0.0, 10),
 ]

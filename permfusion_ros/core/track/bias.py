@@ -76,7 +76,7 @@ class BiasTest:
         self._fits = chdtri(residuals.ranks.sum() - residuals.ranks, _CHANCE)
         # Where sensors can check one another, the plant's usual noise only blurs what they say.
         seen = int(np.linalg.matrix_rank(residuals.H.reshape(-1, len(model.A))))
-        checked = seen < residuals.ranks.sum()
+        self.checked = checked = seen < residuals.ranks.sum()
         self._plant_usual = chdtri(seen, _USUAL) if checked else 0.0
         # Where they cannot, that noise is in an inquest's case, and differs from filter to filter.
         self._cases = self._thresholds if checked else chdtri(residuals.ranks + seen - 1, _CHANCE)

@@ -21,7 +21,7 @@ from permfusion_ros.core.track.trust import Trust
 from permfusion_ros.core.track.turmoil import Turmoil
 from permfusion_ros.core.track.twins import Twins
 
-_LONGEST_GAP = 50  # steps with no estimate at all; after more, history is dropped
+LONGEST_GAP = 50  # steps with no estimate at all; after more, history is dropped
 _MISNAMED = 0.1  # the chance given to the last names being wrong, once the history is dropped
 _NAMED = 0.9  # the probability from which a packet is taken to show its sender's slack
 _CONTEST = 3  # lone packets that bear a history out as well as one step with a majority
@@ -110,7 +110,7 @@ class History:
     def predicted(self, elapsed: int) -> Belief | None:
         """The belief `elapsed` steps on; None if it would say nothing."""
         belief = self.belief
-        if belief is None or elapsed > _LONGEST_GAP or self.trust.broken:
+        if belief is None or elapsed > LONGEST_GAP or self.trust.broken:
             return None
         for _ in range(elapsed):
             belief = belief.predicted()

@@ -14,6 +14,7 @@ from permfusion_ros.core.track.links import Links
 _ALLOWANCE = 100.0
 _ALLOWANCE_PER_VALUE = 10.0
 _ALARM = 1e-6  # the chance of a chi-square from which the packets are looked at one by one
+_NOTABLE = 1e-3  # and of one that is worth a second opinion
 
 
 class Misfit:
@@ -26,6 +27,7 @@ class Misfit:
         self.freedom = max(1, int(self.ranks.sum()))  # of a complete set that follows another
         self.allowance = _ALLOWANCE + _ALLOWANCE_PER_VALUE * len(self.ranks) * self._n
         self.alarm = float(chdtri(self.freedom + self._n, _ALARM))
+        self.notable = float(chdtri(self.freedom, _NOTABLE)) / self.freedom  # as a misfit
         self.reset()
 
     def reset(self) -> None:

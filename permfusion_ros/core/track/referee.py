@@ -18,6 +18,7 @@ from permfusion_ros.core.track.trust import LEVEL_STEPS
 # Steps between reviews: `BLOCK` while all is calm, one while a sensor is under suspicion, and
 _ALERT = 2  # while something may be building up
 _WARY = 6  # while the level of misfit is a standard deviation high, as a slow drift leaves it
+_CLOSELY = 8  # at most, in a small rig where one sensor may drag the state from two that check it
 _LEARNING = 16  # while the rig is new, or its sensors are not quite calm
 
 _RAISED = 3.0  # standard deviations of the level of misfit, from which something may be
@@ -42,6 +43,8 @@ class Referee:
         self._repair = Repair(model, noise, self.residuals)
         self._count = len(model.all_sensors)
         self._inquest = Inquest(model, self.residuals) if self._count <= MOST_SENSORS else None
+        close = self._bias.checked and 2 < self._count <= MOST_SENSORS
+        self._longest = _CLOSELY if close else BLOCK
         self._deviation = math.sqrt(2 / freedom / LEVEL_STEPS)  # of the level
         self._high = 1 + self._deviation
         self._raised = 1 + _RAISED * self._deviation
@@ -54,6 +57,7 @@ class Referee:
         self.barred = self.disputed = self._biased
         self.bars = False  # whether any is barred
         self.watchful = self._inquiring = False
+        self.suspicious = False  # some sensor is barred, or may well be biased
         self._reviews = 0  # in a row, in which some sensor was suspected
         self.amends: Amends = NOTHING
         self._block = _LEARNING
@@ -74,10 +78,14 @@ class Referee:
             return max(1.0, level)
         return min(level, _MOST_LENIENCY * self.scatter.lately())
 
+    def is_raised(self, level: float) -> bool:
+        """Whether this level of misfit is more than chance and the rig's usual offsets give."""
+        return level > self._raised
+
     def is_due(self, level: float) -> bool:
         """Whether the step that `residuals` has just noted needs a review."""
         waiting = self.residuals.waiting
-        if waiting >= self._block:
+        if waiting >= self._block or waiting >= self._longest:
             return True
         return level > self._high and waiting >= (_ALERT if level > self._raised else _WARY)
 
@@ -110,6 +118,7 @@ class Referee:
             self.amends = self._repair.by_inquest(inquest, chances, *masks)
         self.barred, self.bars = barred, bool(barred.any())
         self.watchful = self.bars or self.amends.doubt is not None
+        self.suspicious = self.bars or bool(chances.max() > _SUSPECT)
         self._block = 1 if self.watchful else _ALERT if chances.max() > _TRACE else _LEARNING
 
     def _keep_onset(self, verdict: Verdict) -> None:

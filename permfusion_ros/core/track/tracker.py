@@ -10,6 +10,7 @@ from permfusion_ros.core.prior.order_prior import OrderPrior
 from permfusion_ros.core.prior.place_prior import PlacePrior
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.track.amends import second_moment
+from permfusion_ros.core.track.appeal.appeal import SENSORS, Appeal, Case, Grounds
 from permfusion_ros.core.track.history import History
 from permfusion_ros.core.track.lean import Lean
 from permfusion_ros.core.track.links import Links
@@ -28,7 +29,8 @@ class Tracker:
     """Gives each step to the quickest of three that can take it; they differ in nothing else.
 
     `Lock` takes complete sets at the steady gain, `Lean` any set whose names are plain, and
-    `History` the rest. The one that took the last step holds what is known.
+    `History` the rest. The one that took the last step holds what is known. In a small rig, an
+    `Appeal` may then overrule the result.
     """
 
     def __init__(self, model: Model, prior: OrderPrior | PlacePrior) -> None:
@@ -41,6 +43,9 @@ class Tracker:
         self._trust, self._misfit, self._referee = history.trust, history.misfit, history.referee
         self._lean = Lean(model, self._trust.plain.noise, self._twins)
         self._lock: Lock | None = None
+        self._appeal: Appeal | None = None
+        if isinstance(prior, OrderPrior) and len(self._names) in SENSORS:
+            self._appeal = Appeal(model, prior, self._trust.plain.noise[0])
         self.reset()
 
     def reset(self) -> None:
@@ -48,6 +53,8 @@ class Tracker:
         self._history.reset()
         self._holder: Lock | Lean | History = self._history
         self._age = 0
+        if self._appeal is not None:
+            self._appeal.reset()
 
     def step(self, estimates: Array, count: int, elapsed: int) -> Result:
         """Fuse `count` packets and, in a last row of `estimates` if there is one, the reference."""
@@ -72,6 +79,8 @@ class Tracker:
             self._review(result)
         if doubt is not None:
             result.covariance = result.covariance + second_moment(doubt)
+        if self._appeal is not None:
+            self._appeal.hear(result, Case(estimates, count, elapsed), self._grounds(result))
         if twins.exist:
             self._spread(result)
         if not twins.are_all:  # or no order could be told from another
@@ -182,6 +191,22 @@ class Tracker:
             result.disputed = result.disputed or disputed
         if shift is not None:
             result.state = result.state + shift
+
+    def _grounds(self, result: Result) -> Grounds:
+        """What calls for a second opinion of a step."""
+        referee = self._referee
+        if self._holder is self._history and self._trust.strained:
+            return Grounds.BARRED
+        blames = bool(result.left_out or result.disputed)
+        if not self._history.is_exact:  # then a liar's readings can hide under others' names
+            if blames or result.degraded or result.misfit > self._misfit.notable:
+                return Grounds.SUDDEN
+            if referee.is_raised(self._trust.level) or not self._twins.are_all:
+                return Grounds.SERIOUS
+        if not referee.suspicious:
+            return Grounds.NONE
+        acted = blames or referee.bars or referee.amends.shift is not None
+        return Grounds.SERIOUS if acted else Grounds.SLIGHT
 
     def _spread(self, result: Result) -> None:
         """Give twins' names their equal chances. A packet left out goes by its new name."""

@@ -17,6 +17,7 @@ _FIRST = 0.16  # allowed until the rig has shown its own
 _LEAST = 0.01
 _MOST = 0.3  # that is learned from one block
 
+_CHANCE = 1.0  # standard errors of the measure, which white noise alone may show
 _PEAKS = 3.0  # real offsets come and go, so this multiple of their mean square is allowed
 _LAG = 24  # steps; a drift that is just beginning is not learned as usual
 _HELD_BACK = 4  # nor is a slow one: so many blocks wait, or half of them while they are few
@@ -60,5 +61,6 @@ class UsualBias:
         self._blocks.append(min(excess, _MOST))
         count = len(self._blocks)
         older = count - min(count // 2, _HELD_BACK)
-        shown = max(sum(islice(self._blocks, older)) / older, 0.0)
+        chance = _CHANCE * np.sqrt(2 / pairs / older)
+        shown = max(sum(islice(self._blocks, older)) / older - chance, 0.0)
         self.variances = max(_FIRST / (1 + count) ** 2, _LEAST) + shown * self._peaks

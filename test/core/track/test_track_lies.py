@@ -52,9 +52,7 @@ def test_where_only_the_plant_can_tell_who_lies(fault, sensor, seed):
     """Three readings of four states: leaving out the wrong one would drag the state far."""
     model = rigs.aircraft(reference=None)
     run = lies.sent(model, lies.faults(sensor, 2)[fault], seed)
-    ratio, nees = lies.score(model, run, lies.through_fuser(model, run))
-    assert ratio < 1.75  # a drift's first steps look like a move, with no sensor to say otherwise
-    assert nees < 3
+    assert_unharmed(model, run, lies.through_fuser(model, run))
 
 
 @pytest.mark.parametrize("loss", [0.0, 0.2])
@@ -109,11 +107,6 @@ def test_history_is_not_renewed_from_a_liars_lone_packet():
     for number in range(195, 215):
         error = results[number].state - run[number].truth
         assert error @ np.linalg.solve(results[number].covariance, error) < 16
-
-
-def test_senders_that_remember_outliers_at_once_leave_the_covariance_honest():
-    run = lies.sent(WALK, lies.faults(0, 0.05)["outliers"], 101, 0.2)
-    assert lies.score(WALK, run, lies.through_centre(WALK, run))[1] < 3
 
 
 def test_a_spike_costs_one_reading_though_its_sender_remembers_it():

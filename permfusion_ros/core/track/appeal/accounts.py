@@ -1,0 +1,64 @@
+"""Rival accounts of what has happened, each a Gaussian over the stack of `Modes`."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from permfusion_ros.core.linalg import Array
+
+EARLIER, JUST_NOW = 1, 2
+
+
+class Accounts(NamedTuple):
+    """Each array has a row for each account. Those from `modes` on tell the accounts apart."""
+
+    log_weights: Array
+    means: Array
+    covariances: Array
+    spells: Array  # for each sensor, the share of its last few packets that were wild
+    squares: Array  # and the chi-square of its packet in this step, for each degree of freedom
+    modes: Array
+    jumps: Array  # of the plant: `JUST_NOW`, `EARLIER` while that is still in doubt, or 0
+    places: Array  # for each sensor, the row of its estimate in this step, or -1
+    wild: Array  # and whether that estimate is
+
+    @property
+    def kinds(self) -> Array:
+        """A number for each mode and age of a jump."""
+        return (JUST_NOW + 1) * self.modes + self.jumps
+
+    def take(self, rows: Array) -> Accounts:
+        """A copy of these rows."""
+        return Accounts(*[column.take(rows, axis=0) for column in self])
+
+    def merged(self) -> Accounts:
+        """Those that say the same of this step become one, with their mean and covariance."""
+        base = 2 * self.places.shape[1] + 2
+        digits = 2 * self.places + 2 + self.wild
+        keys = self.kinds * base ** digits.shape[1] + digits @ base ** np.arange(digits.shape[1])
+        ranking = np.argsort(-self.log_weights)
+        _, first, groups = np.unique(keys[ranking], return_index=True, return_inverse=True)
+        first, groups[ranking] = ranking[first], groups.copy()
+        tops, origins = self.log_weights[first], self.means[first]
+        weights = np.exp(self.log_weights - tops[groups])
+        totals = np.bincount(groups, weights)
+        shares = np.zeros((len(first), len(keys)))
+        shares[groups, np.arange(len(keys))] = weights / totals[groups]
+        means = origins + shares @ (self.means - origins[groups])
+        gaps = self.means - means[groups]
+        moments = self.covariances + gaps[:, :, None] * gaps[:, None, :]
+        covariances = (shares @ moments.reshape(len(keys), -1)).reshape(-1, *moments.shape[1:])
+        return Accounts(
+            tops + np.log(totals),
+            means,
+            covariances,
+            shares @ self.spells,
+            *[column[first] for column in self[4:]],
+        )
+
+
+def joined(parts: list[Accounts]) -> Accounts:
+    """All these accounts."""
+    return Accounts(*[np.concatenate(columns) for columns in zip(*parts, strict=True)])

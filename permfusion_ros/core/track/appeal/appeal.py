@@ -1,0 +1,146 @@
+"""When the fault filter runs, and when its opinion replaces a step's result."""
+
+from __future__ import annotations
+
+from collections import deque
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.naming.result import Result
+from permfusion_ros.core.prior.order_prior import OrderPrior
+from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.track.appeal.fault_filter import FaultFilter, Opinion
+from permfusion_ros.core.track.history import LONGEST_GAP
+
+SENSORS = (3, 4)  # two cannot outvote each other, and more have too many orders
+
+_BACKLOG = 48  # steps that are kept for a filter that is not running
+_CATCH_UP = 12  # of those in one step, so that none stalls
+_ADJOURNS = 10  # calm steps after which the filter stops
+
+_LIKELY = 0.25  # the probability of a fault from which slight grounds move the state
+_FAULTY = 0.9  # the probability from which an estimate is reported as left out
+_CONTESTED = 0.99  # that of some fault, from which its suspects are named
+_RIVAL = 0.05  # and that of each of those
+_SAME = 1.3  # the ratio of two second moments, up to which a result stands
+
+
+class Case(NamedTuple):
+    """One step's input, as for `Tracker.step`."""
+
+    estimates: Array
+    packets: int  # how many of them are; a last one may be the reference's
+    elapsed: int
+
+
+class Grounds(IntEnum):
+    """How much reason there is to doubt a result."""
+
+    BARRED = -1  # packets do not follow their senders' filters, which the fault filter relies on
+    NONE = 0
+    SLIGHT = 1  # a sensor may be biased, but the result rests on all of them
+    SERIOUS = 2
+    SUDDEN = 3  # and the opinion is needed in this very step
+
+
+class Appeal:
+    """Overrules a result that the fault filter does not bear out.
+
+    A step of that filter costs as much as fifty quick ones, so it runs only while there are
+    grounds. Its own suspicion is none: it would find fault with the small offsets of real sensors.
+    """
+
+    def __init__(self, model: Model, prior: OrderPrior, noise: Array) -> None:
+        self._model, self._prior, self._noise = model, prior, noise
+        self._filter: FaultFilter | None = None
+        self._backlog: deque[Case] = deque(maxlen=_BACKLOG)
+        self._is_open = False
+        self._behind = 0  # the steps of the backlog that the filter has yet to take
+        self._calm = 0  # steps running with no grounds
+
+    def reset(self) -> None:
+        """Forget the past steps."""
+        self._backlog.clear()
+        self._adjourn()
+
+    def hear(self, result: Result, case: Case, grounds: Grounds) -> None:
+        """Take a step and its result, and mend that if need be."""
+        if grounds is Grounds.BARRED:
+            self.reset()
+            return
+        if case.elapsed > LONGEST_GAP:
+            self.reset()
+        self._backlog.append(case)
+        if self._is_open:
+            self._behind += 1
+        elif grounds:
+            most = _CATCH_UP if grounds is Grounds.SUDDEN else _BACKLOG
+            self._is_open, self._behind = True, min(len(self._backlog), most)
+        else:
+            return
+        try:
+            with np.errstate(over="raise", invalid="raise", divide="raise"):
+                if (opinion := self._catch_up()) is None:
+                    return
+                stands = self._stands(result, opinion)
+        except (np.linalg.LinAlgError, FloatingPointError):
+            self.reset()  # values so wild that a covariance has no digits left for the others
+            return
+        if not stands and (grounds >= Grounds.SERIOUS or opinion.trouble > _LIKELY):
+            self._overrule(result, opinion)
+        elif not stands:
+            offset = result.state - opinion.state
+            result.covariance = opinion.covariance + np.outer(offset, offset)
+        self._calm = 0 if grounds else self._calm + 1
+        if self._calm >= _ADJOURNS:
+            self._adjourn()
+
+    def _adjourn(self) -> None:
+        self._is_open, self._behind, self._calm = False, 0, 0
+        if self._filter is not None:
+            self._filter.reset()
+
+    def _catch_up(self) -> Opinion | None:
+        """The opinion of the last step, if the filter gets that far."""
+        self._filter = self._filter or FaultFilter(self._model, self._prior, self._noise)
+        for _ in range(min(self._behind, _CATCH_UP)):
+            opinion = self._filter.step(*self._backlog[-self._behind])
+            self._behind -= 1
+        return None if self._behind else opinion
+
+    def _stands(self, result: Result, opinion: Opinion) -> bool:
+        """Whether the opinion is no better.
+
+        It is not once the filter has lost the plant. Nor is it in a dispute with no third sensor,
+        where the filter would side with the one that it heard first.
+        """
+        if opinion.lost:
+            return True
+        if result.disputed:
+            return all(len(case.estimates) < min(SENSORS) for case in self._backlog)
+        faulty = result.left_out or opinion.faulty.max() > _FAULTY
+        return not faulty and _bears_out(opinion, result)
+
+    def _overrule(self, result: Result, opinion: Opinion) -> None:
+        offset = result.state - opinion.state
+        doubt = opinion.unsupported * (result.covariance + np.outer(offset, offset))
+        result.state, result.covariance = opinion.state, opinion.covariance + doubt
+        result.naming = opinion.naming
+        faulty = opinion.faulty.tolist()
+        senders = [*result.senders, self._model.all_sensors[-1].name][: len(faulty)]
+        chances = dict(zip(senders, faulty, strict=True))
+        result.left_out = tuple([name for name in senders if chances[name] > _FAULTY])
+        rivals = [s.name for s in self._model.all_sensors if chances.get(s.name, 0.0) > _RIVAL]
+        undecided = opinion.trouble > _CONTESTED and len(rivals) > 1 and not result.left_out
+        result.disputed = tuple(rivals) if undecided else ()
+
+
+def _bears_out(opinion: Opinion, result: Result) -> bool:
+    """Whether both have much the same state and covariance."""
+    whitener = np.linalg.inv(np.linalg.cholesky(opinion.covariance))
+    offset = whitener @ (result.state - opinion.state)
+    ratios = np.linalg.eigvalsh(whitener @ result.covariance @ whitener.T)
+    return bool(1 / _SAME < ratios[0] <= ratios[-1] < _SAME and offset @ offset < _SAME - 1)

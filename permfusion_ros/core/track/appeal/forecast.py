@@ -1,0 +1,124 @@
+"""From one step's accounts to the next's: a mode may begin or end, and the plant may jump."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from permfusion_ros.core.linalg import Array, symmetric
+from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.track.appeal.accounts import EARLIER, JUST_NOW, Accounts, joined
+from permfusion_ros.core.track.appeal.modes import Modes
+from permfusion_ros.core.track.appeal.update import JITTER
+
+# Chances in a step:
+_HEALS = 0.01
+_JUMPS = 1e-5  # the plant does, and the senders' filters lag behind
+_RESTARTS = 1e-6  # the past says nothing, as when they all start again
+_UNSETTLED = 0.01  # and then, that they are still on their way to the plant
+
+_PARENTS = 6  # the likeliest accounts, from which new ones branch off
+_KIN = 5.0  # and the log odds against the best of them, at most
+_UNSEEN = 4  # of the steps since the last estimates, those in which a jump is tried
+_LOOSENESS = 10.0  # a jump's variance, in typical local ones, over the chi-square that suggests it
+_MISSED = 64.0  # the chi-square up to which the modes' own sizes explain a packet
+_DIGITS = 1e12  # the most that a variance may be, over the least of a packet's
+
+
+class Forecast:
+    """Makes the accounts that a step's estimates are to decide between.
+
+    `level` is always the factor on the model's noise.
+    """
+
+    def __init__(self, model: Model, modes: Modes) -> None:
+        self._modes, self._steady = modes, model.steady
+        units = np.sqrt(model.steady.scale)
+        sharpest = np.linalg.eigvalsh(model.steady.KRK / np.outer(units, units)).min()
+        self._loosest = _DIGITS * max(sharpest, JITTER)
+
+    def first(self, estimates: Array, level: float) -> Accounts:
+        """With no history."""
+        accounts = self._anew(estimates, level, self._steady.vagueness)
+        return self._with_onsets(accounts, self._modes.at_first, level)
+
+    def later(self, accounts: Accounts, elapsed: int, level: float) -> Accounts:
+        """So many steps on, before any estimate is seen."""
+        modes = self._modes
+        healed = accounts.take(_likeliest(accounts, accounts.modes > 0, 2 * _PARENTS))
+        healed.log_weights[:] += math.log(_HEALS)
+        healed.modes[:] = healed.means[:, modes.biases] = 0
+        healed.covariances[:, modes.biases] = healed.covariances[:, :, modes.biases] = 0
+        accounts = joined([accounts, healed])
+        accounts.places[:], accounts.wild[:] = -1, False
+        accounts.jumps[:] = np.minimum(accounts.jumps, EARLIER)
+
+        means, covariances = accounts.means[:, :, None], accounts.covariances
+        T, noises = modes.transitions[accounts.modes], level * modes.noises[accounts.modes]
+        for _ in range(elapsed):
+            means, covariances = T @ means, T @ covariances @ T.swapaxes(1, 2) + noises
+        accounts = accounts._replace(means=means[:, :, 0], covariances=symmetric(covariances))
+
+        return self._with_onsets(accounts, modes.chances, level)
+
+    def with_jumps(
+        self, accounts: Accounts, estimates: Array, elapsed: int, surprise: float, level: float
+    ) -> Accounts:
+        """These predicted accounts, and those of a jump that gives a chi-square of `surprise`."""
+        looseness = min(_LOOSENESS * surprise, self._loosest)
+        variances = looseness * self._steady.scale
+        # These are put where the estimates are, so they have yet to pay for how far away that is.
+        fresh = self._anew(estimates, level, variances)
+        distance = (len(variances) + 1) / 2 * math.log(_LOOSENESS * surprise / looseness)
+        fresh.log_weights[:] += math.log(_RESTARTS) - distance
+        fresh.jumps[:] = JUST_NOW
+        parts, effect = [accounts, fresh], self._modes.jump
+        parents = np.argsort(-accounts.log_weights)[: 3 * _PARENTS]
+        for _ in range(min(elapsed, _UNSEEN)):
+            moved = accounts.take(parents)
+            moved.covariances[:] += level * effect * variances @ effect.T
+            moved.log_weights[:] += math.log(_JUMPS)
+            moved.spells[:], moved.jumps[:] = 0, JUST_NOW
+            parts.append(moved)
+            effect = self._modes.transitions[0] @ effect
+        return joined(parts)
+
+    def _with_onsets(self, accounts: Accounts, chances: Array, level: float) -> Accounts:
+        """These accounts, and those in which another mode begins where the model has held."""
+        modes, parents = self._modes, _likeliest(accounts, accounts.modes == 0, _PARENTS)
+        new = np.repeat(np.arange(1, len(chances)), len(parents))
+        begun = accounts.take(np.tile(parents, len(chances) - 1))
+        # A lie has no scale: after a packet that was far off, it is tried at that size.
+        missed = begun.squares[np.arange(len(new)), modes.liars[new]] * (modes.liars[new] >= 0)
+        looseness = np.clip(missed, _MISSED, self._loosest) / _MISSED
+        begun.log_weights[:] += np.log(chances[new] / np.sqrt(looseness))
+        begun.covariances[:] += level * looseness[:, None, None] * modes.onsets[new]
+        begun.modes[:] = new
+        return joined([accounts, begun])
+
+    def _anew(self, estimates: Array, level: float, variances: Array) -> Accounts:
+        """x is about the estimates. The senders' filters have settled there, or are anywhere."""
+        modes, sensors = self._modes, (2, len(self._modes.rows))
+        centre = np.median(estimates, axis=0)
+        settled = level * (modes.settled + modes.shift * variances @ modes.shift.T)
+        spread = ((estimates - centre) ** 2 / self._steady.scale).max()
+        unsettled = settled + modes.apart * min(_LOOSENESS * spread, self._loosest)
+        return Accounts(
+            log_weights=np.log([1.0, _UNSETTLED]),
+            means=np.tile(modes.shift @ centre, (2, 1)),
+            covariances=np.array([settled, unsettled]),
+            spells=np.zeros(sensors),
+            squares=np.zeros(sensors),
+            modes=np.zeros(2, dtype=np.intp),
+            jumps=np.zeros(2, dtype=np.intp),
+            places=np.full(sensors, -1),
+            wild=np.zeros(sensors, dtype=bool),
+        )
+
+
+def _likeliest(accounts: Accounts, mask: Array, limit: int) -> Array:
+    rows = np.flatnonzero(mask)
+    log_weights = accounts.log_weights[rows]
+    best = np.argsort(-log_weights)[:limit]
+    return rows[best[log_weights[best] > log_weights.max(initial=-np.inf) - _KIN]]
