@@ -19,6 +19,9 @@ def start(bench):
     """Starts a description's nodes in the bench's namespace, and gives their processes by name."""
 
     def start(nodes):
+        for node in nodes:
+            if "grace" in node.parameters:  # the bench announces itself as often as they do
+                node.parameters["grace"] = 1.0
         return {
             node.name: bench.run(
                 [*command_line(node), "-r", f"__ns:={bench.namespace}"],

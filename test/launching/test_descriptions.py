@@ -43,6 +43,11 @@ def test_at_the_end_fusion_waits_in_a_replay_and_the_recorder_waits_longer(bag, 
     assert "linger" not in by_name(Robot(model="rover"))["fusion_node"].parameters
 
 
+def test_a_replay_waits_for_subscribers_that_announce_themselves_every_3_s(bag):
+    *_, player = Replay(model="aircraft", bag=bag, player="player_node").processes()
+    assert player.parameters["grace"] > 3
+
+
 def test_a_users_own_dds_profile_is_kept(monkeypatch):
     monkeypatch.setenv("FASTRTPS_DEFAULT_PROFILES_FILE", "mine.xml")
     nodes = by_name(Simulation())

@@ -211,7 +211,7 @@ def fed_by(source: NodeProcess, nodes: list[NodeProcess]) -> list[NodeProcess]:
     source.parameters["wait_for"] = ",".join(node.name for node in nodes)
     if any(map(os.environ.get, PROFILE_VARIABLES)):  # the user's own DDS profile stays
         return [*nodes, source]
-    source.parameters["grace"] = _QUICK_GRACE
+    source.parameters.setdefault("grace", _QUICK_GRACE)
     return [replace(node, environment=QUICK_DISCOVERY) for node in (*nodes, source)]
 
 

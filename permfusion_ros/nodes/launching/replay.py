@@ -22,6 +22,7 @@ from permfusion_ros.nodes.launching.processes import Command, NodeProcess
 _ROS_2_TOPIC = re.compile(r"(/[A-Za-z_][A-Za-z0-9_]*)+")
 _TICKS = 2  # of /clock in a period, for a timeout of a few periods
 _TICKS_FOR_READINGS = 4  # whose steps fall due a quarter of a period late
+_GRACE = 4.0  # seconds to find the user's own subscribers, which Fast DDS announces every 3 s
 _FUSING = {"use_sim_time": True, "linger": LINGER}
 
 
@@ -73,6 +74,7 @@ class Replay(Rig):
         settings = {
             **self._fields("bag", "rate", "loop"),
             "topics": ",".join(topics),
+            "grace": _GRACE,
             "clock_period": min(max(clock_period, 1e-3), 1.0),
         }
         if model.of_readings:  # its steps follow the clock, and would go on past the bag's end
