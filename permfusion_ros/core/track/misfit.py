@@ -27,7 +27,8 @@ class Misfit:
         self.freedom = max(1, int(self.ranks.sum()))  # of a complete set that follows another
         self.allowance = _ALLOWANCE + _ALLOWANCE_PER_VALUE * len(self.ranks) * self._n
         self.alarm = float(chdtri(self.freedom + self._n, _ALARM))
-        self.notable = float(chdtri(self.freedom, _NOTABLE)) / self.freedom  # as a misfit
+        # As misfits of a complete set:
+        self.notable, self.grave = chdtri(self.freedom, [_NOTABLE, _ALARM]) / self.freedom
         self.reset()
 
     def reset(self) -> None:

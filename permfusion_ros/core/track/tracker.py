@@ -194,18 +194,22 @@ class Tracker:
 
     def _grounds(self, result: Result) -> Grounds:
         """What calls for a second opinion of a step."""
-        referee = self._referee
+        referee, level = self._referee, self._trust.level
         if self._holder is self._history and self._trust.strained:
             return Grounds.BARRED
-        blames = bool(result.left_out or result.disputed)
-        if not self._history.is_exact:  # then a liar's readings can hide under others' names
-            if blames or result.degraded or result.misfit > self._misfit.notable:
+        blames = result.left_out or result.disputed
+        if self._history.is_exact:
+            if not blames and result.misfit > self._misfit.grave * max(1.0, level / 2):
                 return Grounds.SUDDEN
-            if referee.is_raised(self._trust.level) or not self._twins.are_all:
-                return Grounds.SERIOUS
+        elif not self._twins.are_all:  # a liar's readings can hide under others' names
+            return Grounds.SERIOUS
+        elif blames or result.degraded or result.misfit > self._misfit.notable:
+            return Grounds.SUDDEN
+        elif referee.is_raised(level):
+            return Grounds.SERIOUS
         if not referee.suspicious:
             return Grounds.NONE
-        acted = blames or referee.bars or referee.amends.shift is not None
+        acted = referee.bars or referee.amends.shift is not None
         return Grounds.SERIOUS if acted else Grounds.SLIGHT
 
     def _spread(self, result: Result) -> None:

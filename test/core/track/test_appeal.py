@@ -3,12 +3,11 @@
 import lies
 import numpy as np
 import pytest
-import quadrotor
 import rigs
 import sensor_faults
 from lies import START
 
-from permfusion_ros.api import Centre, Fuser, load_model, simulate
+from permfusion_ros.api import Fuser, simulate
 from permfusion_ros.core.track.appeal.fault_filter import FaultFilter
 
 WALK = lies.walk()
@@ -20,6 +19,20 @@ def test_a_creep_of_either_good_sensor_is_not_blamed_on_the_other(culprit):
     assert ratio < 1.5
     assert honesty < 3
     assert lost == 0
+
+
+def test_a_freeze_that_the_gate_lets_through_is_caught_in_its_first_steps():
+    model = rigs.aircraft()
+    run = lies.sent(model, lies.faults(0, 2.0)["frozen"], 16, steps=START + 10)
+    results = lies.through_fuser(model, run)
+    assert max(np.linalg.norm(results[k].state - run[k].truth) for k in range(START, 110)) < 8
+
+
+def test_while_one_sensor_is_wild_the_worst_ones_noise_convicts_no_second():
+    model = lies.robot()
+    run = lies.sent(model, lies.faults(0)["noisy"], 16, 0, [0, 0, 3.5, 2], steps=140)
+    results = lies.through_fuser(model, run)
+    assert {name for result in results.values() for name in result.left_out} == {"s0"}
 
 
 @pytest.mark.parametrize("loss", [0.0, 0.2])
@@ -51,14 +64,3 @@ def test_the_fault_filter_is_the_limit_where_nothing_is_wrong():
     assert last.state == pytest.approx(lies.without_faults(model, run)[59], abs=5e-3)
     assert np.array_equal(last.naming.orders[last.naming.choice], run[-1].senders)
     assert last.trouble < 0.05
-
-
-def test_a_real_gyros_small_offset_is_no_lie(recordings):
-    """One of these reads 0.7 of its deviation above the others throughout."""
-    model = load_model("quadrotor")
-    sent = sorted(quadrotor.sent_estimates(model, recordings), key=lambda item: item[0])
-    centre = Centre(Fuser(model))
-    for stamp, _, estimate in sent:
-        centre.receive(stamp, estimate)
-    assert centre.counts.fused > 0.99 * len(sent)
-    assert not centre.counts.left_out

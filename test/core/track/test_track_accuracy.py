@@ -95,3 +95,4 @@ def test_the_recorded_quadrotors_imus_are_named(recordings):
     right = [a == b for step in fused for a, b in zip(step.tags, step.result.senders, strict=True)]
     assert len(right) > 0.99 * 4 * 6613
     assert np.mean(right) >= 0.99
+    assert not centre.counts.left_out  # one reads 0.7 of its deviation too high, which is no lie

@@ -21,8 +21,7 @@ _BACKLOG = 48  # steps that are kept for a filter that is not running
 _CATCH_UP = 12  # of those in one step, so that none stalls
 _ADJOURNS = 10  # calm steps after which the filter stops
 
-_LIKELY = 0.25  # the probability of a fault from which slight grounds move the state
-_FAULTY = 0.9  # the probability from which an estimate is reported as left out
+_FAULTY = 0.9  # the probability from which a fault is acted on, and its estimate reported
 _CONTESTED = 0.99  # that of some fault, from which its suspects are named
 _RIVAL = 0.05  # and that of each of those
 _SAME = 1.3  # the ratio of two second moments, up to which a result stands
@@ -42,8 +41,8 @@ class Grounds(IntEnum):
     BARRED = -1  # packets do not follow their senders' filters, which the fault filter relies on
     NONE = 0
     SLIGHT = 1  # a sensor may be biased, but the result rests on all of them
-    SERIOUS = 2
-    SUDDEN = 3  # and the opinion is needed in this very step
+    SUDDEN = 2  # this step fits badly, so the opinion cannot wait for the whole backlog
+    SERIOUS = 3  # the result rests on a suspicion, or on names that are only probable
 
 
 class Appeal:
@@ -89,7 +88,8 @@ class Appeal:
         except (np.linalg.LinAlgError, FloatingPointError):
             self.reset()  # values so wild that a covariance has no digits left for the others
             return
-        if not stands and (grounds >= Grounds.SERIOUS or opinion.trouble > _LIKELY):
+        serious = grounds is Grounds.SERIOUS or result.left_out or result.disputed
+        if not stands and (serious or opinion.trouble > _FAULTY):
             self._overrule(result, opinion)
         elif not stands:
             offset = result.state - opinion.state

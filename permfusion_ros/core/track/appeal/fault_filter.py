@@ -32,7 +32,7 @@ class Opinion(NamedTuple):
     faulty: Array  # for each estimate, the probability that it is wild or its sender biased
     trouble: float  # that of any fault or jump
     unsupported: float  # that of no estimate bearing the prediction out, with no liar known
-    lost: bool  # most sensors' packets have been wild for some steps
+    lost: bool  # most sensors are biased, or have been wild for some steps
 
 
 class FaultFilter:
@@ -83,7 +83,8 @@ class FaultFilter:
         trouble = float(weights @ (blamed.any(axis=1) | (accounts.jumps > 0)))
         alone = accounts.wild.sum(axis=1) == len(estimates)
         unsupported = float(weights @ (alone & ~biased.any(axis=1)))
-        lost = 2 * np.count_nonzero(weights @ accounts.spells > _LOST) > sent.shape[2]
+        unsound = weights @ np.maximum(accounts.spells, biased) > _LOST
+        lost = bool(2 * unsound.sum() > len(unsound))
         return Opinion(
             *self._estimate(accounts, weights),
             self._naming(orders, weights),

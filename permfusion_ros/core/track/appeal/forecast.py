@@ -17,6 +17,7 @@ _HEALS = 0.01
 _JUMPS = 1e-5  # the plant does, and the senders' filters lag behind
 _RESTARTS = 1e-6  # the past says nothing, as when they all start again
 _UNSETTLED = 0.01  # and then, that they are still on their way to the plant
+_SECOND_FAULT = 6.0  # log odds against a lie while another sensor is wild, and cannot check it
 
 _PARENTS = 6  # the likeliest accounts, from which new ones branch off
 _KIN = 5.0  # and the log odds against the best of them, at most
@@ -93,6 +94,8 @@ class Forecast:
         missed = begun.squares[np.arange(len(new)), modes.liars[new]] * (modes.liars[new] >= 0)
         looseness = np.clip(missed, _MISSED, self._loosest) / _MISSED
         begun.log_weights[:] += np.log(chances[new] / np.sqrt(looseness))
+        others = modes.liars[new, None] != np.arange(len(modes.rows))
+        begun.log_weights[:] -= _SECOND_FAULT * (begun.spells * others).max(axis=1)
         begun.covariances[:] += level * looseness[:, None, None] * modes.onsets[new]
         begun.modes[:] = new
         return joined([accounts, begun])
