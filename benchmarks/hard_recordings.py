@@ -1,4 +1,4 @@
-"""The recordings with a truth, made harder: wrong starts, strangers, swapped labels, an outage.
+"""The recordings with a truth, made harder: wrong starts, strangers, swapped labels and more.
 
 python benchmarks/hard_recordings.py FOLDER OF RECORDINGS
 """
@@ -12,7 +12,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import numpy as np
-from peer_readings import read, scored
+from peer_readings import Step, paired, read, scored
 
 from permfusion_ros.api import make_centre
 from permfusion_ros.cli.common import table
@@ -21,6 +21,9 @@ from permfusion_ros.offline.replay import Replay, with_senders_hidden
 SECOND = 10**9
 WRONG_BY = {"plaza": 10.0, "labyrinth": 0.5}  # metres; and half a radian
 STARTS = 8
+LEAPS = [(60, 300), (100, 200), (150, 20), (200, 310), (250, 100), (300, 50)]  # seconds: from, to
+AFTER_LEAP = 90  # seconds
+WRONG, SURE = 0.7, 20  # metres, and their square over the variance
 
 
 def error(model, arrivals, truth, since=0, until=np.inf, hide=True):
@@ -75,6 +78,28 @@ def swapped(_, model, arrivals, truth):
     return f"{len(group)} labels all wrong ({right} found), after a minute", rms, usual
 
 
+def carried_off(_, model, arrivals, truth):
+    """The recording leaps to another time, and so another place, with no gap in its stamps."""
+    first, seconds = arrivals[0].reading.stamp, []
+    for cut, to in LEAPS:
+        cut, leap = first + cut * SECOND, (to - cut) * SECOND
+        spliced = [each for each in arrivals if each.reading.stamp < cut] + [
+            changed(each, stamp=each.reading.stamp - leap)
+            for each in arrivals
+            if 0 <= each.reading.stamp - leap - cut < AFTER_LEAP * SECOND
+        ]
+        steps = Replay(make_centre(model)).run(with_senders_hidden(model, spliced))
+        moved = [Step(s.stamp + leap, s.result, s.tags) for s in steps if s.stamp > cut]
+        wrong = sure = 0.0
+        for step, true in paired(model, moved, truth):
+            if true is not None and np.hypot(*(gap := (step.result.state - true)[:2])) > WRONG:
+                square = gap @ np.linalg.solve(step.result.covariance[:2, :2], gap)
+                wrong, sure = wrong + model.period, sure + model.period * (square > SURE)
+        seconds.append((sure, wrong))
+    words = f"carried off: seconds of {AFTER_LEAP} that it is wrong and sure (and wrong at all)"
+    return words, *np.mean(seconds, axis=0)
+
+
 def outage(_, model, arrivals, truth):
     first = arrivals[0].reading.stamp
     fixes = {sensor.name for sensor in model.sensors if "x" in sensor.measures}
@@ -90,7 +115,7 @@ def outage(_, model, arrivals, truth):
 TRIALS = {
     "plaza": (wrong_starts, strangers, swapped),
     "labyrinth": (wrong_starts, strangers, swapped),
-    "mrclam": (strangers, swapped),
+    "mrclam": (strangers, swapped, carried_off),
     "highway": (outage,),
 }
 

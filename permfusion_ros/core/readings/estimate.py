@@ -42,9 +42,12 @@ class Estimator:
         self._near = gate(1) * np.array(coarsest)  # squared
 
     def estimate(
-        self, theories: Sequence[Theory], beliefs: Sequence[Belief], greedy: bool
+        self, theories: Sequence[Theory], beliefs: Sequence[Belief], greedy: bool, astray: bool
     ) -> tuple[Array, Array]:
-        """The model's states and their covariance, from each theory's belief at one stamp."""
+        """The model's states and their covariance, from each theory's belief at one stamp.
+
+        A rig that is `astray` may be anywhere among its beacons, whatever the theories say.
+        """
         layout, n, leader = self._layout, self._layout.n, beliefs[0]
         x, P = self.moments(leader)
         if greedy and leader.batch:
@@ -54,7 +57,7 @@ class Estimator:
         state, covariance = x[:n].copy(), P.take(self._lower)  # symmetric, whatever the rounding
         for angle in layout.angles:
             state[angle] = math.remainder(state.item(angle), math.tau)
-        if theories[0].origin.twinned:
+        if astray or theories[0].origin.twinned:
             covariance[self._place, self._place] += layout.radius**2
             covariance[layout.angles, layout.angles] += layout.vagueness[layout.angles]
         for place, vague in self._may_be_anywhere:

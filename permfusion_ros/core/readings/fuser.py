@@ -14,6 +14,7 @@ from permfusion_ros.core.fuser import DEFAULT_BATCH_SIZE, DEFAULT_METHOD, check_
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.prior.succession_prior import SuccessionPrior
 from permfusion_ros.core.readings.disputes.jury import Jury, Verdict
+from permfusion_ros.core.readings.disputes.lookout import Lookout
 from permfusion_ros.core.readings.disputes.standing import Standing
 from permfusion_ros.core.readings.disputes.theory import Theory, weights
 from permfusion_ros.core.readings.disputes.unease import Unease
@@ -63,6 +64,7 @@ class ReadingFuser:
         self.labels = Labels(model)
         self.senders = StepSenders(len(self.names))
         self._search = Search(layout)
+        self._lookout = Lookout(layout)
         self._estimator = Estimator(layout, self._search)
         updater = Updater(layout, self.labels, self.prior)
         self._inferrer = updater.inferrer
@@ -156,6 +158,7 @@ class ReadingFuser:
             if first_time:
                 self.reached = max(self.reached, entry.stamp)
                 if isinstance(verdict.outcome, Inference):
+                    self._lookout.note(entry, self.theories[0], verdict.outcome.nobody)
                     self._learn(entry, verdict.outcome)
                 yield entry, verdict
         self.senders.gather(self.theories[0].belief)
@@ -178,10 +181,11 @@ class ReadingFuser:
         if not -1e-9 * total <= min(variances) <= total < math.inf:
             self._begin(self._search.blank(self._settled()), theories[0])
             theories, beliefs = self.theories, [self._search.blank(beliefs[0])]
-        return self._estimator.estimate(theories, beliefs, self._inferrer.greedy)
+        greedy, astray = self._inferrer.greedy, self._lookout.alarmed
+        return self._estimator.estimate(theories, beliefs, greedy, astray)
 
     def whereabouts(self) -> str:
-        """Empty while the rig knows where it is; else "unknown", "twinned" or "lost"."""
+        """Empty while the rig knows where it is; else "unknown", "twinned", "lost" or "astray"."""
         leader = self.theories[0]
         if leader.origin.twinned:
             return "twinned"
@@ -189,6 +193,8 @@ class ReadingFuser:
             return "unknown"
         if leader.unease.is_lost:
             return "lost"
+        if self._lookout.alarmed:
+            return "astray"
         if len(self.theories) > 1:
             searches = [theory.searching for theory in self.theories]
             return "lost" if weights(self.theories).dot(searches) > _SERIOUS else ""
@@ -236,6 +242,8 @@ class ReadingFuser:
         if not self._search.is_nowhere(belief):
             belief = self._search.with_headings(belief)
         theory = Theory(belief, (Standing(),) * len(self.model.senders))
+        if old is None:
+            self._lookout.reset()
         if old is not None:
             origin = theory.origin._replace(twinned=old.origin.twinned)
             theory = theory._replace(

@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 from reading_rigs import MOTION, SECOND, START, WHEELS, drive, hidden, model_of, radio, run
 
-from permfusion_ros.api import load_model, make_centre
+from permfusion_ros.api import Reading, load_model, make_centre
 from permfusion_ros.offline.recording import open_recording
 
-CAMERA = model_of(MOTION, START, WHEELS, radio("[range, bearing]", "[0.2, 0.03]"))
+SEER = radio("[range, bearing]", "[0.2, 0.03]")
+CAMERA = model_of(MOTION, START, WHEELS, SEER)
+AT_REST = model_of(MOTION, START.replace("vx: [1,", "vx: [0,"), WHEELS, SEER)
 PLACES = {beacon.name: complex(*beacon[1:3]) for beacon in CAMERA.sensors[1].beacons}
 
 
@@ -61,3 +63,46 @@ def test_a_real_robot_that_sees_two_landmarks_among_strangers_keeps_its_place(re
 
     among, alone = path(hidden(mixed)), path(readings)
     assert np.abs(among[: len(alone)] - alone).max() < 0.5
+
+
+def glimpses(strangers, seed=0):
+    """A robot at rest sees one thing at a time, for 2 s each. The others are landmarks."""
+    random, readings, places = np.random.default_rng(seed), [], list(PLACES.values())
+    for tick in range(20 * len(strangers)):
+        stamp, thing = (tick + 1) * SECOND // 10, tick // 20
+        ray = (places[thing % 5] + 4j * strangers[thing] - complex(2, 3)) * np.exp(-0.5j)
+        readings.append(Reading("wheels", stamp, [0.0, 0.0]))
+        if tick % 3 == 0:
+            values = random.normal((abs(ray), np.angle(ray)), (0.2, 0.03))
+            readings.append(Reading("radio", stamp, values))
+    return readings
+
+
+def test_too_many_strange_things_are_said_and_covered_until_things_fit_again():
+    strangers = [0] * 5 + [1, 1, 0] * 3 + [0] * 10
+    centre, said = make_centre(AT_REST), {}
+    for reading in glimpses(strangers):
+        for step in centre.receive(reading):
+            said[step.stamp / SECOND] = step.result, centre.alerts().get("lost", "")
+    result, alert = said[26.0]
+    assert "set_pose" in alert
+    assert result.degraded
+    assert result.covariance[0, 0] > 10**2
+    assert result.state[:2] == pytest.approx([2, 3], abs=0.3)
+    assert not any(alert for second, (_, alert) in said.items() if not 12 < second < 44)
+
+
+def test_one_strange_thing_in_six_is_no_alarm():
+    centre = make_centre(AT_REST)
+    steps = [step for each in glimpses([0, 0, 0, 0, 1, 0] * 5) for step in centre.receive(each)]
+    assert not any(step.result.degraded for step in steps)
+
+
+def test_a_pose_ends_the_alarm():
+    centre = make_centre(AT_REST)
+    readings = glimpses([0] * 5 + [1, 1, 0] * 2 + [1, 1, 0])
+    for reading in readings[:-28]:
+        centre.receive(reading)
+    assert "lost" in centre.alerts()
+    centre.move([0, 1, 2], [2, 3, 0.5], np.eye(3) / 100)
+    assert not any(step.result.degraded for each in readings[-28:] for step in centre.receive(each))

@@ -14,6 +14,7 @@ from permfusion_ros.core.readings.reading import SECOND
 from permfusion_ros.core.step import FusedStep
 
 _MEMORY = 50  # steps over which doubt and misfit are averaged
+_LEAST_MEMORY = 5.0  # seconds; a shorter one would take a single manoeuvre for a wrong model
 _QUIET = 5 * SECOND  # a sensor unheard for this long is reported
 _BRIEF = 1.0  # seconds; a search or a dispute that ends sooner is not worth a warning
 _GREAT_DOUBT = 0.5
@@ -23,6 +24,10 @@ _DISAGREEMENT = "sensors disagree and nothing decides, so the covariance covers 
 _WHEREABOUTS = {
     "unknown": "the position is not known yet: no `start` gives it, and the readings so far do not",
     "lost": "lost: the readings do not fit the position, so it is being searched for",
+    "astray": (
+        "lost: too many of the things in view are no landmark, so the position may be anywhere; "
+        "a pose on set_pose would mend it"
+    ),
     "twinned": (
         "lost: the beacons look the same from several places, and no reading says which is "
         "which; give a `start`, or a pose on set_pose"
@@ -42,6 +47,7 @@ class ReadingHealth:
         self._model = fuser.model
         self._ledger = ledger
         self._lateness = lateness
+        self._memory = max(_MEMORY, round(_LEAST_MEMORY / fuser.model.period))
         self._whereabouts = ""
         self._left_out: Sequence[str] = ()
         self._disputed: Sequence[str] = ()
@@ -65,11 +71,11 @@ class ReadingHealth:
         self._states[whereabouts or ("disputed" if self._disputed else "")] += 1
         if step.tags:
             self._named += 1
-            self.doubt += (step.result.doubt - self.doubt) / min(self._named, _MEMORY)
+            self.doubt += (step.result.doubt - self.doubt) / min(self._named, self._memory)
         if misfit is not None:
             self._fitted += 1
             self._misfit_sum += misfit
-            self.misfit += (misfit - self.misfit) / min(self._fitted, _MEMORY)
+            self.misfit += (misfit - self.misfit) / min(self._fitted, self._memory)
         self.swaps.note(step.stamp, self._fuser.theories[0].belief.histories)
 
     def forget(self) -> None:
@@ -148,7 +154,7 @@ class ReadingHealth:
             yield f"at the end, {_WHEREABOUTS[self._whereabouts]}"
         elif (unknown := seconds.get("unknown", 0.0)) > _BRIEF:
             yield f"the position was unknown for {unknown:.3g} s, until the readings gave it"
-        if (lost := seconds.get("lost", 0.0)) > _BRIEF:
+        if (lost := seconds.get("lost", 0.0) + seconds.get("astray", 0.0)) > _BRIEF:
             yield f"the rig was lost for {lost:.3g} s: its readings did not fit its position"
         if (disputed := seconds.get("disputed", 0.0)) > max(_BRIEF, sum(seconds.values()) / 20):
             yield f"for {disputed:.3g} s, {_DISAGREEMENT}"

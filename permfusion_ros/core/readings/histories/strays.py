@@ -7,17 +7,15 @@ That takes a range and a bearing, which give a place.
 
 from __future__ import annotations
 
-import cmath
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.readings.histories.belief import Belief, Entry
+from permfusion_ros.core.readings.models.camera import cameras
 from permfusion_ros.core.readings.reading import SECOND
 from permfusion_ros.core.rig.model import Model
-from permfusion_ros.core.rig.sensors import SIGHTINGS, Sensor
 
 _REMEMBERED = 2  # strangers
 _FADING = (
@@ -27,32 +25,21 @@ _FORGOTTEN = 5 * _FADING
 _LONG_AGO = -1e30  # seconds
 
 
-class _Seer(NamedTuple):
-    sensor: Sensor
-    range: int  # its place among the values
-    bearing: int
-
-
 class Strays:
     """A history's strays are complex rows of a place, and the time at which it was seen."""
 
     def __init__(self, model: Model) -> None:
-        self._seers = {
-            number: _Seer(sensor, *map(sensor.measures.index, SIGHTINGS))
-            for number, feed in enumerate(model.feeds)
-            if (sensor := feed.sensors[0]).places_beacons
-        }
-        self._pose = [model.states.index(name) for name in ("x", "y", "yaw") if self._seers]
+        self._cameras = cameras(model)
 
     def none(self) -> Array:
         """Those of one history that has seen no stranger."""
-        strays = np.zeros((1, _REMEMBERED if self._seers else 0, 2), dtype=complex)
+        strays = np.zeros((1, _REMEMBERED if self._cameras else 0, 2), dtype=complex)
         strays[..., 1] = _LONG_AGO
         return strays
 
     def densities(self, belief: Belief, entry: Entry) -> Array | None:
         """By history and stray, the reading's density as its, faded; None if there is no stray."""
-        if (seer := self._seers.get(entry.feed)) is None:
+        if (camera := self._cameras.get(entry.feed)) is None:
             return None
         strays = belief.histories.strays
         ages = np.abs(entry.stamp / SECOND - strays[..., 1].real)
@@ -60,8 +47,7 @@ class Strays:
             return None
         places, directions = self._sighted(belief.x, entry)
         gaps = (strays[..., 0] - places[:, None]) / directions[:, None]
-        radial, angular = (seer.sensor.R.item(i, i) for i in seer[1:])
-        across = angular * (entry.values[seer.range] ** 2 + radial)
+        radial, angular, across = camera.radial, camera.angular, camera.across(entry.values)
         ages /= _FADING
         widths = 2 + 2 * ages  # both sightings have their noise
         squares = (gaps.real**2 / radial + gaps.imag**2 / across) / widths
@@ -75,7 +61,7 @@ class Strays:
         `odds` are those of each stray against a new one, which takes the place of the oldest.
         """
         strays = belief.histories.strays[rows]
-        if entry.feed in self._seers and len(branches := unnamed.nonzero()[0]):
+        if entry.feed in self._cameras and len(branches := unnamed.nonzero()[0]):
             rows = rows[branches]
             slots = strays[branches, :, 1].real.argmin(axis=1)
             if odds is not None:
@@ -86,8 +72,7 @@ class Strays:
 
     def _sighted(self, x: Array, entry: Entry) -> tuple[Array, Array]:
         """For each history, the place of what was read, and the direction in which it lies."""
-        seer, (ix, iy, iyaw) = self._seers[entry.feed], self._pose
-        ahead, left, turn = seer.sensor.mount
-        ray, heading = cmath.rect(1, entry.values[seer.bearing] + turn), np.exp(1j * x[:, iyaw])
-        arm = complex(ahead, left) + entry.values[seer.range] * ray
+        camera = self._cameras[entry.feed]
+        (ix, iy, iyaw), (arm, ray) = camera.pose, camera.sighted(entry.values)
+        heading = np.exp(1j * x[:, iyaw])
         return x[:, ix] + 1j * x[:, iy] + heading * arm, heading * ray
