@@ -96,7 +96,7 @@ def carried_off(_, model, arrivals, truth):
                 square = gap @ np.linalg.solve(step.result.covariance[:2, :2], gap)
                 wrong, sure = wrong + model.period, sure + model.period * (square > SURE)
         seconds.append((sure, wrong))
-    words = f"carried off: seconds of {AFTER_LEAP} that it is wrong and sure (and wrong at all)"
+    words = f"carried off; here seconds of {AFTER_LEAP}: wrong and sure, and wrong"
     return words, *np.mean(seconds, axis=0)
 
 
