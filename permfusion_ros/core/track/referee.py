@@ -78,6 +78,11 @@ class Referee:
             return max(1.0, level)
         return min(level, _MOST_LENIENCY * self.scatter.lately())
 
+    @property
+    def finds_noise(self) -> bool:
+        """Whether some sensor is barred for its scatter alone."""
+        return self.bars and bool((self._noisy & ~self._biased).any())
+
     def is_raised(self, level: float) -> bool:
         """Whether this level of misfit is more than chance and the rig's usual offsets give."""
         return level > self._raised

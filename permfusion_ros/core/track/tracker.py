@@ -199,6 +199,8 @@ class Tracker:
             return Grounds.BARRED
         blames = result.left_out or result.disputed
         if self._history.is_exact:
+            if referee.finds_noise:
+                return Grounds.BARRED
             if not blames and result.misfit > self._misfit.grave * max(1.0, level / 2):
                 return Grounds.SUDDEN
         elif not self._twins.are_all:  # a liar's readings can hide under others' names

@@ -35,6 +35,13 @@ def test_while_one_sensor_is_wild_the_worst_ones_noise_convicts_no_second():
     assert {name for result in results.values() for name in result.left_out} == {"s0"}
 
 
+def test_a_sensor_that_is_only_thrice_too_noisy_stays_out():
+    model = lies.robot()
+    fault = lies.during(0, lambda y, k, _, random: random.normal(y, 0.1), start=-100)
+    results = lies.through_fuser(model, lies.sent(model, fault, 1, steps=150))
+    assert all(results[k].left_out == ("s0",) for k in range(100, 150))
+
+
 @pytest.mark.parametrize("loss", [0.0, 0.2])
 def test_outliers_that_several_senders_remember_at_once_do_not_outvote_the_third(loss):
     run = lies.sent(WALK, lies.faults(0, 0.05)["outliers"], 101, loss, steps=200)

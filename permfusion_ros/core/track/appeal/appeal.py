@@ -38,7 +38,7 @@ class Case(NamedTuple):
 class Grounds(IntEnum):
     """How much reason there is to doubt a result."""
 
-    BARRED = -1  # packets do not follow their senders' filters, which the fault filter relies on
+    BARRED = -1  # the trouble is none that the fault filter models: slack, or a noisy sensor
     NONE = 0
     SLIGHT = 1  # a sensor may be biased, but the result rests on all of them
     SUDDEN = 2  # this step fits badly, so the opinion cannot wait for the whole backlog
