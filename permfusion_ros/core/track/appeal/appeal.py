@@ -48,7 +48,7 @@ class Grounds(IntEnum):
 class Appeal:
     """Overrules a result that the fault filter does not bear out.
 
-    A step of that filter costs as much as fifty quick ones, so it runs only while there are
+    A step of that filter costs as much as a hundred quick ones, so it runs only while there are
     grounds. Its own suspicion is none: it would find fault with the small offsets of real sensors.
     """
 
