@@ -37,6 +37,11 @@ def pytest_ignore_collect(collection_path, config):
     return (config.getoption("--no-ros") and collection_path in NEED_ROS) or None
 
 
+def pytest_collection_modifyitems(items):
+    """The files that build and run ROS are the longest. Left for last, they would idle a core."""
+    items.sort(key=lambda item: item.path.parent not in NEED_ROS)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _ros_logs(tmp_path_factory):
     os.environ["ROS_LOG_DIR"] = str(tmp_path_factory.mktemp("ros_logs"))

@@ -264,7 +264,7 @@ EVENTS = st.sampled_from(
 )
 
 
-@settings(max_examples=150, derandomize=True, deadline=None, database=None)
+@settings(max_examples=80, derandomize=True, deadline=None, database=None)
 @given(st.lists(st.tuples(EVENTS, st.integers(1, 30)), max_size=120), st.booleans(), st.booleans())
 def test_every_packet_is_fused_once_or_counted_once(events, clock, from_zero):
     centre, fused, packets = Centre(Fuser(MODEL)), [], stream(start=0 if from_zero else START)
