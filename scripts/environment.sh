@@ -33,14 +33,18 @@ activate() {
     fi
     venv=$(cd "$venv" && pwd)
 
-    # pip runs again only for other extras, or after the dependencies have changed.
+    # pip runs again only for a new extra, or after the dependencies have changed.
     wanted=$(IFS=,; echo "$root${extras[*]:+[${extras[*]}]}")
-    local installed
-    installed="$wanted $(cat "$root"/setup.* "$root"/requirements/* | cksum)"
-    if ! grep -qsxF "$installed" "$venv/installed.txt"; then
+    local sum parts
+    sum=$(cat "$root"/setup.* "$root"/requirements/* | cksum)
+    parts=$(for part in base "${extras[@]}"; do echo "$root $part $sum"; done)
+    touch "$venv/installed.txt"
+    if grep -qvxFf "$venv/installed.txt" <<<"$parts"; then
         echo "Installing into $venv" >&2
-        "$venv/bin/python" -m pip install --quiet --editable "$wanted" >&2
-        echo "$installed" >>"$venv/installed.txt"
+        "$venv/bin/python" -m pip install --quiet --no-compile --editable "$wanted" >&2
+        # pip would compile on one core, and the libraries' own tests too. Some files are templates.
+        "$venv/bin/python" -W ignore -m compileall -qq -j0 -x /tests/ "$venv/lib" || true
+        echo "$parts" >>"$venv/installed.txt"
     fi
     export VIRTUAL_ENV=$venv PATH=$venv/bin:$PATH
 }

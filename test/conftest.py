@@ -50,7 +50,7 @@ def _ros_logs(tmp_path_factory):
 @pytest.fixture(scope="session")
 def recordings():
     """The folder of public recordings, which are no part of this repository."""
-    folder = Path(os.environ.get("PERMFUSION_RECORDINGS") or ROOT.parent / "shared" / "data")
-    if not folder.is_dir():
-        pytest.skip(f"no recordings in {folder}: set PERMFUSION_RECORDINGS to their folder")
-    return folder
+    if not (folder := os.environ.get("PERMFUSION_RECORDINGS")):
+        pytest.skip("set PERMFUSION_RECORDINGS to the folder of the public recordings")
+    assert Path(folder).is_dir(), f"PERMFUSION_RECORDINGS names no folder: {folder}"
+    return Path(folder).resolve()

@@ -188,9 +188,9 @@ def test_the_limit_is_where_its_filter_settles(model):
 
 
 def test_the_error_of_track_is_its_distance_from_the_truth():
-    model = rigs.whole_state(Q=0.3)
+    model = rigs.whole_state((0.5, 2.0), Q=0.3)
     fuser = Fuser(model, "track", "known")
-    misses = [fuser.step(s.packets).state - s.truth for s in simulate(model, 500, seed=3)][50:]
+    misses = [fuser.step(s.packets).state - s.truth for s in simulate(model, 1000, seed=3)][50:]
     seen = mean_of_run(np.einsum("si,sj->sij", misses, misses))
     errors = analyze(model, samples=100).errors
     assert errors["track"].mse > errors["limit"].mse + 3 * errors["track"].standard_error

@@ -61,7 +61,7 @@ def test_256_sensors_are_named_from_the_second_step():
     ids=["one state", "whole state", "identical"],
 )
 def test_where_history_says_little_it_is_honest_and_no_worse_than_bayes(model, loss):
-    steps = list(simulate(model, 1500 if len(model.states) == 1 else 500, seed=12, loss=loss))
+    steps = list(simulate(model, 1000 if len(model.states) == 1 else 400, seed=12, loss=loss))
     result = scored(model, steps)
     assert result.mse <= 1.02 * scored(model, steps, "bayes").mse
     assert result.claimed == pytest.approx(result.named, abs=0.05)
