@@ -46,12 +46,15 @@ def bench():
 @pytest.fixture
 def launch(bench, workspace):
     """Starts `ros2 launch` in the bench's namespace, as a terminal would."""
-    return lambda arguments: bench.run(
+    yield lambda arguments: bench.run(
         workspace.sourced(f"ros2 launch -n {arguments} namespace:={bench.namespace[1:]}"),
         cwd=workspace.folder,
         env=workspace.environment,
         start_new_session=True,
     )
+    # The bench would interrupt twice, and a second SIGINT can make `ros2 launch` miss a process.
+    for process in bench.processes:
+        process.stop()
 
 
 def rover_processes(bench, launched):
@@ -124,6 +127,7 @@ def test_a_killed_node_is_respawned(bench, launch):
     nodes.pop("fusion_node").kill()
     bench.wait(lambda: launched.output.count("anonymous sensors") == 2, "a second fusion node")
     assert all(node.is_running() for node in nodes.values())
+    assert launched.stop() == 0
 
 
 @pytest.mark.skipif(not has_rosbag2(), reason="`ros2 bag play` is not installed")
