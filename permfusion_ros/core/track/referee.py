@@ -92,7 +92,7 @@ class Referee:
         waiting = self.residuals.waiting
         if waiting >= self._block or waiting >= self._longest:
             return True
-        return level > self._high and waiting >= (_ALERT if level > self._raised else _WARY)
+        return level > self._high and waiting >= (_ALERT if self.is_raised(level) else _WARY)
 
     def review(self, covariance: Array, exact: bool) -> None:
         """Judge the sensors anew, given the last step's covariance and whether names are exact."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from enum import IntEnum
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -35,14 +35,14 @@ class Case(NamedTuple):
     elapsed: int
 
 
-class Grounds(IntEnum):
-    """How much reason there is to doubt a result."""
+class Grounds(Enum):
+    """What reason there is to doubt a result."""
 
-    BARRED = -1  # the trouble is none that the fault filter models: slack, or a noisy sensor
-    NONE = 0
-    SLIGHT = 1  # a sensor may be biased, but the result rests on all of them
-    SUDDEN = 2  # this step fits badly, so the opinion cannot wait for the whole backlog
-    SERIOUS = 3  # the result rests on a suspicion, or on names that are only probable
+    BARRED = auto()  # the trouble is none that the fault filter models: slack, or a noisy sensor
+    NONE = auto()
+    SLIGHT = auto()  # a sensor may be biased, but the result rests on all of them
+    SUDDEN = auto()  # this step fits badly, so the opinion cannot wait for the whole backlog
+    SERIOUS = auto()  # the result rests on a suspicion, or on names that are only probable
 
 
 class Appeal:
@@ -75,7 +75,7 @@ class Appeal:
         self._backlog.append(case)
         if self._is_open:
             self._behind += 1
-        elif grounds:
+        elif grounds is not Grounds.NONE:
             most = _CATCH_UP if grounds is Grounds.SUDDEN else _BACKLOG
             self._is_open, self._behind = True, min(len(self._backlog), most)
         else:
@@ -88,13 +88,9 @@ class Appeal:
         except (np.linalg.LinAlgError, FloatingPointError):
             self.reset()  # values so wild that a covariance has no digits left for the others
             return
-        serious = grounds is Grounds.SERIOUS or result.left_out or result.disputed
-        if not stands and (serious or opinion.trouble > _FAULTY):
-            self._overrule(result, opinion)
-        elif not stands:
-            offset = result.state - opinion.state
-            result.covariance = opinion.covariance + np.outer(offset, offset)
-        self._calm = 0 if grounds else self._calm + 1
+        if not stands:
+            self._mend(result, opinion, grounds)
+        self._calm = self._calm + 1 if grounds is Grounds.NONE else 0
         if self._calm >= _ADJOURNS:
             self._adjourn()
 
@@ -124,9 +120,15 @@ class Appeal:
         faulty = result.left_out or opinion.faulty.max() > _FAULTY
         return not faulty and _bears_out(opinion, result)
 
-    def _overrule(self, result: Result, opinion: Opinion) -> None:
+    def _mend(self, result: Result, opinion: Opinion, grounds: Grounds) -> None:
+        """Take the opinion; or, while a fault is only possible, just cover it."""
         offset = result.state - opinion.state
-        doubt = opinion.unsupported * (result.covariance + np.outer(offset, offset))
+        gap = np.outer(offset, offset)
+        serious = grounds is Grounds.SERIOUS or result.left_out or result.disputed
+        if not (serious or opinion.trouble > _FAULTY):
+            result.covariance = opinion.covariance + gap
+            return
+        doubt = opinion.unsupported * (result.covariance + gap)
         result.state, result.covariance = opinion.state, opinion.covariance + doubt
         result.naming = opinion.naming
         faulty = opinion.faulty.tolist()

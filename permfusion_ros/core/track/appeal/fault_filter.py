@@ -52,11 +52,11 @@ class FaultFilter:
     def reset(self) -> None:
         """Forget the past steps."""
         self._accounts: Accounts | None = None
-        self.habits = Habits(len(self._modes.rows))
+        self._habits = Habits(len(self._modes.rows))
 
     def step(self, estimates: Array, count: int, elapsed: int) -> Opinion:
         """Take `count` packets and, in a last row of `estimates` if there is one, the reference."""
-        accounts, habits = self._expected(estimates, elapsed), self.habits
+        accounts, habits = self._expected(estimates, elapsed), self._habits
         habits.unheard += elapsed
         wildness = habits.wildness * np.minimum(habits.unheard, 1 + _HIDDEN)
         anonymous, reference = slice(0, self._sensors), slice(self._sensors, None)
@@ -95,7 +95,7 @@ class FaultFilter:
         )
 
     def _expected(self, estimates: Array, elapsed: int) -> Accounts:
-        forecast, level = self._forecast, self.habits.level
+        forecast, level = self._forecast, self._habits.level
         if self._accounts is None:
             return forecast.first(estimates, level)
         accounts = forecast.later(self._accounts, elapsed, level)
