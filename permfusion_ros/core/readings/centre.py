@@ -19,7 +19,7 @@ from permfusion_ros.core.readings.admission import Admitter
 from permfusion_ros.core.readings.clock import Admission, Clock
 from permfusion_ros.core.readings.fuser import ReadingFuser
 from permfusion_ros.core.readings.histories.belief import Entry
-from permfusion_ros.core.readings.reading import READING_CAUSES, SECOND, Reading
+from permfusion_ros.core.readings.reading import READING_CAUSES, SECOND, Reading, record
 from permfusion_ros.core.rig.grid import StepGrid
 from permfusion_ros.core.step import FusedStep
 
@@ -30,6 +30,8 @@ MAX_RATE = 5000  # readings a second, of all sensors together
 _GRACE = 0.25  # periods for which a step waits for readings that are on their way
 _LEAP = 120 * SECOND  # with more steps due at once, the clock has been stepped
 _LOOP = 5 * SECOND  # time that goes back to this near its beginning is a recording's next lap
+_NO_ROWS = np.empty((0, 0))
+_NO_TAGS: tuple[object, ...] = ()
 
 
 class ReadingCentre:
@@ -88,7 +90,11 @@ class ReadingCentre:
         clock = None if now is None else round(now * SECOND)
         if self._first is None:
             self._begin(entry.stamp)
-        steps = self._follow(self._clock.offer(entry, clock, self.fuser.reached))
+        if admission := self._clock.offer(entry, clock, self.fuser.reached):
+            steps = self._follow(admission)
+        else:
+            steps = []
+            self._add(entry)
         time = self._clock.time(clock)
         if time is not None and time > self._due and clock is None:
             steps += self._steps_until(time - 1)
@@ -179,14 +185,17 @@ class ReadingCentre:
             self.fuser.restart(stamp, keep_state=not looped, unheard=True)
             self._restart_at(stamp)
         for entry in admission.entries:
-            if self.fuser.kept >= self._most_kept:
-                self._ledger.drop(entry, "flood")
-            elif not self.fuser.add(entry):
-                self._ledger.drop(entry, "duplicate")
-        newest, offset = self._clock.newest or 0, self._clock.offset
-        if admission.entries and offset and newest < self._due - self._clock.tolerance:
-            self._restart_at(newest)  # the clock ran on while the recording was paused
+            self._add(entry)
         return steps
+
+    def _add(self, entry: Entry) -> None:
+        if self.fuser.kept >= self._most_kept:
+            self._ledger.drop(entry, "flood")
+        elif not self.fuser.add(entry):
+            self._ledger.drop(entry, "duplicate")
+        clock = self._clock
+        if clock.offset and (newest := clock.newest or 0) < self._due - clock.tolerance:
+            self._restart_at(newest)  # the clock ran on while the recording was paused
 
     def _restart_at(self, stamp: int) -> None:
         self.counts.restarts += 1
@@ -221,21 +230,23 @@ class ReadingCentre:
         return steps
 
     def _fuse(self, until: int) -> None:
-        for entry, verdict in self.fuser.fuse(until, self._keep):
-            self._ledger.note(entry, verdict)
+        self.fuser.fuse(until, self._keep, self._ledger.note)
 
     def _next_step(self) -> FusedStep:
         fuser, stamp = self.fuser, self._due
         self._fuse(stamp)
         entries, naming = fuser.senders.take()
+        rows, tags = _NO_ROWS, _NO_TAGS
         if entries:
             self._ledger.name(entries, naming, fuser.unnamed_liar())
+            rows, tags = _rows(entries), tuple([entry.tag for entry in entries])
         whereabouts, misfit = fuser.whereabouts(), self._ledger.take_misfit()
         state, covariance = fuser.estimate(stamp)
         verdict = bool(whereabouts), self._ledger.left_out(stamp), fuser.disputed()
         result = Result(state, covariance, fuser.names, naming, misfit or 0.0, *verdict)
-        rows, tags = _rows(entries), tuple([entry.tag for entry in entries])
-        step = FusedStep(stamp, result, rows, tags, None, 1, self._restarted, fuser.method)
+        step = record(
+            FusedStep, (stamp, result, rows, tags, None, 1, self._restarted, fuser.method)
+        )
         self.counts.steps += 1
         self.health.note(step, whereabouts, misfit)
         self._restarted = False
@@ -245,8 +256,6 @@ class ReadingCentre:
 
 def _rows(entries: list[Entry]) -> Array:
     """The readings' values, filled up with NaN to the widest."""
-    if not entries:
-        return np.empty((0, 0))
     width = max([len(entry.values) for entry in entries])
     rows = [entry.values + [math.nan] * (width - len(entry.values)) for entry in entries]
     return np.array(rows).reshape(len(rows), width)

@@ -48,13 +48,17 @@ class Clock:
         held, self._held = self._held, []
         return held
 
-    def offer(self, entry: Entry, now: int | None, fused: int) -> Admission:
-        """Judge a reading that has just come. `fused` is the stamp of the last one fused."""
+    def offer(self, entry: Entry, now: int | None, fused: int) -> Admission | None:
+        """Judge a reading that has just come. None says that it is in time, and no more.
+
+        `fused` is the stamp of the last one fused.
+        """
         if self.newest is None or fused - self._lateness <= entry.stamp <= self._reach(now):
             self._accept(entry, now)
             # Stamps that are on the clock may yet win against a timeline that is not.
-            rival = self._held and self.offset and self._is_on_clock(self._held[-1], now)
-            return Admission([entry], self._dropped() if self._held and not rival else [])
+            if not self._held or (self.offset and self._is_on_clock(self._held[-1], now)):
+                return None
+            return Admission([entry], self._dropped())
         if self._held and abs(entry.stamp - self._held[-1].stamp) > _FAR:
             later = entry.stamp > self._held[-1].stamp
             admission = self.at_end() if later else Admission([], self._dropped())

@@ -31,7 +31,7 @@ class Estimator:
         self._place = search.place
         # A speed's or an angle's own variance says enough, but a position may be anywhere.
         self._may_be_anywhere = [
-            (state, vague)
+            (state, state * (layout.size + 1), vague)
             for state, vague in enumerate(search.vague.tolist())
             if not (layout.rates[state] or state in layout.angles)
         ]
@@ -60,8 +60,8 @@ class Estimator:
         if astray or theories[0].origin.twinned:
             covariance[self._place, self._place] += layout.radius**2
             covariance[layout.angles, layout.angles] += layout.vagueness[layout.angles]
-        for place, vague in self._may_be_anywhere:
-            if leader.P.item(0, place, place) >= vague:
+        for place, cell, vague in self._may_be_anywhere:
+            if leader.P.item(cell) >= vague:
                 covariance[place, place] += UNKNOWN
         return state, covariance
 

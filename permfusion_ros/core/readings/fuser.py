@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from operator import attrgetter
 
 import numpy as np
@@ -141,8 +141,8 @@ class ReadingFuser:
         log.insert(place, entry)
         return True
 
-    def fuse(self, until: int, keep: int) -> Iterator[tuple[Entry, Verdict]]:
-        """Fuse the readings up to a stamp, and yield those that are fused for the first time.
+    def fuse(self, until: int, keep: int, note: Callable[[Entry, Verdict], None]) -> None:
+        """Fuse the readings up to a stamp, and `note` those that are fused for the first time.
 
         Readings are kept for `keep` nanoseconds, to be fused again after a latecomer.
         """
@@ -156,25 +156,28 @@ class ReadingFuser:
             self.theories = verdict.theories
             self._done += 1
             if first_time:
-                self.reached = max(self.reached, entry.stamp)
+                if entry.stamp > self.reached:
+                    self.reached = entry.stamp
                 if isinstance(verdict.outcome, Inference):
                     self._lookout.note(entry, self.theories[0], verdict.outcome.nobody)
                     self._learn(entry, verdict.outcome)
-                yield entry, verdict
+                note(entry, verdict)
         self.senders.gather(self.theories[0].belief)
-        if self._done and log[0].stamp < (oldest := self.reached - keep):
-            stale = bisect_left(log, oldest, hi=self._done, key=_STAMP)
-            for entry in log[:stale]:
-                entry.before = ()  # or its batch would keep every earlier belief alive
-            del log[:stale]
-            self._done -= stale
+        oldest, stale = self.reached - keep, 0
+        while stale < self._done and (entry := log[stale]).stamp < oldest:
+            entry.before = ()  # or its batch would keep every earlier belief alive
+            stale += 1
+        del log[:stale]
+        self._done -= stale
 
     def estimate(self, stamp: int) -> tuple[Array, Array]:
         """The states at a stamp, with a covariance that covers the rival theories."""
         theories, beliefs = self._coasted
         if theories is not self.theories or beliefs[0].stamp > stamp:
-            theories, beliefs = self.theories, [theory.belief for theory in self.theories]
-        beliefs = [self._jury.at(belief, stamp) for belief in beliefs]
+            theories = self.theories
+            beliefs = [self._jury.at(theory.belief, stamp) for theory in theories]
+        else:
+            beliefs = [self._jury.at(belief, stamp) for belief in beliefs]
         self._coasted = theories, beliefs  # so that an outage costs one period a step
         variances = beliefs[0].P[0].diagonal().tolist()
         total = sum(variances)
@@ -202,6 +205,8 @@ class ReadingFuser:
 
     def disputed(self) -> tuple[str, ...]:
         """The senders that some likely theory doubts, where there is more than one."""
+        if len(self.theories) == 1 and not self.theories[0].unease.liar:
+            return ()
         suspects = self.unnamed_liar()
         if len(self.theories) > 1:
             pairs = zip(self.theories, weights(self.theories), strict=True)

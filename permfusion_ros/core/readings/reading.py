@@ -9,6 +9,9 @@ from permfusion_ros.core.linalg import Array
 
 SECOND = 10**9  # nanoseconds
 
+# `record(Kind, fields)` makes a named tuple in a third of the time that `Kind(*fields)` takes.
+record = tuple.__new__
+
 READING_CAUSES = {
     "wrong_length": "not one value for each thing that the sensor measures",
     "not_finite": "a value is NaN, infinite or too large, or the message says that it has none",

@@ -76,7 +76,8 @@ class ReadingHealth:
             self._fitted += 1
             self._misfit_sum += misfit
             self.misfit += (misfit - self.misfit) / min(self._fitted, self._memory)
-        self.swaps.note(step.stamp, self._fuser.theories[0].belief.histories)
+        if self._model.interchangeable:
+            self.swaps.note(step.stamp, self._fuser.theories[0].belief.histories)
 
     def forget(self) -> None:
         """The next step has nothing to do with the last."""
@@ -114,8 +115,8 @@ class ReadingHealth:
         """What went wrong in the whole run."""
         yield from self.swaps.findings()
         yield from self._whereabouts_findings()
-        ledger = self._ledger
-        for name, fates in ledger.fates.items():
+        ledger, by_sensor = self._ledger, self._ledger.fates
+        for name, fates in by_sensor.items():
             notable = _NOTABLE_SHARE * fates.total()
             if not fates["fused"]:
                 yield f"no reading of {name} was fused, of {fates.total():,} that came"
@@ -128,7 +129,7 @@ class ReadingHealth:
                 yield sentence
         for feed in self._model.feeds:
             names = [sensor.name for sensor in feed.sensors]
-            fates = sum((ledger.fates[name] for name in names), Counter[str]())
+            fates = sum((by_sensor[name] for name in names), Counter[str]())
             if fates["nobody"] > _NOTABLE_SHARE * fates.total():
                 yield (
                     f"{fates['nobody']:,} of the {fates.total():,} readings of {listed(names)} "
@@ -137,7 +138,7 @@ class ReadingHealth:
         totals = Counter(sender.sensor.name for sender in self._model.senders)
         for sender in self._model.senders:
             count, name = ledger.counts.left_out[sender.name], sender.sensor.name
-            if count > min(_NOTABLE_SHARE * ledger.fates[name].total() / totals[name], _MEMORY):
+            if count > min(_NOTABLE_SHARE * by_sensor[name].total() / totals[name], _MEMORY):
                 yield (
                     f"{sender.name} was left out for {count:,} readings, as the other sensors "
                     "contradicted it"

@@ -26,7 +26,9 @@ class Ledger:
 
     def __init__(self, model: Model, counts: Counts) -> None:
         self.counts = counts
-        self.fates: dict[str, Counter[str]] = {sensor.name: Counter() for sensor in model.sensors}
+        self._fates = {
+            sensor.name: dict.fromkeys(("fused", *READING_CAUSES), 0) for sensor in model.sensors
+        }
         self.scatters = {sensor.name: OwnScatter(sensor.name) for sensor in model.sensors}
         self.last_heard: dict[str, int] = {}
         self.last_dropped: dict[tuple[str, str], int] = {}  # by sensor and cause, the stamp
@@ -43,6 +45,11 @@ class Ledger:
         }
         self._squares, self._freedom = 0.0, 0
 
+    @property
+    def fates(self) -> dict[str, Counter[str]]:
+        """By sensor, how many readings were `fused`, or dropped for each cause."""
+        return {name: Counter(fates) for name, fates in self._fates.items()}
+
     def forget(self) -> None:
         """Time starts again. The counts are kept."""
         self.last_heard.clear()
@@ -52,7 +59,7 @@ class Ledger:
         """A reading will not be fused."""
         sensor = self._sensor(entry.feed, entry.sender)
         self.counts.dropped[cause] += 1
-        self.fates[sensor][cause] += 1
+        self._fates[sensor][cause] += 1
         self.last_dropped[sensor, cause] = entry.stamp
         if cause == "unknown_id" and len(self.unknown_ids) < _MOST_UNKNOWN_IDS:
             self.unknown_ids[str(entry.tag)] = sensor
@@ -118,23 +125,21 @@ class Ledger:
     def by_sensor(self) -> dict[str, dict[str, int]]:
         """`readings`, and how many of them were `fused` or dropped for each cause."""
         return {
-            name: {"readings": fates.total()}
-            | {fate: fates[fate] for fate in ("fused", *READING_CAUSES)}
-            for name, fates in self.fates.items()
+            name: {"readings": sum(fates.values())} | fates for name, fates in self._fates.items()
         }
 
     def _leave_out(self, entry: Entry, sender: int) -> None:
         sensor = self._of_sender[sender]
         self.last_heard[sensor] = self._last_left_out[sender] = entry.stamp
         self.counts.dropped["contradicted"] += 1
-        self.fates[sensor]["contradicted"] += 1
+        self._fates[sensor]["contradicted"] += 1
         self.counts.left_out[self._names[sender]] += 1
 
     def _fuse(self, entry: Entry, sender: int, returns: bool = True) -> None:
         sensor = self._of_sender[sender]
         self.last_heard[sensor] = entry.stamp
         self.counts.fused += 1
-        self.fates[sensor]["fused"] += 1
+        self._fates[sensor]["fused"] += 1
         if self._last_left_out and returns:
             self._last_left_out.pop(sender, None)
 

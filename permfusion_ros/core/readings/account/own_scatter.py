@@ -26,8 +26,8 @@ class OwnScatter(Scatter):
 
     def weigh(self, square: float, white: list[float], shares: list[float]) -> None:
         """Like `add`, with the whitened innovation and the state's part of each one's variance."""
-        freedom, share, last, self._last = len(white), min(shares), self._last, white
-        if share > _MOSTLY_MOTION:
+        freedom, last, self._last = len(white), self._last, white
+        if shares[0] > _MOSTLY_MOTION and min(shares) > _MOSTLY_MOTION:
             # The mean squared step between successive ones is 2 (1 - their correlation) squares.
             own = math.hypot(*white) ** 2
             steps = math.dist(white, last) ** 2 if last else 2 * own

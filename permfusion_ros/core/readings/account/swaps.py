@@ -37,7 +37,7 @@ class Swaps:
 
     def note(self, stamp: int, histories: Histories) -> None:
         """Take the leading belief's histories at a step."""
-        if not self._labels.names or (self._first is not None and stamp < self._stamp + _LOOK):
+        if self._first is not None and stamp < self._stamp + _LOOK:
             return
         self._first, self._stamp = stamp if self._first is None else self._first, stamp
         self._posterior = self._labels.posterior(histories)

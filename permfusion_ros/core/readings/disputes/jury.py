@@ -8,7 +8,7 @@ cheapest is published, with a covariance that covers the others. On healthy data
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from permfusion_ros.core.readings.histories.search import SEARCH_ROOM, Search
 from permfusion_ros.core.readings.histories.update import Updater
 from permfusion_ros.core.readings.models.layout import Layout
 from permfusion_ros.core.readings.models.motion import motion_of
-from permfusion_ros.core.readings.reading import SECOND
+from permfusion_ros.core.readings.reading import SECOND, record
 from permfusion_ros.core.rig.grid import StepGrid
 
 ROOM = 32  # histories of a rig that knows where it is
@@ -36,7 +36,8 @@ _LONGEST_BATCH = SECOND // 4  # for which histories stay apart
 _DRAGGED = 9.0  # times its variance: how far a sender has moved the belief when its bias shows
 
 
-class Verdict(NamedTuple):
+@dataclass(slots=True)
+class Verdict:
     """The theories after a reading, the leading one first, and what that one made of it."""
 
     theories: list[Theory]
@@ -58,6 +59,7 @@ class Jury:
         self._inferrer = inferrer = updater.inferrer
         self._drift = inferrer.drift if inferrer.drift.units else None
         self.unnamed = UnnamedLiars(layout, updater)
+        self._trusts = [Trust(1.0, True, leeway) for leeway in self._witnesses.leeways]
         self._grid = StepGrid(model.period)
         grouped = {label for group in model.interchangeable for label in group}
         self._terms = [
@@ -105,15 +107,16 @@ class Jury:
         """A belief moved on to a stamp."""
         if stamp > belief.due:
             belief = merged(belief, self._layout, self._inferrer.greedy)
-        if stamp <= belief.stamp:
+        since, x, P, histories, batch, due = belief
+        if stamp <= since:
             return belief
-        seconds = (stamp - belief.stamp) / SECOND
-        x, P = self._motion.predict(belief.x, belief.P, seconds)
+        seconds = (stamp - since) / SECOND
+        x, P = self._motion.predict(x, P, seconds)
         if self._drift:
             x, P = self._drift.predict(x, P, seconds)
-        if stamp // SECOND != belief.stamp // SECOND:
+        if stamp // SECOND != since // SECOND:
             P = symmetric(P)  # no update damps the asymmetry that rounding leaves
-        return Belief(stamp, x, P, belief.histories, belief.batch, belief.due)
+        return record(Belief, (stamp, x, P, histories, batch, due))
 
     def _tried(self, theory: Theory, entry: Entry) -> Heard:
         """One theory after a reading, what it made of it, and whether it fused it."""
@@ -154,7 +157,7 @@ class Jury:
             belief = belief._replace(due=self._end_of_batch(stamp))
         if searching:
             searching = not self._search.is_found(belief)
-        theory = Theory(belief, standings, cost + added, searching, origin, retry, unease)
+        theory = record(Theory, (belief, standings, cost + added, searching, origin, retry, unease))
         return theory, outcome, fused
 
     def _labelled(
@@ -162,8 +165,11 @@ class Jury:
     ) -> tuple[Belief, Evidence]:
         sender, witnesses = entry.sender, self._witnesses
         standing = standings[sender]
-        trusted = standing.out is None
-        trust = Trust(standing.noise, trusted, witnesses.leeways[sender] if trusted else None)
+        trust = self._trusts[sender]
+        if standing.out is not None:
+            trust = Trust(standing.noise, False, None)
+        elif (noise := standing.noise) > 1:
+            trust = replace(trust, noise=noise)
         after, evidence = self._updater.labelled(belief, entry, trust, room)
         if (
             evidence.fits
@@ -171,7 +177,7 @@ class Jury:
             or witnesses.is_witnessed(standings, sender, entry.stamp)
         ):
             return after, evidence
-        trust = trust._replace(leeway=[LEEWAY] * len(entry.values))  # its witnesses are silent
+        trust = replace(trust, leeway=[LEEWAY] * len(entry.values))  # its witnesses are silent
         return self._updater.labelled(belief, entry, trust, room)
 
     def _end_of_batch(self, stamp: int) -> int:

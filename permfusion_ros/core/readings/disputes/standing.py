@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from permfusion_ros.core.readings.histories.belief import Entry
 from permfusion_ros.core.readings.histories.kalman import Evidence
-from permfusion_ros.core.readings.reading import SECOND
+from permfusion_ros.core.readings.reading import SECOND, record
 
 OUTLIER = 5.0  # one wild reading
 FAULT = 8.0  # a sender that has gone wrong
@@ -76,13 +76,14 @@ def judged(
     """
     samples, mean, recent, last, values, scatter, strain, charge, out = old[:9]
     stuck, refused, held, heard, interval = old[9:]
+    strained, was_out = strain, out
     white, stamp, fits = evidence.white, entry.stamp, evidence.fits
     # A frozen sensor agrees by chance whenever the belief is vague enough, so it must first move.
     stuck = stuck and entry.values == values
     if heard is not None:
         interval += (stamp - heard - interval) / (_MEMORY if interval else 1)
     if last is not None and terms.adapts:
-        scatter = _scatter(old, white, last)
+        scatter = _scatter(scatter, white, last)
 
     if fits:
         samples += 1
@@ -115,11 +116,11 @@ def judged(
         due = 0.0 if fits else max(charge, OUTLIER)
     # A fault that has ended still happened. But outliers are forgiven, or they would add up
     # against the theories that fuse their sender; and so is a fault that was tried again.
-    happened = out is None and old.out is not None and stamp - old.out > _BRIEF
+    happened = out is None and was_out is not None and stamp - was_out > _BRIEF
     cost = 0.0 if happened else due - charge
+    seen = samples, mean, recent, white, entry.values, scatter
     verdict = strain, due, out, stuck, not fits, held, stamp, interval
-    new = Standing(samples, mean, recent, white, entry.values, scatter, *verdict)
-    return new, cost + strain - old.strain
+    return record(Standing, seen + verdict), cost + strain - strained
 
 
 def watched(old: Standing, white: list[float], of_beacon: bool) -> Standing:
@@ -141,8 +142,8 @@ def _averaged(
 ) -> tuple[list[float], float]:
     """A running mean, and the cost of taking it for chance. `lasting` is a variance."""
     share, square, new = 1 / (samples if samples < memory else memory), 0.0, []
-    for old, z in zip(mean or white, white, strict=False):
-        old += share * (z - old)
+    for i, old in enumerate(mean or white):
+        old += share * (white[i] - old)
         square += old * old
         new.append(old)
     chance = 1 / (samples if samples < 2 * memory else 2 * memory - 1)
@@ -165,10 +166,9 @@ def on_trial(old: Standing) -> Standing:
     )
 
 
-def _scatter(old: Standing, white: list[float], last: list[float]) -> float:
+def _scatter(scatter: float, white: list[float], last: list[float]) -> float:
     """From the differences of innovations, which a bias leaves alone."""
-    scatter, square = old.scatter, math.dist(white, last) ** 2 / (2 * len(white))
-    pace = 2 * _MEMORY
+    square, pace = math.dist(white, last) ** 2 / (2 * len(white)), 2 * _MEMORY
     if scatter > _NOISY:
         square *= scatter
         pace = 4 if square < _QUIETEST * scatter else pace

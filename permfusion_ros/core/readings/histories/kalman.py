@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from functools import cache
 from operator import truediv
 from typing import NamedTuple
@@ -15,12 +16,14 @@ from permfusion_ros.core.linalg import Array, factorise_each
 from permfusion_ros.core.readings.histories.belief import Belief, Entry
 from permfusion_ros.core.readings.models.layout import wrapped
 from permfusion_ros.core.readings.models.measurement import Candidates, Linearised, Measurement
+from permfusion_ros.core.readings.reading import record
 
 _FALSE_ALARM = 1e-5  # the share of a healthy sensor's readings that are taken for outliers
 LOG_TAU = math.log(math.tau)
 
 
-class Trust(NamedTuple):
+@dataclass(slots=True)
+class Trust:
     """How a sender's reading is to be taken."""
 
     noise: float  # the factor on its variances
@@ -28,7 +31,8 @@ class Trust(NamedTuple):
     leeway: list[float] | None  # for each value, the factor by which its gate is wider
 
 
-class Evidence(NamedTuple):
+@dataclass(slots=True)
+class Evidence:
     """How a reading fitted the best history."""
 
     white: list[float]  # the innovation, whitened, and divided by its leeway
@@ -86,33 +90,30 @@ def one_by_one(
 ) -> tuple[Belief, Evidence]:
     """The whole update of one history by one sender, a value at a time."""
     # BLAS is called directly, on copies that it changes in place: NumPy would cost twice as much.
-    stamp, old, covariances, histories, batch, due = belief
-    means, covariances = old.copy(), covariances.copy()
-    x, P, (noise, fuse, leeway) = means[0], covariances[0], trust
+    stamp, means, prior, histories, batch, due = belief
+    means, covariances = means.copy(), prior.copy()
+    x, P, noise = means[0], covariances[0], trust.noise
     before, transposed, size = x.tolist(), P.T, len(x)
-    white: list[float] = []
-    shares, square, log_det = [], 0.0, 0.0
-    for (expected, slopes, curvature), value, variance, wraps in zip(
-        measurement.rows(math, before, P.data, beacon),
-        entry.values,
-        entry.variances or variances,
-        measurement.wraps,
-        strict=False,
-    ):
-        miss = math.remainder(value - expected, math.tau) if wraps else value - expected
+    white, shares, square, log_det = [], [], 0.0, 0.0
+    values, variances, wraps = entry.values, entry.variances or variances, measurement.wraps
+    rows = measurement.rows(math, before, P.data, beacon)
+    for i, (expected, slopes, curvature) in enumerate(rows):
+        miss = math.remainder(values[i] - expected, math.tau) if wraps[i] else values[i] - expected
         place, slope = slopes[0]
         if slope == 1 and len(slopes) == 1:
-            cross = P[place].copy()
+            cross = prior[0, place] if not i else P[place].copy()
             own = cross.item(place)
-            miss -= x.item(place) - before[place]
+            if i:
+                miss -= x.item(place) - before[place]
         else:
             h = np.zeros(size)
             for place, slope in slopes:
                 h[place] = slope
-                miss -= slope * (x.item(place) - before[place]) if white else 0.0
+                if i:
+                    miss -= slope * (x.item(place) - before[place])
             cross = P.dot(h)
             own = ddot(cross, h)
-        spread = (own if own > 0 else 0.0) + noise * variance + curvature
+        spread = (own if own > 0 else 0.0) + noise * variances[i] + curvature
         z = miss / math.sqrt(spread)
         dger(-1 / spread, cross, cross, 1, 1, transposed, 1, 1, 1)
         daxpy(cross, x, size, miss / spread)
@@ -120,9 +121,9 @@ def one_by_one(
         shares.append(own / spread)
         square += z * z
         log_det += math.log(spread)
-    evidence = evidence_of(white, shares, square, log_det, leeway)
-    if evidence.fits and fuse:
-        return Belief(stamp, means, covariances, histories, batch, due), evidence
+    evidence = evidence_of(white, shares, square, log_det, trust.leeway)
+    if evidence.fits and trust.fuse:
+        return record(Belief, (stamp, means, covariances, histories, batch, due)), evidence
     return belief, evidence
 
 
@@ -155,7 +156,7 @@ def evidence_of(
     """What a whitened innovation says of its reading."""
     limit, judged = gate(len(white)), square
     if leeway:
-        white = list(map(truediv, white, leeway))
+        white = [*map(truediv, white, leeway)]
         judged = math.hypot(*white) ** 2
     counted = square if judged < limit else square * limit / judged
     log_likelihood = -(counted + log_det + len(white) * LOG_TAU) / 2

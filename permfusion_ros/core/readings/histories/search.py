@@ -37,6 +37,7 @@ class Search:
         self._model = model = layout.model
         self.vague = _UNKNOWN * layout.vagueness  # the variances from which nothing is known
         self.place = [model.states.index(name) for name in "xy" if name in model.states]
+        self._nowhere = [(i * (layout.size + 1), self.vague.item(i)) for i in self.place]
         self._yaw = model.states.index("yaw") if "yaw" in model.states else None
         # Then only the way that it goes tells a heading, and a wrong guess would not be mended.
         self._steers = model.planar and any(seen & {*self.place} for seen in layout.sees.values())
@@ -149,7 +150,10 @@ class Search:
 
     def is_nowhere(self, belief: Belief) -> bool:
         """Whether nothing is known of the position."""
-        return any(belief.P.item(0, i, i) >= self.vague.item(i) for i in self.place)
+        for cell, vague in self._nowhere:  # noqa: SIM110, as this is quicker
+            if belief.P.item(cell) >= vague:
+                return True
+        return False
 
     def has_twins(self, feed: int) -> bool:
         """Whether a turn maps a feed's beacons onto one another, and no other sensor would tell."""

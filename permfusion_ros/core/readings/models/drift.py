@@ -48,6 +48,7 @@ class Drift:
         self._spare = layout.spare
         self._offsets, self._speeds = layout.spare.reshape(2, -1)
         self._identity = np.eye(layout.size)
+        self._first_speed = int(self._speeds[:1].sum()) * (layout.size + 1)  # in a flat covariance
 
     def begun(
         self, x: Array, P: Array, feed: int, H: Array, share: float, size: float
@@ -77,9 +78,9 @@ class Drift:
 
     def predict(self, x: Array, P: Array, seconds: float) -> tuple[Array, Array]:
         """With the offset, if there is one, `seconds` later."""
-        offsets, speeds = self._offsets, self._speeds
-        if not P.item(0, speeds.item(0), speeds.item(0)):
+        if not P.item(self._first_speed):
             return x, P
+        offsets, speeds = self._offsets, self._speeds
         F = self._identity.copy()
         F[offsets, speeds] = seconds
         P = F @ P @ F.T

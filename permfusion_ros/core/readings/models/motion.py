@@ -6,6 +6,9 @@ Means are stacked as (histories, size), and covariances as (histories, size, siz
 from __future__ import annotations
 
 import math
+import struct
+import threading
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -22,6 +25,20 @@ _MOST_ARCS = 40  # in one prediction; by then it is too vague for the linearisat
 _INSTANT = 1e-3  # seconds
 _TERMS = 16  # of a linear plant's series, exact to rounding while |A| t is below _SERIES_REACH
 _SERIES_REACH = 0.4
+
+_pack: Callable[..., None] = struct.Struct("17d").pack_into
+
+
+class _Scratch(threading.local):
+    """Room for one history's features and for their product; then views of its move, F and W."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        rows, end = np.empty(shape), 1 + shape[1]
+        self.shape = shape
+        self.parts = np.empty(17), rows.ravel(), rows[:1], rows[1:end].T, rows[end:].T
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Scratch, (self.shape,)  # the copy of a view would be none
 
 
 class PlanarMotion:
@@ -53,6 +70,7 @@ class PlanarMotion:
         basis[9:, 1 + size :] = noise.swapaxes(1, 2)
         self._of_F, self._of_W = slice(1, 1 + size), slice(1 + size, None)
         self._basis, self._shape = basis.reshape(17, -1), basis.shape[1:]
+        self._scratch = _Scratch(self._shape)
 
     def transition(self, x: Array, seconds: float | Array) -> tuple[Array, Array, Array]:
         """The moved means, and the transposes of F and W, for one short arc."""
@@ -81,18 +99,17 @@ class PlanarMotion:
             x, Ft, Wt = self.transition(x, seconds)
             return x, Ft.swapaxes(1, 2) @ P @ Ft + Wt.swapaxes(1, 2) @ Wt
         # One history is the usual case, and plain numbers are several times quicker.
-        state = x[0].tolist()
+        (state,), (room, rows, move, F, W) = x.tolist(), self._scratch.parts
         features = _features(math, state[YAW], state[VX], state[VY], state[VYAW], seconds)
         _, t, c, s, dx, dy, dxt, dyt, _ = features
         r = math.sqrt(seconds)
-        features += r, r * t, r * c, r * s, r * dx, r * dy, r * dxt, r * dyt
-        rows = np.array(features).dot(self._basis).reshape(self._shape)
-        F, W = rows[self._of_F].T, rows[self._of_W].T
+        _pack(room, 0, *features, r, r * t, r * c, r * s, r * dx, r * dy, r * dxt, r * dyt)
+        room.dot(self._basis, rows)
         # F P F' + W W', by BLAS directly. Its column order is no matter to a symmetric matrix.
         moved = dgemm(
             1.0, W, W, 1.0, dgemm(1.0, dgemm(1.0, F, P[0].T), F, 0.0, None, 0, 1), 0, 1, 1
         )
-        return x + rows[:1], moved.T[None]
+        return x + move, moved.T[None]
 
 
 def _features(xp: Any, yaw: Any, vx: Any, vy: Any, vyaw: Any, t: Any) -> list[Any]:
