@@ -84,6 +84,8 @@ FAULTS = {
     "frozen": lambda _, first, *__: first,
     "restarted": lambda values, first, *_: values - first,
     "creeping": lambda values, _, seconds, __: values + 0.15 * seconds,
+    "creeping slowly": lambda values, _, seconds, __: values + 0.04 * seconds,
+    "creeping quickly": lambda values, _, seconds, __: values + 0.6 * seconds,
     "noisy": lambda values, _, __, random: values + random.normal(0, 1.5, len(values)),
 }
 

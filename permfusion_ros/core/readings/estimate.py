@@ -6,15 +6,19 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.readings.disputes.misgivings import Misgivings
 from permfusion_ros.core.readings.disputes.theory import Theory, weights
+from permfusion_ros.core.readings.disputes.witnesses import Witnesses
 from permfusion_ros.core.readings.histories.belief import Belief, merged, moments
 from permfusion_ros.core.readings.histories.kalman import gate
 from permfusion_ros.core.readings.histories.search import Search
 from permfusion_ros.core.readings.models.layout import Layout
 
 UNKNOWN = 1e12  # the variance that is published for a state of which nothing is known
+_TINY = 1e-18  # a variance below which a state is fixed
 
 
 class Estimator:
@@ -22,10 +26,12 @@ class Estimator:
 
     Near is within an outlier's distance of the coarsest sensor. There the mean has the least
     error, but the mean of two places that are far apart is one where the rig surely is not.
+    Each draws by its probability over its deviation: the same miss spoils a precise belief more.
     """
 
-    def __init__(self, layout: Layout, search: Search) -> None:
+    def __init__(self, layout: Layout, search: Search, witnesses: Witnesses) -> None:
         self._layout = layout
+        self._misgivings = Misgivings(layout, witnesses)
         rows, columns = np.indices((layout.n, layout.n))
         self._lower = np.maximum(rows, columns) * layout.size + np.minimum(rows, columns)
         self._place = search.place
@@ -42,10 +48,16 @@ class Estimator:
         self._near = gate(1) * np.array(coarsest)  # squared
 
     def estimate(
-        self, theories: Sequence[Theory], beliefs: Sequence[Belief], greedy: bool, astray: bool
+        self,
+        theories: Sequence[Theory],
+        beliefs: Sequence[Belief],
+        creeps: Sequence[tuple[float, Belief]],
+        greedy: bool,
+        astray: bool,
     ) -> tuple[Array, Array]:
         """The model's states and their covariance, from each theory's belief at one stamp.
 
+        `creeps` are the beliefs of a review, with their probabilities; the theories share the rest.
         A rig that is `astray` may be anywhere among its beacons, whatever the theories say.
         """
         layout, n, leader = self._layout, self._layout.n, beliefs[0]
@@ -54,7 +66,13 @@ class Estimator:
             x, P = self._covering(theories, beliefs, self.moments(merged(leader, layout, True))[0])
         elif len(beliefs) > 1:
             x, P = self._covering(theories, beliefs, x)
+        if creeps:
+            shares = [probability for probability, _ in creeps]
+            means, spreads = zip(*((each.x[0], each.P[0]) for _, each in creeps), strict=True)
+            x, P = self._mixed(x, [max(1 - sum(shares), 0), *shares], [x, *means], [P, *spreads])
         state, covariance = x[:n].copy(), P.take(self._lower)  # symmetric, whatever the rounding
+        if not creeps:
+            self._misgivings.cover(covariance, theories[0].standings, leader)
         for angle in layout.angles:
             state[angle] = math.remainder(state.item(angle), math.tau)
         if astray or theories[0].origin.twinned:
@@ -72,10 +90,25 @@ class Estimator:
     def _covering(
         self, theories: Sequence[Theory], beliefs: Sequence[Belief], x: Array
     ) -> tuple[Array, Array]:
-        means, spreads = map(np.array, zip(*map(self.moments, beliefs), strict=True))
-        shares, gaps = weights(theories), self._layout.differences(means, x)
-        nearness = np.maximum(1 - (gaps[:, : self._layout.n] ** 2 / self._near).max(axis=1), 0)
+        means, spreads = zip(*map(self.moments, beliefs), strict=True)
+        gaps = self._layout.differences(np.array(means), x)[:, : self._layout.n]
+        nearness = np.maximum(1 - (gaps**2 / self._near).max(axis=1), 0)
         settled = [False, *(not (each.searching or each.is_young) for each in theories[1:])]
-        shift = (shares * nearness * settled).dot(gaps)
+        return self._mixed(x, weights(theories), means, spreads, nearness * settled)
+
+    def _mixed(
+        self,
+        x: Array,
+        probabilities: ArrayLike,
+        means: Sequence[Array],
+        spreads: Sequence[Array],
+        nearness: Array | float = 1.0,
+    ) -> tuple[Array, Array]:
+        """x, drawn towards these beliefs, and a covariance that covers them all."""
+        shares, covariances = np.array(probabilities), np.array(spreads)
+        gaps = self._layout.differences(np.array(means), x)
+        variances = np.maximum(covariances.diagonal(0, 1, 2)[:, : self._layout.n], _TINY)
+        pulls = shares / np.sqrt((variances / variances.min(axis=0)).max(axis=1))
+        shift = (pulls / pulls.sum() * nearness).dot(gaps)
         gaps -= shift
-        return x + shift, np.tensordot(shares, spreads, 1) + (gaps.T * shares).dot(gaps)
+        return x + shift, np.tensordot(shares, covariances, 1) + (gaps.T * shares).dot(gaps)

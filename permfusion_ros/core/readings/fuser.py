@@ -15,9 +15,11 @@ from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.prior.succession_prior import SuccessionPrior
 from permfusion_ros.core.readings.disputes.jury import Jury, Verdict
 from permfusion_ros.core.readings.disputes.lookout import Lookout
+from permfusion_ros.core.readings.disputes.review import Review
 from permfusion_ros.core.readings.disputes.standing import Standing
 from permfusion_ros.core.readings.disputes.theory import Theory, weights
 from permfusion_ros.core.readings.disputes.unease import Unease
+from permfusion_ros.core.readings.disputes.witnesses import Witnesses
 from permfusion_ros.core.readings.estimate import Estimator
 from permfusion_ros.core.readings.histories.belief import Belief, Entry, Histories, merged
 from permfusion_ros.core.readings.histories.inference import Inference
@@ -65,10 +67,12 @@ class ReadingFuser:
         self.senders = StepSenders(len(self.names))
         self._search = Search(layout)
         self._lookout = Lookout(layout)
-        self._estimator = Estimator(layout, self._search)
+        witnesses = Witnesses(layout)
+        self._estimator = Estimator(layout, self._search, witnesses)
         updater = Updater(layout, self.labels, self.prior)
         self._inferrer = updater.inferrer
-        self._jury = Jury(layout, updater, self._search)
+        self._jury = Jury(layout, updater, self._search, witnesses)
+        self._review = Review(layout, updater, self._search, witnesses)
         self.method = method
         self._log: list[Entry] = []  # by stamp
         self._done = 0  # how many of them `theories` has heard
@@ -138,6 +142,7 @@ class ReadingFuser:
                     return False
         if place < self._done:
             self.theories, self._done = log[place].before, place
+            self._review.rewind(entry.stamp)
         log.insert(place, entry)
         return True
 
@@ -153,7 +158,7 @@ class ReadingFuser:
                 self.senders.gather(belief)
             first_time, entry.before = entry.before is None, self.theories
             verdict = self._jury.hear(self.theories, entry)
-            self.theories = verdict.theories
+            self.theories = entry.ruling or verdict.theories
             self._done += 1
             if first_time:
                 if entry.stamp > self.reached:
@@ -163,8 +168,10 @@ class ReadingFuser:
                     self._learn(entry, verdict.outcome)
                 note(entry, verdict)
         self.senders.gather(self.theories[0].belief)
-        oldest, stale = self.reached - keep, 0
-        while stale < self._done and (entry := log[stale]).stamp < oldest:
+        if ruling := self._review.step(log, self._done, self.theories[0]):
+            self.theories = log[self._done - 1].ruling = [ruling]
+        oldest, stale, spare = self.reached - keep, 0, self._done - self._review.backlog
+        while stale < spare and (entry := log[stale]).stamp < oldest:
             entry.before = ()  # or its batch would keep every earlier belief alive
             stale += 1
         del log[:stale]
@@ -185,7 +192,11 @@ class ReadingFuser:
             self._begin(self._search.blank(self._settled()), theories[0])
             theories, beliefs = self.theories, [self._search.blank(beliefs[0])]
         greedy, astray = self._inferrer.greedy, self._lookout.alarmed
-        return self._estimator.estimate(theories, beliefs, greedy, astray)
+        creeps = []
+        for _, probability, _, since, x, P in self._review.findings:
+            belief = Belief(since, x[None], P[None], beliefs[0].histories)
+            creeps.append((probability, self._jury.at(belief, stamp)))
+        return self._estimator.estimate(theories, beliefs, creeps, greedy, astray)
 
     def whereabouts(self) -> str:
         """Empty while the rig knows where it is; else "unknown", "twinned", "lost" or "astray"."""
@@ -247,6 +258,7 @@ class ReadingFuser:
         if not self._search.is_nowhere(belief):
             belief = self._search.with_headings(belief)
         theory = Theory(belief, (Standing(),) * len(self.model.senders))
+        self._review.reset()
         if old is None:
             self._lookout.reset()
         if old is not None:

@@ -226,10 +226,10 @@ def test_nothing_breaks_it_and_every_reading_is_accounted_for(events):
 
 
 def test_memory_is_flat():
-    readings = hidden(drive(ROBOT, 200).readings)
+    readings = hidden(drive(ROBOT, 300).readings)
     centre, sizes = make_centre(ROBOT), []
     tracemalloc.start()
-    for half in (readings[:200], readings[200:]):
+    for half in (readings[:400], readings[400:]):
         for reading in half:
             centre.receive(reading)
         gc.collect()

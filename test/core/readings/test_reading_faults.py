@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from reading_rigs import (
-    FAULTS,
     FIXES,
     MOTION,
     NO_START,
@@ -30,7 +29,7 @@ RATES = {"a": (2, 0), "b": (10, 3), "c": (20, 7)}  # 50, 10 and 5 Hz, out of ste
 
 
 @pytest.mark.parametrize("who", ["a", "b", "c"])
-@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("fault", ["spike", "frozen", "restarted", "creeping", "noisy"])
 def test_one_liar_among_three_costs_no_more_than_its_readings(fault, who):
     readings, truth = straight(POSITIONS)
     lied, left_out = (run(POSITIONS, each, truth) for each in with_fault(readings, who, fault))

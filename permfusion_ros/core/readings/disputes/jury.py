@@ -14,7 +14,7 @@ import numpy as np
 
 from permfusion_ros.core.linalg import symmetric
 from permfusion_ros.core.readings.disputes.rivals import JUMP, RETRY, Rivals
-from permfusion_ros.core.readings.disputes.standing import Standing, judged
+from permfusion_ros.core.readings.disputes.standing import OUTLIER, Standing, judged
 from permfusion_ros.core.readings.disputes.theory import Heard, Outcome, Theory, ranked
 from permfusion_ros.core.readings.disputes.unnamed import RENT, UnnamedLiars
 from permfusion_ros.core.readings.disputes.witnesses import LEEWAY, Witnesses
@@ -48,13 +48,15 @@ class Verdict:
 class Jury:
     """Takes readings in the order of their stamps. It keeps no state: the theories are passed."""
 
-    def __init__(self, layout: Layout, updater: Updater, search: Search) -> None:
+    def __init__(
+        self, layout: Layout, updater: Updater, search: Search, witnesses: Witnesses
+    ) -> None:
         self._motion = motion_of(layout)
         self._layout = layout
         self._model = model = layout.model
         self._updater = updater
         self._search = search
-        self._witnesses = Witnesses(layout)
+        self._witnesses = witnesses
         self._rivals = Rivals(model, updater, search, self._witnesses)
         self._inferrer = inferrer = updater.inferrer
         self._drift = inferrer.drift if inferrer.drift.units else None
@@ -96,6 +98,8 @@ class Jury:
             heard += [(rival, outcome, fused) for rival in rivals]
         if sighting and not heard[0][0].searching:
             heard = _behind_leader(heard)
+        if entry.sender != INFERRED:
+            heard = self._outvoted(heard, entry)
         order = ranked([theory for theory, _, _ in heard], self._layout)
         kept = [heard[i][0] for i in order]
         new = kept[0]
@@ -117,6 +121,20 @@ class Jury:
         if stamp // SECOND != since // SECOND:
             P = symmetric(P)  # no update damps the asymmetry that rounding leaves
         return record(Belief, (stamp, x, P, histories, batch, due))
+
+    def _outvoted(self, heard: list[Heard], entry: Entry) -> list[Heard]:
+        """Whatever each has paid on its way, one sensor against two is a fault dearer."""
+        votes = [
+            self._witnesses.vote(each[0].standings, entry.sender, entry.stamp) for each in heard
+        ]
+        costs = [theory.cost for (theory, _, _), vote in zip(heard, votes, strict=True) if vote > 0]
+        if not costs:
+            return heard
+        least = min(costs) + OUTLIER
+        return [
+            (theory._replace(cost=max(theory.cost, least)) if vote < 0 else theory, outcome, fused)
+            for (theory, outcome, fused), vote in zip(heard, votes, strict=True)
+        ]
 
     def _tried(self, theory: Theory, entry: Entry) -> Heard:
         """One theory after a reading, what it made of it, and whether it fused it."""

@@ -5,7 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from permfusion_ros.core.readings.disputes.standing import FAULT, RETURN, Standing, on_trial
+from permfusion_ros.core.readings.disputes.standing import (
+    FAULT,
+    OUTLIER,
+    RETURN,
+    Standing,
+    on_trial,
+)
 from permfusion_ros.core.readings.disputes.theory import Heard, Origin, Theory
 from permfusion_ros.core.readings.disputes.unease import Unease
 from permfusion_ros.core.readings.disputes.witnesses import LEEWAY, LONGEST_WAIT, Witnesses
@@ -22,6 +28,7 @@ _MANOEUVRE = 3.5  # a speed that changes faster than modelled: less than an outl
 _MISFIT = 6.5  # one that leaps, or a state that creeps off: more than an outlier, but no fault
 
 RETRY = 2 * SECOND  # between trials of one dispute, and the least that a suspect is left out
+_URGENT = SECOND // 4  # between them, where most senders agree against the belief
 _ASTRAY = 6.0  # times the accuser's variance: how far a suspect may have led the belief
 
 
@@ -62,7 +69,9 @@ class Rivals:
         after, sender, stamp = heard[0][0], entry.sender, entry.stamp
         old, new = before.standings[sender], after.standings[sender]
         went_out = old.out is None and new.out is not None
-        again = stamp >= after.retry and entry.values != old.values  # a frozen one has no case
+        seconded = self._witnesses.is_seconded(after.standings, sender, stamp)
+        due = after.retry - (RETRY - _URGENT) * seconded
+        again = stamp >= due and entry.values != old.values  # a frozen one has no case
         backed = self._witnesses.is_backed(after.standings, sender, stamp)
         unopposed = self._witnesses.is_backed(after.standings, sender, stamp, strain=math.inf)
         explained = any(fused and theory.origin.may_explain for theory, _, fused in heard[1:])
@@ -84,7 +93,7 @@ class Rivals:
         lasts = new.samples > RETURN if evidence.fits else unopposed
         if went_out or (again and old.out is not None and new.out is not None and lasts):
             # A belief that has been on its own for a while may have gone any way off.
-            astray = _ASTRAY if went_out else max(_ASTRAY, evidence.square)
+            astray = _ASTRAY if went_out and not seconded else max(_ASTRAY, evidence.square)
             factor = astray / max(*evidence.shares, 1e-3)
             belief = self._search.loosened(before.belief, self._model.senders[sender], factor)
             loose = before._replace(belief=belief)
@@ -97,9 +106,13 @@ class Rivals:
     ) -> Iterator[Theory]:
         standings = heard[0][0].standings
         for suspect in self._witnesses.suspects(standings, sender, stamp):
-            if all(theory.standings[suspect].out is None for theory, _, _ in heard):
-                cost = loose.cost + self._witnesses.alibi(standings, sender, suspect, stamp)
-                yield self._accusing(loose._replace(cost=cost), sender, suspect, stamp)
+            cost = loose.cost + self._witnesses.alibi(standings, sender, suspect, stamp)
+            rival = self._accusing(loose._replace(cost=cost), sender, suspect, stamp)
+            if all(
+                theory.standings[suspect].out is None or theory.cost > rival.cost + OUTLIER
+                for theory, _, _ in heard
+            ):
+                yield rival
 
     def _jumped(self, theory: Theory, entry: Entry, sender: int, square: float) -> Theory:
         """The theory that the reading is right, and what it reads has jumped."""

@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 from permfusion_ros.core.readings.histories.belief import Entry
-from permfusion_ros.core.readings.histories.kalman import Evidence
+from permfusion_ros.core.readings.histories.kalman import Evidence, gate
 from permfusion_ros.core.readings.reading import SECOND, record
 
 OUTLIER = 5.0  # one wild reading
@@ -23,6 +23,7 @@ _TOLERATED = 0.3  # deviations of lasting error that any real sensor has
 _TOLERATED_SHARP = 0.1
 _TOLERATED_BEACON = 0.35  # of one that is unnamed, before its drift is looked into
 _FURTHEST = 3.0  # deviations that an unnamed reading counts for; from twice that, it is nobody's
+_ABRUPT = 4.0  # times the gate
 _BRIEF = SECOND  # a fault that ends sooner was a run of outliers
 RETURN = 3  # readings that must agree before a sender is fused again
 _AGREED = 1.5  # the strain below which they do
@@ -58,6 +59,12 @@ class Standing(NamedTuple):
     def in_dispute(self) -> bool:
         """Whether it is out, or about to be."""
         return self.refused or self.out is not None
+
+    @property
+    def has_leapt(self) -> bool:
+        """Whether its last reading was too far off for the beginning of a creep."""
+        white = self.white or [0.0]
+        return self.refused and math.hypot(*white) ** 2 > _ABRUPT * gate(len(white))
 
 
 class Terms(NamedTuple):

@@ -8,7 +8,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.readings.disputes.standing import FAULT, Standing, Terms, strain_if_off
+from permfusion_ros.core.readings.disputes.standing import (
+    FAULT,
+    RETURN,
+    Standing,
+    Terms,
+    strain_if_off,
+)
+from permfusion_ros.core.readings.histories.kalman import gate
 from permfusion_ros.core.readings.models.layout import Layout
 from permfusion_ros.core.readings.reading import SECOND
 
@@ -79,6 +86,29 @@ class Witnesses:
         backers = sum(other.in_dispute or other.strain >= strain for other in others)
         return 2 * (1 + backers) >= 1 + len(others)
 
+    def vote(self, standings: Sequence[Standing], sender: int, stamp: int) -> int:
+        """Of three or more who see what a sender sees: 1 if most agree, -1 if most are out."""
+        voters = [sender, *_heard(standings, self._related[sender], sender, stamp)]
+        if len(voters) < 3 or any(self._sensors[voter].beacons for voter in voters):
+            return 0
+        voting = [standings[voter] for voter in voters]
+        agreed = sum(not each.in_dispute and each.samples >= RETURN for each in voting)
+        out = sum(each.in_dispute for each in voting)
+        return (2 * agreed > len(voters)) - (2 * out > len(voters))
+
+    def is_seconded(self, standings: Sequence[Standing], sender: int, stamp: int) -> bool:
+        """Whether most who read what a sender reads are in dispute, and by the same miss."""
+        sensor, white = self._sensors[sender], standings[sender].white
+        others = list(_heard(standings, self._related[sender], sender, stamp))
+        own, seconds = sensor.R.diagonal(), 0
+        for other in others:
+            peer, standing = self._sensors[other], standings[other]
+            alike = not peer.beacons and np.array_equal(peer.C, sensor.C)
+            if alike and white and standing.white and standing.in_dispute:
+                gap = np.sqrt(own) * white - np.sqrt(peer.R.diagonal()) * standing.white
+                seconds += (gap**2 / (own + peer.R.diagonal())).sum() < gate(len(white))
+        return bool(2 * (1 + seconds) > 1 + len(others) > 2)
+
     def patience(self, standings: Sequence[Standing], sender: int, stamp: int) -> float:
         """For how long a sender's fault is likelier than a jump that nobody has denied."""
         if len(self._sensors[sender].beacons) > 1:
@@ -105,6 +135,11 @@ class Witnesses:
             and np.array_equal(peer.C, sensor.C)
         )
 
+    def backing(self, standings: Sequence[Standing], sender: int, stamp: int) -> float | None:
+        """The least `alibi` of the suspects against a sender; None if there is no suspect."""
+        suspects = self.suspects(standings, sender, stamp)
+        return min((self.alibi(standings, sender, each, stamp) for each in suspects), default=None)
+
     def suspects(self, standings: Sequence[Standing], sender: int, stamp: int) -> list[int]:
         """Those who may have made a truthful sender look wrong, the likeliest first."""
 
@@ -112,6 +147,11 @@ class Witnesses:
             return self._precisions[number] / max(standings[number].interval, 1.0)
 
         backed, found = self.is_backed(standings, sender, stamp), []
+        fused = {
+            other: information(other)
+            for other in _heard(standings, self._related[sender], sender, stamp)
+            if not standings[other].in_dispute
+        }
         for other in _heard(standings, self._drives[sender], sender, stamp):
             standing = standings[other]
             if standing.in_dispute:
@@ -120,7 +160,8 @@ class Witnesses:
                 suspect = backed  # such as wheels that slip, against those who see the position
             else:
                 own = self._sensors[other] is self._sensors[sender]
-                dominant = not own and information(other) >= _DOMINANT * information(sender)
+                rest = min(sum(fused.values()) - fused[other], information(sender))
+                dominant = not own and fused[other] >= _DOMINANT * rest
                 suspect = dominant or standing.strain >= FAULT / 2
             if suspect:
                 found.append(other)

@@ -31,6 +31,7 @@ class Entry:
     variances: list[float] | None
     tag: object
     before: Any = None  # what was believed before it; None until it has been fused once
+    ruling: Any = None  # what is believed after it, where a review has overruled the jury
     reported: bool = False  # its inferred sender has been published
 
 

@@ -81,6 +81,11 @@ class PlanarMotion:
         rows = rows.reshape(-1, *self._shape)
         return x + rows[:, 0], rows[:, self._of_F], rows[:, self._of_W]
 
+    def linearised(self, x: Array, seconds: float) -> tuple[Array, Array, Array]:
+        """One mean `seconds` later, F and Q."""
+        moved, Ft, Wt = self.transition(x[None], seconds)
+        return moved[0], Ft[0].T, Wt[0].T.dot(Wt[0])
+
     def rates(self, x: Array) -> Array:
         """The derivative of one mean's rate of change, by the mean."""
         return (self.transition(x[None], _INSTANT)[1][0].T - np.eye(self._size)) / _INSTANT
@@ -152,6 +157,11 @@ class LinearMotion:
         for far in np.unique(seconds[seconds > self._reach]):
             pairs[seconds == far] = self.transition(far)
         return pairs[:, 0], pairs[:, 1]
+
+    def linearised(self, x: Array, seconds: float) -> tuple[Array, Array, Array]:
+        """One mean `seconds` later, F and Q."""
+        F, Q = self.transition(seconds)
+        return F.dot(x), F, Q
 
     def rates(self, x: Array) -> Array:
         """The derivative of one mean's rate of change, by the mean."""
