@@ -53,12 +53,12 @@ class Estimator:
         beliefs: Sequence[Belief],
         creeps: Sequence[tuple[float, Belief]],
         greedy: bool,
-        astray: bool,
+        astray: float,
     ) -> tuple[Array, Array]:
         """The model's states and their covariance, from each theory's belief at one stamp.
 
         `creeps` are the beliefs of a review, with their probabilities; the theories share the rest.
-        A rig that is `astray` may be anywhere among its beacons, whatever the theories say.
+        `astray` is the chance that the rig is anywhere among its beacons, whatever they all say.
         """
         layout, n, leader = self._layout, self._layout.n, beliefs[0]
         x, P = self.moments(leader)
@@ -75,9 +75,9 @@ class Estimator:
             self._misgivings.cover(covariance, theories[0].standings, leader)
         for angle in layout.angles:
             state[angle] = math.remainder(state.item(angle), math.tau)
-        if astray or theories[0].origin.twinned:
-            covariance[self._place, self._place] += layout.radius**2
-            covariance[layout.angles, layout.angles] += layout.vagueness[layout.angles]
+        if astray := 1.0 if theories[0].origin.twinned else astray:
+            covariance[self._place, self._place] += astray * layout.radius**2
+            covariance[layout.angles, layout.angles] += astray * layout.vagueness[layout.angles]
         for place, cell, vague in self._may_be_anywhere:
             if leader.P.item(cell) >= vague:
                 covariance[place, place] += UNKNOWN

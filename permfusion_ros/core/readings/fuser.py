@@ -21,7 +21,7 @@ from permfusion_ros.core.readings.disputes.theory import Theory, weights
 from permfusion_ros.core.readings.disputes.unease import Unease
 from permfusion_ros.core.readings.disputes.witnesses import Witnesses
 from permfusion_ros.core.readings.estimate import Estimator
-from permfusion_ros.core.readings.histories.belief import Belief, Entry, Histories, merged
+from permfusion_ros.core.readings.histories.belief import INFERRED, Belief, Entry, Histories, merged
 from permfusion_ros.core.readings.histories.inference import Inference
 from permfusion_ros.core.readings.histories.labels import Labels
 from permfusion_ros.core.readings.histories.search import Search
@@ -157,6 +157,8 @@ class ReadingFuser:
             if entry.stamp > belief.due:
                 self.senders.gather(belief)
             first_time, entry.before = entry.before is None, self.theories
+            if first_time and entry.sender == INFERRED:
+                entry.repeat = self._lookout.has_seen(entry, self.theories[0])
             verdict = self._jury.hear(self.theories, entry)
             self.theories = entry.ruling or verdict.theories
             self._done += 1
@@ -164,7 +166,7 @@ class ReadingFuser:
                 if entry.stamp > self.reached:
                     self.reached = entry.stamp
                 if isinstance(verdict.outcome, Inference):
-                    self._lookout.note(entry, self.theories[0], verdict.outcome.nobody)
+                    self._lookout.note(entry, verdict.outcome.nobody)
                     self._learn(entry, verdict.outcome)
                 note(entry, verdict)
         self.senders.gather(self.theories[0].belief)
@@ -191,7 +193,7 @@ class ReadingFuser:
         if not -1e-9 * total <= min(variances) <= total < math.inf:
             self._begin(self._search.blank(self._settled()), theories[0])
             theories, beliefs = self.theories, [self._search.blank(beliefs[0])]
-        greedy, astray = self._inferrer.greedy, self._lookout.alarmed
+        greedy, astray = self._inferrer.greedy, self._lookout.chance
         creeps = []
         for _, probability, _, since, x, P in self._review.findings:
             belief = Belief(since, x[None], P[None], beliefs[0].histories)

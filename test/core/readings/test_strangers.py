@@ -1,8 +1,21 @@
 """Things that a camera sees, and that are not where the model has a landmark."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
-from reading_rigs import MOTION, SECOND, START, WHEELS, drive, hidden, model_of, radio, run
+from reading_rigs import (
+    MOTION,
+    SECOND,
+    START,
+    WHEELS,
+    drive,
+    hidden,
+    model_of,
+    radio,
+    run,
+    with_fault,
+)
 
 from permfusion_ros.api import Reading, load_model, make_centre
 from permfusion_ros.offline.recording import open_recording
@@ -44,25 +57,49 @@ def test_a_labelled_landmark_out_of_place_does_not_outvote_the_wheels():
     assert set(done.centre.counts.left_out) == {"m"}
 
 
-def test_a_real_robot_that_sees_two_landmarks_among_strangers_keeps_its_place(recordings):
-    """Two of this robot's landmarks fit better elsewhere in its field, from 270 s on."""
+def mrclam(recordings, seconds):
     model = load_model(recordings / "mrclam/model.yaml")
     with open_recording(model, recordings / "mrclam/readings", pytest.fail) as recording:
         readings = [each.reading for each in recording.readings()]
-    readings = [each for each in readings if each.stamp < readings[0].stamp + 310 * SECOND]
+    return model, [each for each in readings if each.stamp < readings[0].stamp + seconds * SECOND]
+
+
+def path(model, readings):
+    centre = make_centre(model)
+    return np.array([step.result.state[:2] for each in readings for step in centre.receive(each)])
+
+
+def test_a_real_robot_that_sees_two_landmarks_among_strangers_keeps_its_place(recordings):
+    """Two of this robot's landmarks fit better elsewhere in its field, from 270 s on."""
+    model, readings = mrclam(recordings, 310)
     random, mixed = np.random.default_rng(10), []
     for each in readings:
         mixed.append(each)
         if each.label and random.random() < 0.2:
             values = random.uniform((0.5, -0.6), (7, 0.6))
             mixed.append(each._replace(stamp=each.stamp + SECOND // 1000, values=values))
-
-    def path(seen):
-        centre = make_centre(model)
-        return np.array([step.result.state[:2] for each in seen for step in centre.receive(each)])
-
-    among, alone = path(hidden(mixed)), path(readings)
+    among, alone = path(model, hidden(mixed)), path(model, readings)
     assert np.abs(among[: len(alone)] - alone).max() < 0.5
+
+
+@pytest.mark.parametrize("since", [30, 50])
+def test_a_burst_of_false_sightings_does_not_move_a_real_robot(recordings, since):
+    model, readings = mrclam(recordings, since + 35)
+    since += readings[0].stamp / SECOND
+    in_view = [each.label for each in readings if since < each.stamp / SECOND < since + 20]
+    who = Counter(filter(None, in_view)).most_common(1)[0][0]
+    spoilt, _ = with_fault(readings, who, "noisy", since, since + 20)
+    assert np.abs(path(model, hidden(spoilt)) - path(model, readings)).max() < 0.5
+
+
+def test_a_real_robot_that_is_carried_off_finds_its_place_among_landmarks(recordings):
+    model, readings = mrclam(recordings, 160)
+    cut = readings[0].stamp + 150 * SECOND
+    again = [each._replace(stamp=each.stamp + 130 * SECOND) for each in readings]
+    spliced = [r for r in readings if r.stamp < cut] + [r for r in again if r.stamp >= cut]
+    spliced = [each for each in spliced if each.stamp < cut + 60 * SECOND]
+    there = path(model, [each for each in again if each.stamp <= spliced[-1].stamp])[-1]
+    assert path(model, hidden(spliced))[-1] == pytest.approx(there, abs=0.3)
 
 
 def glimpses(strangers, seed=0):
@@ -70,7 +107,8 @@ def glimpses(strangers, seed=0):
     random, readings, places = np.random.default_rng(seed), [], list(PLACES.values())
     for tick in range(20 * len(strangers)):
         stamp, thing = (tick + 1) * SECOND // 10, tick // 20
-        ray = (places[thing % 5] + 4j * strangers[thing] - complex(2, 3)) * np.exp(-0.5j)
+        aside = 4 * np.exp(2j * thing) * strangers[thing]
+        ray = (places[thing % 5] + aside - complex(2, 3)) * np.exp(-0.5j)
         readings.append(Reading("wheels", stamp, [0.0, 0.0]))
         if tick % 3 == 0:
             values = random.normal((abs(ray), np.angle(ray)), (0.2, 0.03))

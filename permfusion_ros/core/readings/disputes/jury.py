@@ -31,7 +31,9 @@ ROOM = 32  # histories of a rig that knows where it is
 
 _LOUDEST = 2.0  # the most that one reading of a witness can count against a theory
 
-_REPEAT = 0.1  # the weight of a repeated sighting between theories
+_REPEAT = 0.1  # the weight of a repeated sighting between theories, and between a search's places
+_REPEAT_ROOM = 400  # of those places, as it thins them out so slowly
+_TENURE = 60 * SECOND  # for which a place that a search has found has no advantage
 _LONGEST_BATCH = SECOND // 4  # for which histories stay apart
 _DRAGGED = 9.0  # times its variance: how far a sender has moved the belief when its bias shows
 
@@ -79,12 +81,10 @@ class Jury:
             uneasy = self.unnamed.are_due(leader, entry, outcome)
         if len(theories) == 1 and not (troubled or uneasy):
             return Verdict([leader], outcome, fused)
-        places = self._model.feeds[entry.feed].sensors[0].places_beacons
-        sighting = outcome if places and not isinstance(outcome, Evidence) else None
         heard = [first, *(self._tried(theory, entry) for theory in theories[1:])]
         if entry.sender != INFERRED and not self._witnesses.reads_rates(entry.sender):
             heard = _with_testimony(theories, heard, entry.sender)
-        elif sighting and theories[0].unease.has_seen(sighting):
+        elif entry.repeat:
             heard = _as_repeat(theories, heard)
         if troubled:
             before = theories[0]._replace(belief=self.at(theories[0].belief, entry.stamp))
@@ -96,10 +96,10 @@ class Jury:
             rivals = list(self.unnamed.raised([theory for theory, _, _ in heard], entry, outcome))
             heard[0] = self.unnamed.later(heard[0][0], entry), outcome, fused
             heard += [(rival, outcome, fused) for rival in rivals]
-        if sighting and not heard[0][0].searching:
-            heard = _behind_leader(heard)
         if entry.sender != INFERRED:
             heard = self._outvoted(heard, entry)
+        elif self._model.feeds[entry.feed].sensors[0].places_beacons:
+            heard = _behind_leader(heard)
         order = ranked([theory for theory, _, _ in heard], self._layout)
         kept = [heard[i][0] for i in order]
         new = kept[0]
@@ -152,11 +152,11 @@ class Jury:
             belief, spread = self._search.seeded(belief, entry, self._updater.candidates(entry))
             if spread:
                 searching, origin = True, self._rivals.searching(origin, entry)
-        room = SEARCH_ROOM if searching else ROOM
+        room = (_REPEAT_ROOM if entry.repeat else SEARCH_ROOM) if searching else ROOM
         outcome: Outcome
         if sender == INFERRED:
-            liar = unease.liar
-            belief, outcome = self._inferrer.inferred(belief, entry, room, liar)
+            liar, news = unease.liar, _REPEAT if searching and entry.repeat else 1.0
+            belief, outcome = self._inferrer.inferred(belief, entry, room, liar, unease.burst, news)
             sender, added = outcome.sender, outcome.surprise + RENT * bool(liar)
             fused = outcome.nobody < 0.5 and not (liar and liar.sender == sender)
             new = self.unnamed.standing(standings[sender], outcome, liar)
@@ -236,11 +236,14 @@ def _as_repeat(before: list[Theory], heard: list[Heard]) -> list[Heard]:
 def _behind_leader(heard: list[Heard]) -> list[Heard]:
     """Two landmarks fit several places, and chance must not choose among them.
 
-    So no rival overtakes a leader that explains most sightings. A search fits whatever is in view,
-    even a stranger, and gets no further than a tie.
+    So no rival overtakes a leader of long standing that explains most sightings. A search fits
+    whatever is in view, even a stranger, and gets no further than a tie.
     """
     leader = heard[0][0]
-    lead = JUMP * leader.unease.confidence
+    if leader.searching:
+        return heard
+    is_new = leader.origin.stamp and leader.belief.stamp - leader.origin.stamp < _TENURE
+    lead = -math.inf if is_new else JUMP * leader.unease.confidence
     held = heard[:1]
     for theory, outcome, fused in heard[1:]:
         least = leader.cost + (max(lead, 0.0) if theory.searching else lead)

@@ -17,6 +17,7 @@ from permfusion_ros.core.readings.models.layout import Layout
 _CHANCE = 0.4  # that a thing passes for a landmark from a wrong place, as the histories adapt
 # Log odds that the things seen give for being lost:
 _ALARM, _CLEAR = 5.0, 2.5
+_UNEASY = 3.0  # more than one stranger gives
 _MOST = 7.0  # so that a long bad spell does not take long to undo
 
 # The strangers' share of the things that last:
@@ -41,15 +42,26 @@ class Lookout:
         self._doubt, self.alarmed = 0.0, False
         self._view.forget()
 
-    def note(self, entry: Entry, leader: Theory, nobody: float) -> None:
-        """Take an unnamed reading, and the probability that the leader gave to a stranger."""
+    @property
+    def chance(self) -> float:
+        """The share of the whole field that the covariance must cover."""
+        if self.alarmed:
+            return 1.0
+        return math.exp(self._doubt - _MOST) if self._doubt > _UNEASY else 0.0
+
+    def has_seen(self, entry: Entry, leader: Theory) -> bool:
+        """Take an unnamed reading, and say whether it is of a thing that has just been seen."""
         if (camera := self._cameras.get(entry.feed)) is None:
-            return
+            return False
         if leader.origin.stamp != self._origin:  # a new place must prove itself on what is in view
             self._origin = leader.origin.stamp
             if self.alarmed:
                 self._view.forget()
-        if not (verdicts := self._view.note(entry, camera, leader.belief, nobody)):
+        return self._view.sighted(entry, camera, leader.belief)
+
+    def note(self, entry: Entry, nobody: float) -> None:
+        """Then take the probability that the leader gave to a stranger."""
+        if entry.feed not in self._cameras or not (verdicts := self._view.judged(nobody)):
             return
         nobody = min(verdicts)  # an outlier beside a landmark does not make a stranger of it
         share = min(max(self._share, _LEAST_SHARE), _MOST_SHARE)

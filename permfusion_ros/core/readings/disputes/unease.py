@@ -10,7 +10,7 @@ _LOST = 7.0  # the strangeness at which a rig counts as lost: about five new str
 _STRANGEST, _PLAINEST = 1.5, -1.0  # what one reading can add to it
 _STRANGEST_VALUE = 2.4  # where no beacons are read, as then there are no strangers to be seen
 _MEMORY = 20  # readings
-_IN_VIEW = 3
+_SHORT_MEMORY = 10
 _TOO_MANY = 0.3  # of them nobody's: a rig that is a little lost takes some beacons for others
 _DOUBTFUL = 0.55
 
@@ -20,7 +20,7 @@ class Unease(NamedTuple):
 
     strangeness: float = 0.0  # rises with readings that are nobody's, and falls with the others
     unexplained: float = 0.0  # the share of the latest readings that were nobody's
-    in_view: tuple[int, ...] = ()  # the last few senders
+    burst: float = 0.0  # that of the very latest that were new strangers'
     liar: Liar | None = None  # whom the theory blames
     inquiry: int = 0  # the stamp from which other liars are tried
 
@@ -34,12 +34,6 @@ class Unease(NamedTuple):
         """1 while all readings are explained, and below 0 once about half are not."""
         return -1.0 if self.is_lost else 1 - self.unexplained / _DOUBTFUL
 
-    def has_seen(self, inference: Inference) -> bool:
-        """Whether the next reading is of a beacon or a stranger that has just been read."""
-        if inference.nobody > 0.5:
-            return inference.newcomer < inference.nobody / 2
-        return inference.sender in self.in_view
-
     def calls_for_search(self, inference: Inference) -> bool:
         """Whether, after this reading, it is worth looking for a better place."""
         return self.is_lost or (self.unexplained > _TOO_MANY and inference.nobody > 0.5)
@@ -50,7 +44,5 @@ class Unease(NamedTuple):
         strangeness = self.strangeness + min(max(inference.strangeness, _PLAINEST), most)
         strangeness = min(max(strangeness, 0.0), _LOST + _STRANGEST)
         unexplained = self.unexplained + (inference.nobody - self.unexplained) / _MEMORY
-        in_view = self.in_view
-        if inference.nobody < 0.5 and inference.sender not in in_view:
-            in_view = (inference.sender, *in_view)[:_IN_VIEW]
-        return Unease(strangeness, unexplained, in_view, self.liar, self.inquiry)
+        burst = self.burst + (inference.newcomer - self.burst) / _SHORT_MEMORY
+        return Unease(strangeness, unexplained, burst, self.liar, self.inquiry)

@@ -43,28 +43,31 @@ class View:
         """Every thing is new from now on."""
         self._things.clear()
 
-    def note(
-        self, entry: Entry, camera: Camera, belief: Belief, verdict: float
-    ) -> tuple[float, ...]:
-        """Take a sighting. If it shows a thing to be really there, give all its verdicts so far."""
+    def sighted(self, entry: Entry, camera: Camera, belief: Belief) -> bool:
+        """Take a sighting, and say whether it is of a thing that has just been seen."""
         self._move_to(entry.stamp, belief, camera.pose)
         arm, ray = camera.sighted(entry.values)
         place, ray = self._place + self._heading * arm, self._heading * ray
-        radial, across = 2 * camera.radial, 2 * camera.across(entry.values)  # of two sightings
         nearest, least = None, _SAME**2
         for thing in self._things:
             gap, age = (thing.place - place) / ray, abs(entry.stamp - thing.stamp) / SECOND
-            square = (gap.real**2 / radial + gap.imag**2 / across) / (1 + age / _FADING)
+            square = camera.square(gap, entry.values) / (2 + 2 * age / _FADING)  # of two sightings
             memory = _FORGOTTEN if len(thing.verdicts) >= _LASTING else _FLEETING
             if square < least and 0 < age < memory:
                 nearest, least = thing, square
         viewpoint = self._place
-        verdicts: tuple[float, ...] = (verdict,)
+        verdicts: tuple[float, ...] = ()
         if nearest is not None:
             self._things.remove(nearest)
             if abs(viewpoint - nearest.viewpoint) < _NEW_VIEW * abs(arm):
-                viewpoint, verdicts = nearest.viewpoint, (*nearest.verdicts[:_LASTING], verdict)
+                viewpoint, verdicts = nearest.viewpoint, nearest.verdicts[:_LASTING]
         self._things.append(_Thing(place, viewpoint, entry.stamp, verdicts))
+        return bool(verdicts)
+
+    def judged(self, verdict: float) -> tuple[float, ...]:
+        """Add a verdict on the last sighting. Give its thing's, if that is now known to last."""
+        place, viewpoint, stamp, verdicts = self._things.pop()
+        self._things.append(_Thing(place, viewpoint, stamp, verdicts := (*verdicts, verdict)))
         return verdicts if len(verdicts) == _LASTING else ()
 
     def _move_to(self, stamp: int, belief: Belief, pose: list[int]) -> None:

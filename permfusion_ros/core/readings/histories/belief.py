@@ -32,6 +32,7 @@ class Entry:
     tag: object
     before: Any = None  # what was believed before it; None until it has been fused once
     ruling: Any = None  # what is believed after it, where a review has overruled the jury
+    repeat: bool = False  # it is another sighting of a thing that has just been seen
     reported: bool = False  # its inferred sender has been published
 
 

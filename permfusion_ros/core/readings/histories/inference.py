@@ -61,9 +61,13 @@ class Inferrer:
         self.drift = Drift(layout)
 
     def inferred(
-        self, belief: Belief, entry: Entry, room: int, liar: Liar | None
+        self, belief: Belief, entry: Entry, room: int, liar: Liar | None, burst: float, news: float
     ) -> tuple[Belief, Inference]:
-        """The belief, which must be at the reading's stamp, with at most `room` histories."""
+        """The belief, which must be at the reading's stamp, with at most `room` histories.
+
+        `burst` is the share of the latest readings that were new strangers'. `news` is the weight
+        of this one between the histories.
+        """
         members, old = self._members[entry.feed], belief.histories
         count, feed = len(members), self._model.feeds[entry.feed].senders
         following = (
@@ -72,7 +76,7 @@ class Inferrer:
         before = old.last[:, members]
         expected = before.dot(following)
         fit, over_flat, flat, wild = self._fit(belief, entry, liar)
-        rate = self.strangers.rate(entry.feed)
+        rate = self.strangers.rate(entry.feed, burst)
         strays = self.strays.densities(belief, entry)
         if strays is not None:
             strays *= self.strangers.again(entry.feed) * math.exp(-flat) / rate
@@ -82,7 +86,8 @@ class Inferrer:
         prior = (1 - rate) * self._without_taken(belief, entry, expected)
         scores[:, :count] = np.log(prior + 1e-300) + over_flat
         scores[:, count] = np.log(rate * crowding)
-        scores += old.log_weights[:, None]
+        weights = old.log_weights if news == 1 else _tempered(old.log_weights, scores, news)
+        scores += weights[:, None]
         rows, choices, log_weights = survivors(scores, room, self._negligible)
 
         posterior = np.exp(scores - log_weights[0])
@@ -152,3 +157,14 @@ class Inferrer:
         taken = (belief.histories.trail[:, same, None] == self._members[entry.feed]).any(axis=1)
         prior = prior * ~taken
         return prior / (prior.sum(axis=1, keepdims=True) + 1e-300)
+
+
+def _tempered(log_weights: Array, scores: Array, news: float) -> Array:
+    """Weights that take back all but `news` of what the scores say between the histories.
+
+    The reading's likelihood stays as it is.
+    """
+    likelihoods = np.logaddexp.reduce(scores, axis=1)
+    tempered = log_weights + (news - 1) * likelihoods
+    totals = np.logaddexp.reduce(np.array((log_weights, tempered)) + likelihoods, axis=1)
+    return np.asarray(tempered + totals[0] - totals[1])

@@ -14,6 +14,7 @@ from permfusion_ros.core.rig.sensors import Feed
 _FIRST_RATE, _FIRST_WORTH = 0.02, 20  # a guess, and the readings that it is worth
 _MEMORY = 200  # readings
 _LEAST_RATE, _MOST_RATE = 0.005, 0.3  # with more, being lost would pass for normal
+_MOST_BURST = 0.5
 _MOST_AGAIN = 0.1  # with more, a beacon whose error lasts would pass for a stranger
 _CROWDED = 0.15  # the share of nobody's readings that calls for it; with few, all are outliers
 _SPAN = 50.0  # of a feed's largest deviations: a stranger's spread, where geometry sets no bound
@@ -27,11 +28,17 @@ class Strangers:
         self._rates = [_FIRST_RATE] * len(model.feeds)
         self._shares = [_FIRST_RATE] * len(model.feeds)
         self._counts = [_FIRST_WORTH] * len(model.feeds)
+        self._cameras = [feed.sensors[0].places_beacons for feed in model.feeds]
         self._spans = [_spans(feed) for feed in model.feeds]
 
-    def rate(self, feed: int) -> float:
-        """The share of a feed's readings that are an outlier or a new stranger's."""
-        return min(max(self._rates[feed], _LEAST_RATE), _MOST_RATE)
+    def rate(self, feed: int, burst: float) -> float:
+        """The share of a feed's readings that are an outlier or a new stranger's.
+
+        A camera's false sightings come in bursts. At their usual rate, any place that fits a few
+        by chance would soon be likelier than the right one.
+        """
+        rate = min(max(self._rates[feed], _LEAST_RATE), _MOST_RATE)
+        return max(rate, min(burst, _MOST_BURST)) if self._cameras[feed] else rate
 
     def again(self, feed: int) -> float:
         """The probability that a reading is of a stranger that has just been seen."""

@@ -47,11 +47,11 @@ class Strays:
             return None
         places, directions = self._sighted(belief.x, entry)
         gaps = (strays[..., 0] - places[:, None]) / directions[:, None]
-        radial, angular, across = camera.radial, camera.angular, camera.across(entry.values)
         ages /= _FADING
         widths = 2 + 2 * ages  # both sightings have their noise
-        squares = (gaps.real**2 / radial + gaps.imag**2 / across) / widths
-        return np.exp(-ages - squares / 2) / (widths * (math.tau * math.sqrt(radial * angular)))
+        squares = camera.square(gaps, entry.values) / widths
+        area = math.tau * math.sqrt(camera.radial * camera.angular)
+        return np.asarray(np.exp(-ages - squares / 2) / (widths * area))
 
     def after(
         self, belief: Belief, entry: Entry, rows: Array, unnamed: Array, odds: Array | None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import cmath
 from collections.abc import Sequence
+from typing import Any
 
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.sensors import SIGHTINGS, Sensor
@@ -23,9 +24,10 @@ class Camera:
         ray = cmath.rect(1, values[self._bearing] + self._turn)
         return self._arm + values[self._range] * ray, ray
 
-    def across(self, values: Sequence[float]) -> float:
-        """The variance of that place across the line of sight."""
-        return float(self.angular * (values[self._range] ** 2 + self.radial))
+    def square(self, gap: Any, values: Sequence[float]) -> Any:
+        """The squared deviations of a gap, or an array of them, along and across a sighting."""
+        across = self.angular * (values[self._range] ** 2 + self.radial)
+        return gap.real**2 / self.radial + gap.imag**2 / across
 
 
 def cameras(model: Model) -> dict[int, Camera]:
