@@ -61,7 +61,7 @@ class Estimator:
         `astray` is the chance that the rig is anywhere among its beacons, whatever they all say.
         """
         layout, n, leader = self._layout, self._layout.n, beliefs[0]
-        x, P = self.moments(leader)
+        x, P = moments(leader.x, leader.P, leader.histories.log_weights, layout)
         if greedy and leader.batch:
             x, P = self._covering(theories, beliefs, self.moments(merged(leader, layout, True))[0])
         elif len(beliefs) > 1:

@@ -170,9 +170,10 @@ class ReadingFuser:
                     self._learn(entry, verdict.outcome)
                 note(entry, verdict)
         self.senders.gather(self.theories[0].belief)
-        if ruling := self._review.step(log, self._done, self.theories[0]):
+        backlog = self._review.backlog
+        if backlog and (ruling := self._review.step(log, self._done, self.theories[0])):
             self.theories = log[self._done - 1].ruling = [ruling]
-        oldest, stale, spare = self.reached - keep, 0, self._done - self._review.backlog
+        oldest, stale, spare = self.reached - keep, 0, self._done - backlog
         while stale < spare and (entry := log[stale]).stamp < oldest:
             entry.before = ()  # or its batch would keep every earlier belief alive
             stale += 1
@@ -181,12 +182,10 @@ class ReadingFuser:
 
     def estimate(self, stamp: int) -> tuple[Array, Array]:
         """The states at a stamp, with a covariance that covers the rival theories."""
-        theories, beliefs = self._coasted
-        if theories is not self.theories or beliefs[0].stamp > stamp:
-            theories = self.theories
-            beliefs = [self._jury.at(theory.belief, stamp) for theory in theories]
-        else:
-            beliefs = [self._jury.at(belief, stamp) for belief in beliefs]
+        theories, (coasted, before) = self.theories, self._coasted
+        goes_on, beliefs = theories is coasted and before[0].stamp <= stamp, []
+        for number, theory in enumerate(theories):
+            beliefs.append(self._jury.at(before[number] if goes_on else theory.belief, stamp))
         self._coasted = theories, beliefs  # so that an outage costs one period a step
         variances = beliefs[0].P[0].diagonal().tolist()
         total = sum(variances)

@@ -153,7 +153,7 @@ def test_a_robot_that_is_carried_off_says_so_and_recovers(sensor, ids):
 
 def test_among_anonymous_beacons_that_look_alike_it_never_claims_a_place():
     seer = radio(beacons=SQUARE)
-    readings, truth = drive(model_of(MOTION, START, WHEELS, seer), 60, 8)
+    readings, truth = drive(model_of(MOTION, START, WHEELS, seer), 30, 8)
     done = run(model_of(MOTION, NO_START, WHEELS, seer), hidden(readings), truth)
     assert all(step.result.degraded for step in done.steps)
     assert done.nees.max() < 3

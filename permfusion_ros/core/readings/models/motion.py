@@ -90,16 +90,15 @@ class PlanarMotion:
         """The derivative of one mean's rate of change, by the mean."""
         return (self.transition(x[None], _INSTANT)[1][0].T - np.eye(self._size)) / _INSTANT
 
-    def predict(self, x: Array, P: Array, seconds: float) -> tuple[Array, Array]:
-        """The means and covariances `seconds` later."""
-        if seconds <= _LONGEST_ARC:
-            return self._arc(x, P, seconds)
-        arcs = min(math.ceil(seconds / _LONGEST_ARC), _MOST_ARCS)
-        for _ in range(arcs):
-            x, P = self._arc(x, P, seconds / arcs)
-        return x, P
-
-    def _arc(self, x: Array, P: Array, seconds: float) -> tuple[Array, Array]:
+    def predict(
+        self, x: Array, P: Array, seconds: float, is_arc: bool = False
+    ) -> tuple[Array, Array]:
+        """The means and covariances `seconds` later: in one arc, if that is short or asked for."""
+        if seconds > _LONGEST_ARC and not is_arc:
+            arcs = min(math.ceil(seconds / _LONGEST_ARC), _MOST_ARCS)
+            for _ in range(arcs):
+                x, P = self.predict(x, P, seconds / arcs, is_arc=True)
+            return x, P
         if len(x) > 1:
             x, Ft, Wt = self.transition(x, seconds)
             return x, Ft.swapaxes(1, 2) @ P @ Ft + Wt.swapaxes(1, 2) @ Wt
