@@ -151,6 +151,14 @@ def test_a_robot_that_is_carried_off_says_so_and_recovers(sensor, ids):
     assert np.median(done.nees[(done.seconds > 11) & (done.seconds < 15)]) < 10
 
 
+def test_carried_off_among_anonymous_beacons_that_look_alike_it_stays_lost():
+    model = model_of(MOTION, START, WHEELS, radio(beacons=SQUARE))
+    readings, truth = carried_off(model, 7)
+    done = run(model, hidden([each for each in readings if each.stamp < 15 * SECOND]), truth)
+    assert done.nees[done.seconds > 12].max() < 3
+    assert "give a `start`" in done.centre.alerts()["lost"]
+
+
 def test_among_anonymous_beacons_that_look_alike_it_never_claims_a_place():
     seer = radio(beacons=SQUARE)
     readings, truth = drive(model_of(MOTION, START, WHEELS, seer), 30, 8)

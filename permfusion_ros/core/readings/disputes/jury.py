@@ -102,9 +102,8 @@ class Jury:
             heard = _behind_leader(heard)
         order = ranked([theory for theory, _, _ in heard], self._layout)
         kept = [heard[i][0] for i in order]
-        new = kept[0]
-        if order[0] and new.origin.twinned and self._search.is_near(new.belief, leader.belief):
-            kept[0] = new._replace(origin=new.origin._replace(twinned=leader.origin.twinned))
+        if (twinned := self._is_twinned(kept, leader, order[0] > 0)) != kept[0].origin.twinned:
+            kept[0] = kept[0]._replace(origin=kept[0].origin._replace(twinned=twinned))
         return Verdict(kept, *heard[order[0]][1:])
 
     def at(self, belief: Belief, stamp: int) -> Belief:
@@ -121,6 +120,19 @@ class Jury:
         if stamp // SECOND != since // SECOND:
             P = symmetric(P)  # no update damps the asymmetry that rounding leaves
         return record(Belief, (stamp, x, P, histories, batch, due))
+
+    def _is_twinned(self, theories: list[Theory], before: Theory, is_new: bool) -> bool:
+        """Whether the leader may be at any of several places that look the same.
+
+        A search that ends where the rig was has found no twin. But once a search has been far the
+        likelier, the rig was not there, and any theory may have slid to a twin since.
+        """
+        leader, *rivals = theories
+        if any(each.origin.twinned and each.price < leader.price - OUTLIER for each in rivals):
+            return True
+        found = is_new and leader.origin.twinned and not leader.searching
+        stayed = found and self._search.is_near(leader.belief, before.belief)
+        return (before if stayed else leader).origin.twinned
 
     def _outvoted(self, heard: list[Heard], entry: Entry) -> list[Heard]:
         """Whatever each has paid on its way, one sensor against two is a fault dearer."""

@@ -74,11 +74,14 @@ Heard = tuple[Theory, Outcome, bool]  # a theory after a reading, and whether it
 def ranked(theories: list[Theory], layout: Layout) -> list[int]:
     """The numbers of the theories to keep, the leader first.
 
-    One that still searches fits any reading, so it leads only where no other is left.
+    One that still searches fits any reading, so it leads only where no other is left, or near it.
     """
     prices = [theory.price for theory in theories]
     prices[0] -= _INCUMBENT
-    order = sorted(range(len(theories)), key=lambda i: (theories[i].searching, prices[i]))
+    hopeless = min(prices) + _MARGIN
+    order = sorted(
+        range(len(theories)), key=lambda i: (prices[i] > hopeless, theories[i].searching, prices[i])
+    )
     leader, kept = theories[order[0]], order[:1]
     margin = _margin_of_liars(theories, leader)
     for number in order[1:]:
@@ -91,7 +94,7 @@ def ranked(theories: list[Theory], layout: Layout) -> list[int]:
             and not any(_say_the_same(theory, theories[other], layout) for other in kept)
         ):
             kept.append(number)
-    return kept[:_MOST_THEORIES]
+    return [i for rank, i in enumerate(kept) if rank < _MOST_THEORIES or theories[i].searching]
 
 
 def weights(theories: Sequence[Theory]) -> Array:
