@@ -14,6 +14,8 @@ from permfusion_ros.core.track.appeal.accounts import Accounts
 from permfusion_ros.core.track.appeal.forecast import Forecast
 from permfusion_ros.core.track.appeal.habits import Habits
 from permfusion_ros.core.track.appeal.modes import Modes
+from permfusion_ros.core.track.appeal.repeats import Repeats
+from permfusion_ros.core.track.appeal.standstills import Standstills
 from permfusion_ros.core.track.appeal.update import Update
 from permfusion_ros.core.track.belief import moments
 
@@ -45,7 +47,7 @@ class FaultFilter:
     def __init__(self, model: Model, prior: OrderPrior, noise: Array) -> None:
         self._modes = modes = Modes(model)
         self._forecast, self._update = Forecast(model, modes), Update(model, modes, noise)
-        self._prior = prior
+        self._model, self._prior, self._repeats = model, prior, Repeats(model)
         self._n, self._sensors = len(model.states), len(model.sensors)
         self.reset()
 
@@ -53,16 +55,21 @@ class FaultFilter:
         """Forget the past steps."""
         self._accounts: Accounts | None = None
         self._habits = Habits(len(self._modes.rows))
+        self._standstills = Standstills(self._model)
+        self._repeats.reset()
 
     def step(self, estimates: Array, count: int, elapsed: int) -> Opinion:
         """Take `count` packets and, in a last row of `estimates` if there is one, the reference."""
-        accounts, habits = self._expected(estimates, elapsed), self._habits
+        runs, habits = self._repeats.find(estimates, elapsed), self._habits
+        accounts = self._expected(estimates, elapsed, self._standstills.freezes(runs, elapsed))
         habits.unheard += elapsed
         wildness = habits.wildness * np.minimum(habits.unheard, 1 + _HIDDEN)
         anonymous, reference = slice(0, self._sensors), slice(self._sensors, None)
-        for row in reversed(range(len(estimates))):
+        for row in sorted(reversed(range(len(estimates))), key=lambda row: runs[row] is None):
             sensors = anonymous if row < count else reference
-            accounts = self._update.observe(accounts, estimates[row], row, sensors, wildness)
+            accounts = self._update.observe(
+                accounts, estimates[row], row, sensors, wildness, runs[row]
+            )
         accounts = accounts.merged()
 
         sent = accounts.places[:, None] == np.arange(len(estimates))[:, None]
@@ -78,27 +85,23 @@ class FaultFilter:
         habits.learn(accounts, weights, biased)
         self._accounts = accounts
 
-        blamed = accounts.wild | biased
+        state, covariance = self._estimate(accounts, weights)
+        excused = self._standstills.excused(runs, state, covariance)
+        blamed = (accounts.wild | biased) & ~sent[:, excused].any(axis=1)
         faulty = weights @ (sent & blamed[:, None]).any(axis=2)
         trouble = float(weights @ (blamed.any(axis=1) | (accounts.jumps > 0)))
         alone = accounts.wild.sum(axis=1) == len(estimates)
         unsupported = float(weights @ (alone & ~biased.any(axis=1)))
         unsound = weights @ np.maximum(accounts.spells, biased) > _LOST
         lost = bool(2 * unsound.sum() > len(unsound))
-        return Opinion(
-            *self._estimate(accounts, weights),
-            self._naming(orders, weights),
-            faulty,
-            trouble,
-            unsupported,
-            lost,
-        )
+        naming = self._naming(orders, weights)
+        return Opinion(state, covariance, naming, faulty, trouble, unsupported, lost)
 
-    def _expected(self, estimates: Array, elapsed: int) -> Accounts:
+    def _expected(self, estimates: Array, elapsed: int, freezes: Array) -> Accounts:
         forecast, level = self._forecast, self._habits.level
         if self._accounts is None:
             return forecast.first(estimates, level)
-        accounts = forecast.later(self._accounts, elapsed, level)
+        accounts = forecast.later(self._accounts, elapsed, level, freezes)
         surprise = self._update.surprise(accounts, estimates)
         if surprise > _SURPRISE + self._n:
             return forecast.with_jumps(accounts, estimates, elapsed, surprise, level)

@@ -44,8 +44,8 @@ class Forecast:
         accounts = self._anew(estimates, level, self._steady.vagueness)
         return self._with_onsets(accounts, self._modes.at_first, level)
 
-    def later(self, accounts: Accounts, elapsed: int, level: float) -> Accounts:
-        """So many steps on, before any estimate is seen."""
+    def later(self, accounts: Accounts, elapsed: int, level: float, freezes: Array) -> Accounts:
+        """So many steps on, with each sensor's odds of having just frozen."""
         modes = self._modes
         healed = accounts.take(_likeliest(accounts, accounts.modes > 0, 2 * _PARENTS))
         healed.log_weights[:] += math.log(_HEALS)
@@ -61,7 +61,8 @@ class Forecast:
             means, covariances = T @ means, T @ covariances @ T.swapaxes(1, 2) + noises
         accounts = accounts._replace(means=means[:, :, 0], covariances=symmetric(covariances))
 
-        return self._with_onsets(accounts, modes.chances, level)
+        chances = np.where(modes.stuck, freezes[modes.liars], modes.chances)
+        return self._with_onsets(accounts, chances, level)
 
     def with_jumps(
         self, accounts: Accounts, estimates: Array, elapsed: int, surprise: float, level: float
@@ -88,8 +89,9 @@ class Forecast:
     def _with_onsets(self, accounts: Accounts, chances: Array, level: float) -> Accounts:
         """These accounts, and those in which another mode begins where the model has held."""
         modes, parents = self._modes, _likeliest(accounts, accounts.modes == 0, _PARENTS)
-        new = np.repeat(np.arange(1, len(chances)), len(parents))
-        begun = accounts.take(np.tile(parents, len(chances) - 1))
+        possible = 1 + np.flatnonzero(chances[1:])
+        new = np.repeat(possible, len(parents))
+        begun = accounts.take(np.tile(parents, len(possible)))
         # A lie has no scale: after a packet that was far off, it is tried at that size.
         missed = begun.squares[np.arange(len(new)), modes.liars[new]] * (modes.liars[new] >= 0)
         looseness = np.clip(missed, _MISSED, self._loosest) / _MISSED

@@ -24,12 +24,14 @@ class _Kind(NamedTuple):
     deaf: bool = False  # b also takes back each move of the plant
 
 
+FREEZES = 3e-5  # the chance that a sensor does, in a step
+
 _KINDS = (
     _Kind(1e-4, 0.0, 0.1, 0.0, 0.003),  # a creep
     _Kind(3e-5, 0.5, 0.7, 0.5, 0.1),  # a quick drift
     _Kind(1e-5, 8.0, 0.0, 0.03, 0.0),  # a step
-    # A freeze. It wanders as much as a sound reading, or every sensor would seem frozen at rest.
-    _Kind(3e-5, 0.0, 0.0, 1.0, 0.0, deaf=True),
+    # A freeze that still jitters, or whose repeats the packets are too coarse to show.
+    _Kind(FREEZES, 0.0, 0.0, 1.0, 0.0, deaf=True),
 )
 
 # Real rigs differ from their models in two ways that are nobody's lie.
@@ -47,6 +49,7 @@ class _Mode(NamedTuple):
     transition: Array
     noise: Array
     onset: Array  # the covariance that is added as it begins
+    stuck: bool = False  # the liar repeats a reading, which says nothing of the plant
 
 
 class Modes:
@@ -77,10 +80,11 @@ class Modes:
             _Mode(-1, _MANOEUVRES, _MANOEUVRES, sound, own + _AGILE * moves, (_AGILE - 1) * moves),
             self._offsets(own + moves),
             *[mode for liar in range(count) for mode in self._lies(liar)],
+            *[_Mode(liar, 0.0, 0.0, sound, own + moves, none, True) for liar in range(count)],
         ]
         columns = [np.array(column) for column in zip(*table, strict=True)]
         self.liars, self.chances, self.at_first = columns[:3]
-        self.transitions, self.noises, self.onsets = columns[3:]
+        self.transitions, self.noises, self.onsets, self.stuck = columns[3:]
 
     def _offsets(self, noise: Array) -> _Mode:
         """The biases are one offset for each sensor, in its own deviations."""

@@ -11,6 +11,7 @@ from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.track.appeal.accounts import Accounts
 from permfusion_ros.core.track.appeal.modes import Modes
+from permfusion_ros.core.track.appeal.repeats import Run
 
 _WILD_SCALE = 8.0  # deviations; a wild packet's miss has a Cauchy distribution of this width
 _STRAY_SCALE = 3.0  # likewise, where its sender's gain cannot reach
@@ -50,20 +51,34 @@ class Update:
         return float(np.sort(squares)[len(squares) // 2])
 
     def observe(
-        self, accounts: Accounts, estimate: Array, row: int, sensors: slice, wildness: Array
+        self,
+        accounts: Accounts,
+        estimate: Array,
+        row: int,
+        sensors: slice,
+        wildness: Array,
+        run: Run | None,
     ) -> Accounts:
         """The likeliest accounts once this row of the step is given to one of `sensors`.
 
-        `wildness` has each sensor's chance of a wild packet, outside a spell.
+        `wildness` has each sensor's chance of a wild packet, outside a spell. An estimate in a
+        `run` is just what a frozen sensor would send, and a sound one the more, the less it misses.
         """
         rows = self._modes.rows[sensors]
         whiteners = self._whiteners(accounts.covariances, rows)
         white = (whiteners @ (estimate - accounts.means[:, rows])[..., None])[..., 0]
+        liars = np.where(self._modes.stuck, self._modes.liars, -1)[accounts.modes, None]
+        stuck = liars == np.arange(len(wildness))[sensors]
+        log_scales = np.log(whiteners.diagonal(0, 2, 3)).sum(axis=2)
+        if run is not None:
+            log_scales = np.minimum(log_scales - log_scales[accounts.log_weights.argmax()], 0)
+            white[stuck] = log_scales[stuck] = 0
+            log_scales -= _HOPELESS * ~run.senders[sensors]
         squares = (white * white).sum(axis=2)
         wild, freedoms = self._wild_density(whiteners, white, squares)
         chances = wildness[sensors] + (_GOES_ON - wildness[sensors]) * accounts.spells[:, sensors]
         log_weights = np.array((np.log1p(-chances) - squares / 2, np.log(chances) + wild))
-        log_weights += accounts.log_weights[:, None] + np.log(whiteners.diagonal(0, 2, 3)).sum(2)
+        log_weights += accounts.log_weights[:, None] + log_scales
         log_weights[:, accounts.places[:, sensors] >= 0] = -np.inf
 
         is_wild, parents, columns = chosen = self._choose(accounts, log_weights)
@@ -73,12 +88,17 @@ class Update:
         new.places[own], new.wild[own] = row, is_wild
         new.spells[own] += _SPELL * (is_wild - new.spells[own])
         new.squares[own] = (squares / freedoms)[parents, columns]
+        mute, stuck = is_wild.astype(bool), stuck[parents, columns]
+        if run is None:
+            new.modes[stuck] = 0  # it has a new reading
+        else:
+            mute |= stuck
 
         gains = whiteners[parents, columns] @ new.covariances[each[:, None], rows]
-        gains *= (1 - is_wild)[:, None, None]
+        gains *= ~mute[:, None, None]
         new.means[:] += (white[parents, columns, None] @ gains)[:, 0]
         new.covariances[:] -= gains.swapaxes(1, 2) @ gains
-        each = np.flatnonzero(is_wild)[:, None]
+        each = np.flatnonzero(mute)[:, None]
         rows = rows[each[:, 0]]
         new.covariances[each, rows] = new.covariances[each, :, rows] = 0
         new.means[each, rows], new.covariances[each, rows, rows] = estimate, self._noise
