@@ -10,7 +10,7 @@ from permfusion_ros.core.prior.order_prior import OrderPrior
 from permfusion_ros.core.prior.place_prior import PlacePrior
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.track.amends import second_moment
-from permfusion_ros.core.track.appeal.appeal import SENSORS, Appeal, Case, Grounds
+from permfusion_ros.core.track.appeal.appeal import SMALL, Appeal, Case, Grounds, has_appeal
 from permfusion_ros.core.track.history import History
 from permfusion_ros.core.track.lean import Lean
 from permfusion_ros.core.track.links import Links
@@ -29,8 +29,8 @@ class Tracker:
     """Gives each step to the quickest of three that can take it; they differ in nothing else.
 
     `Lock` takes complete sets at the steady gain, `Lean` any set whose names are plain, and
-    `History` the rest. The one that took the last step holds what is known. In a small rig, an
-    `Appeal` may then overrule the result.
+    `History` the rest. The one that took the last step holds what is known. In a rig of a few
+    sensors, an `Appeal` may then overrule the result.
     """
 
     def __init__(self, model: Model, prior: OrderPrior | PlacePrior) -> None:
@@ -44,8 +44,8 @@ class Tracker:
         self._lean = Lean(model, self._trust.plain.noise, self._twins)
         self._lock: Lock | None = None
         self._appeal: Appeal | None = None
-        if isinstance(prior, OrderPrior) and len(self._names) in SENSORS:
-            self._appeal = Appeal(model, prior, self._trust.plain.noise[0])
+        if has_appeal(model, history.is_exact):
+            self._appeal = Appeal(model, prior, self._trust.plain.noise[0], history.is_exact)
         self.reset()
 
     def reset(self) -> None:
@@ -80,7 +80,9 @@ class Tracker:
         if doubt is not None:
             result.covariance = result.covariance + second_moment(doubt)
         if self._appeal is not None:
-            self._appeal.hear(result, Case(estimates, count, elapsed), self._grounds(result))
+            self._appeal.hear(
+                result, Case(estimates, count, elapsed), self._grounds(result, doubt is not None)
+            )
         if twins.exist:
             self._spread(result)
         if not twins.are_all:  # or no order could be told from another
@@ -192,20 +194,24 @@ class Tracker:
         if shift is not None:
             result.state = result.state + shift
 
-    def _grounds(self, result: Result) -> Grounds:
-        """What calls for a second opinion of a step."""
+    def _grounds(self, result: Result, in_doubt: bool) -> Grounds:
+        """What calls for a second opinion of a step, which may leave the plant's place in doubt."""
         referee, level = self._referee, self._trust.level
         if self._holder is self._history and self._trust.strained:
             return Grounds.BARRED
         blames = result.left_out or result.disputed
+        grave = result.misfit > self._misfit.grave * max(1.0, level / 2)
+        upset = in_doubt or result.disputed or result.degraded
         if self._history.is_exact:
             if referee.finds_noise:
                 return Grounds.BARRED
-            if not blames and result.misfit > self._misfit.grave * max(1.0, level / 2):
+            if grave and not blames:
                 return Grounds.SUDDEN
+        elif len(self._names) not in SMALL:  # one liar is outvoted; or, of two, nothing would tell
+            return Grounds.SUDDEN if upset or grave or len(result.left_out) > 1 else Grounds.NONE
         elif not self._twins.are_all:  # a liar's readings can hide under others' names
             return Grounds.SERIOUS
-        elif blames or result.degraded or result.misfit > self._misfit.notable:
+        elif upset or blames or result.misfit > self._misfit.notable:
             return Grounds.SUDDEN
         elif referee.is_raised(level):
             return Grounds.SERIOUS

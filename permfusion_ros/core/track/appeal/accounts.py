@@ -9,6 +9,7 @@ import numpy as np
 from permfusion_ros.core.linalg import Array
 
 EARLIER, JUST_NOW = 1, 2
+UNSEEN = 4  # of the steps since the last estimates, those in which a jump is tried
 
 
 class Accounts(NamedTuple):
@@ -20,24 +21,25 @@ class Accounts(NamedTuple):
     spells: Array  # for each sensor, the share of its last few packets that were wild
     squares: Array  # and the chi-square of its packet in this step, for each degree of freedom
     modes: Array
-    jumps: Array  # of the plant: `JUST_NOW`, `EARLIER` while that is still in doubt, or 0
+    jumps: Array  # `JUST_NOW` plus the steps that it went unseen, `EARLIER` while in doubt, or 0
     places: Array  # for each sensor, the row of its estimate in this step, or -1
     wild: Array  # and whether that estimate is
 
     @property
     def kinds(self) -> Array:
         """A number for each mode and age of a jump."""
-        return (JUST_NOW + 1) * self.modes + self.jumps
+        return (JUST_NOW + UNSEEN + 1) * self.modes + self.jumps
 
     def take(self, rows: Array) -> Accounts:
         """A copy of these rows."""
         return Accounts(*[column.take(rows, axis=0) for column in self])
 
     def merged(self) -> Accounts:
-        """Those that say the same of this step become one, with their mean and covariance."""
-        base = 2 * self.places.shape[1] + 2
-        digits = 2 * self.places + 2 + self.wild
-        keys = self.kinds * base ** digits.shape[1] + digits @ base ** np.arange(digits.shape[1])
+        """Those that say the same of this step become one, with their mean and covariance.
+
+        Before its first estimate, that is those of a kind.
+        """
+        keys = as_keys(np.column_stack((self.kinds, 2 * self.places + self.wild)))
         ranking = np.argsort(-self.log_weights)
         _, first, groups = np.unique(keys[ranking], return_index=True, return_inverse=True)
         first, groups[ranking] = ranking[first], groups.copy()
@@ -57,6 +59,13 @@ class Accounts(NamedTuple):
             shares @ self.spells,
             *[column[first] for column in self[4:]],
         )
+
+
+def as_keys(rows: Array) -> Array:
+    """One sortable item for each row of small whole numbers."""
+    padded = np.zeros((len(rows), 1 + rows.shape[1]), dtype=np.int16)  # a row may be empty
+    padded[:, 1:] = rows
+    return padded.view(f"V{padded.strides[0]}")[:, 0]
 
 
 def joined(parts: list[Accounts]) -> Accounts:

@@ -11,19 +11,24 @@ import numpy as np
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.naming.result import Result
 from permfusion_ros.core.prior.order_prior import OrderPrior
+from permfusion_ros.core.prior.place_prior import PlacePrior
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.track.appeal.fault_filter import FaultFilter, Opinion
 from permfusion_ros.core.track.history import LONGEST_GAP
 
-SENSORS = (3, 4)  # two cannot outvote each other, and more have too many orders
+SMALL = (3, 4)  # sensors: two cannot outvote each other, and more have too many orders to keep all
+_MOST_SENSORS = 12  # beyond these, too few of the orders are kept
+_MOST_VALUES = 32  # in a step's estimates; the cost grows with their cube
 
 _BACKLOG = 48  # steps that are kept for a filter that is not running
 _CATCH_UP = 12  # of those in one step, so that none stalls
 _ADJOURNS = 10  # calm steps after which the filter stops
+_NEAR = 4.0  # deviations of the worst local filter, within which a sender has settled
 
 _FAULTY = 0.9  # the probability from which a fault is acted on, and its estimate reported
 _CONTESTED = 0.99  # that of some fault, from which its suspects are named
 _RIVAL = 0.05  # and that of each of those
+_SOUND = 0.3  # that of a faulty sensor, up to which the filter may decide between two
 _SAME = 1.3  # the ratio of two second moments, up to which a result stands
 
 
@@ -45,15 +50,29 @@ class Grounds(Enum):
     SERIOUS = auto()  # the result rests on a suspicion, or on names that are only probable
 
 
+def has_appeal(model: Model, exact: bool) -> bool:
+    """Whether the fault filter can help this rig, given whether its names are `exact`."""
+    count = len(model.all_sensors)
+    affordable = count <= _MOST_SENSORS and count * len(model.states) <= _MOST_VALUES
+    return count in SMALL or (not exact and count > 1 and affordable)
+
+
 class Appeal:
     """Overrules a result that the fault filter does not bear out.
 
     A step of that filter costs as much as a hundred quick ones, so it runs only while there are
     grounds. Its own suspicion is none: it would find fault with the small offsets of real sensors.
+
+    Unless names are `exact`, one wrong step misleads the history for many more. So there the
+    opinion always counts while the filter runs, and it runs until the senders have settled.
     """
 
-    def __init__(self, model: Model, prior: OrderPrior, noise: Array) -> None:
-        self._model, self._prior, self._noise = model, prior, noise
+    def __init__(
+        self, model: Model, prior: OrderPrior | PlacePrior, noise: Array, exact: bool
+    ) -> None:
+        self._model, self._prior, self._noise, self._exact = model, prior, noise, exact
+        worst = np.diagonal(model.steady.P, axis1=1, axis2=2).max(axis=0)
+        self._near = _NEAR * np.sqrt(worst + noise)
         self._filter: FaultFilter | None = None
         self._backlog: deque[Case] = deque(maxlen=_BACKLOG)
         self._is_open = False
@@ -90,9 +109,14 @@ class Appeal:
             return
         if not stands:
             self._mend(result, opinion, grounds)
-        self._calm = self._calm + 1 if grounds is Grounds.NONE else 0
+        calm = grounds is Grounds.NONE and (self._exact or self._have_settled(case, opinion))
+        self._calm = self._calm + 1 if calm else 0
         if self._calm >= _ADJOURNS:
             self._adjourn()
+
+    def _have_settled(self, case: Case, opinion: Opinion) -> bool:
+        """Whether no sender remembers an outlier or a jump. A filter could not start from that."""
+        return bool((np.abs(case.estimates - opinion.state) < self._near).all())
 
     def _adjourn(self) -> None:
         self._is_open, self._behind, self._calm = False, 0, 0
@@ -110,14 +134,16 @@ class Appeal:
     def _stands(self, result: Result, opinion: Opinion) -> bool:
         """Whether the opinion is no better.
 
-        It is not once the filter has lost the plant. Nor is it in a dispute with no third sensor,
-        where the filter would side with the one that it heard first.
+        It is not once the filter has lost the plant. Nor is it where one of two sensors is faulty
+        and there is no third, as the filter would side with the one that it heard first.
         """
         if opinion.lost:
             return True
-        if result.disputed:
-            return all(len(case.estimates) < min(SENSORS) for case in self._backlog)
-        faulty = result.left_out or opinion.faulty.max() > _FAULTY
+        if result.disputed or len(self._model.all_sensors) < min(SMALL):
+            no_third = all(len(case.estimates) < min(SMALL) for case in self._backlog)
+            if no_third and (self._exact or opinion.unsound > _SOUND):
+                return True
+        faulty = result.left_out or result.disputed or opinion.faulty.max() > _FAULTY
         return not faulty and _bears_out(opinion, result)
 
     def _mend(self, result: Result, opinion: Opinion, grounds: Grounds) -> None:
@@ -125,7 +151,7 @@ class Appeal:
         offset = result.state - opinion.state
         gap = np.outer(offset, offset)
         serious = grounds is Grounds.SERIOUS or result.left_out or result.disputed
-        if not (serious or opinion.trouble > _FAULTY):
+        if self._exact and not (serious or opinion.trouble > _FAULTY):
             result.covariance = opinion.covariance + gap
             return
         doubt = opinion.unsupported * (result.covariance + gap)

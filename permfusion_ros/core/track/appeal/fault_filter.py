@@ -9,18 +9,20 @@ import numpy as np
 from permfusion_ros.core.linalg import Array, normalised
 from permfusion_ros.core.naming.result import Naming
 from permfusion_ros.core.prior.order_prior import OrderPrior
+from permfusion_ros.core.prior.place_prior import PlacePrior
 from permfusion_ros.core.rig.model import Model
-from permfusion_ros.core.track.appeal.accounts import Accounts
+from permfusion_ros.core.track.appeal.accounts import Accounts, as_keys
 from permfusion_ros.core.track.appeal.forecast import Forecast
 from permfusion_ros.core.track.appeal.habits import Habits
 from permfusion_ros.core.track.appeal.modes import Modes
-from permfusion_ros.core.track.appeal.repeats import Repeats
+from permfusion_ros.core.track.appeal.repeats import Repeats, Run
 from permfusion_ros.core.track.appeal.standstills import Standstills
 from permfusion_ros.core.track.appeal.update import Update
 from permfusion_ros.core.track.belief import moments
 
 _SURPRISE = 10.0  # chi-square beyond the number of states, from which a jump is tried
 _JUMPED = 0.999  # the probability from which one is followed
+_APART = 4.0  # deviations, between accounts that put the plant in different places
 _LOST = 0.5  # a spell that four wild packets running make
 _HIDDEN = 3  # lost packets whose readings may still show as wild in the next
 
@@ -34,6 +36,7 @@ class Opinion(NamedTuple):
     faulty: Array  # for each estimate, the probability that it is wild or its sender biased
     trouble: float  # that of any fault or jump
     unsupported: float  # that of no estimate bearing the prediction out, with no liar known
+    unsound: float  # that of some sensor being biased, or having been wild for some steps
     lost: bool  # most sensors are biased, or have been wild for some steps
 
 
@@ -44,7 +47,7 @@ class FaultFilter:
     the variance on a packet in each state.
     """
 
-    def __init__(self, model: Model, prior: OrderPrior, noise: Array) -> None:
+    def __init__(self, model: Model, prior: OrderPrior | PlacePrior, noise: Array) -> None:
         self._modes = modes = Modes(model)
         self._forecast, self._update = Forecast(model, modes), Update(model, modes, noise)
         self._model, self._prior, self._repeats = model, prior, Repeats(model)
@@ -57,6 +60,7 @@ class FaultFilter:
         self._habits = Habits(len(self._modes.rows))
         self._standstills = Standstills(self._model)
         self._repeats.reset()
+        self._state = np.zeros(self._n)
 
     def step(self, estimates: Array, count: int, elapsed: int) -> Opinion:
         """Take `count` packets and, in a last row of `estimates` if there is one, the reference."""
@@ -65,7 +69,7 @@ class FaultFilter:
         habits.unheard += elapsed
         wildness = habits.wildness * np.minimum(habits.unheard, 1 + _HIDDEN)
         anonymous, reference = slice(0, self._sensors), slice(self._sensors, None)
-        for row in sorted(reversed(range(len(estimates))), key=lambda row: runs[row] is None):
+        for row in self._sequence(estimates, count, runs):
             sensors = anonymous if row < count else reference
             accounts = self._update.observe(
                 accounts, estimates[row], row, sensors, wildness, runs[row]
@@ -79,23 +83,31 @@ class FaultFilter:
         if not self._prior.learns:  # kept in the history, a learned prior would confirm itself
             accounts.log_weights[:] = log_weights
         accounts.log_weights[:] -= np.logaddexp.reduce(accounts.log_weights)
-        if weights @ (accounts.jumps > 0) > _JUMPED:
+        followed = self._followed(accounts, weights, elapsed)
+        if weights @ followed > _JUMPED and accounts.jumps[followed].any():
             accounts.jumps[:] = 0
         biased = self._modes.liars[accounts.modes, None] == np.arange(len(self._modes.rows))
         habits.learn(accounts, weights, biased)
         self._accounts = accounts
 
-        state, covariance = self._estimate(accounts, weights)
+        state, covariance = self._estimate(accounts, weights, followed)
+        self._state = state
         excused = self._standstills.excused(runs, state, covariance)
         blamed = (accounts.wild | biased) & ~sent[:, excused].any(axis=1)
         faulty = weights @ (sent & blamed[:, None]).any(axis=2)
         trouble = float(weights @ (blamed.any(axis=1) | (accounts.jumps > 0)))
         alone = accounts.wild.sum(axis=1) == len(estimates)
         unsupported = float(weights @ (alone & ~biased.any(axis=1)))
-        unsound = weights @ np.maximum(accounts.spells, biased) > _LOST
-        lost = bool(2 * unsound.sum() > len(unsound))
+        ills = np.maximum(accounts.spells, biased)
+        unsound = float(weights @ np.maximum(ills, accounts.wild).max(axis=1))
+        lost = bool(2 * (weights @ ills > _LOST).sum() > ills.shape[1])
         naming = self._naming(orders, weights)
-        return Opinion(state, covariance, naming, faulty, trouble, unsupported, lost)
+        return Opinion(state, covariance, naming, faulty, trouble, unsupported, unsound, lost)
+
+    def _sequence(self, estimates: Array, count: int, runs: list[Run | None]) -> list[int]:
+        """The rows with the plainest names first, as the likeliest accounts are kept after each."""
+        far = ((estimates - self._state) ** 2 / self._model.steady.scale).sum(axis=1)
+        return sorted(range(len(runs)), key=lambda row: (row < count, not runs[row], -far[row]))
 
     def _expected(self, estimates: Array, elapsed: int, freezes: Array) -> Accounts:
         forecast, level = self._forecast, self._habits.level
@@ -107,17 +119,32 @@ class FaultFilter:
             return forecast.with_jumps(accounts, estimates, elapsed, surprise, level)
         return accounts
 
-    def _estimate(self, accounts: Accounts, weights: Array) -> tuple[Array, Array]:
-        """A jump that is in doubt does not move the state, but the covariance covers it."""
+    def _followed(self, accounts: Accounts, weights: Array, elapsed: int) -> Array:
+        """A mask of the accounts in which the plant has jumped no farther than is all but sure.
+
+        How far it went may be in doubt too, as that depends on who sent the packets, and when.
+        """
+        if weights @ (accounts.jumps > 0) <= _JUMPED:
+            return accounts.jumps == 0
+        means, n = accounts.means[:, : self._n], self._n
+        before = np.linalg.matrix_power(self._model.A, elapsed) @ self._state
+        variances = accounts.covariances[:, :n, :n].diagonal(0, 1, 2)
+        ranking = np.argsort(((means - before) ** 2 / (weights @ variances)).sum(axis=1))
+        least = ranking[np.searchsorted(weights[ranking].cumsum(), 1 - _JUMPED)]
+        return ((means - means[least]) ** 2 < _APART**2 * (variances + variances[least])).all(
+            axis=1
+        )
+
+    def _estimate(self, accounts: Accounts, weights: Array, followed: Array) -> tuple[Array, Array]:
+        """The state is that of the `followed` accounts, but the covariance covers them all."""
         means, n = accounts.means[:, : self._n], self._n
         mean, covariance = moments(weights, means, accounts.covariances[:, :n, :n])
-        stayed = weights * (accounts.jumps == 0)
+        stayed = weights * followed
         offset = stayed @ (means - mean) / stayed.sum()
         return mean + offset, covariance + np.outer(offset, offset)
 
     def _naming(self, orders: Array, weights: Array) -> Naming:
-        codes = orders @ self._sensors ** np.arange(orders.shape[1])
-        _, first, groups = np.unique(codes, return_index=True, return_inverse=True)
+        _, first, groups = np.unique(as_keys(orders), return_index=True, return_inverse=True)
         sums = np.bincount(groups, weights)
         possible = sums > 0
         return Naming(orders[first[possible]], sums[possible], int(sums[possible].argmax()))

@@ -8,7 +8,7 @@ import numpy as np
 
 from permfusion_ros.core.linalg import Array, symmetric
 from permfusion_ros.core.rig.model import Model
-from permfusion_ros.core.track.appeal.accounts import EARLIER, JUST_NOW, Accounts, joined
+from permfusion_ros.core.track.appeal.accounts import EARLIER, JUST_NOW, UNSEEN, Accounts, joined
 from permfusion_ros.core.track.appeal.modes import Modes
 from permfusion_ros.core.track.appeal.update import JITTER
 
@@ -17,11 +17,11 @@ _HEALS = 0.01
 _JUMPS = 1e-5  # the plant does, and the senders' filters lag behind
 _RESTARTS = 1e-6  # the past says nothing, as when they all start again
 _UNSETTLED = 0.01  # and then, that they are still on their way to the plant
+_MISNAMED = 0.1  # that the senders' estimates were not those of any account that was kept
 _SECOND_FAULT = 6.0  # log odds against a lie while another sensor is wild, and cannot check it
 
 _PARENTS = 6  # the likeliest accounts, from which new ones branch off
 _KIN = 5.0  # and the log odds against the best of them, at most
-_UNSEEN = 4  # of the steps since the last estimates, those in which a jump is tried
 _LOOSENESS = 10.0  # a jump's variance, in typical local ones, over the chi-square that suggests it
 _MISSED = 64.0  # the chi-square up to which the modes' own sizes explain a packet
 _DIGITS = 1e12  # the most that a variance may be, over the least of a packet's
@@ -74,14 +74,20 @@ class Forecast:
         fresh = self._anew(estimates, level, variances)
         distance = (len(variances) + 1) / 2 * math.log(_LOOSENESS * surprise / looseness)
         fresh.log_weights[:] += math.log(_RESTARTS) - distance
-        fresh.jumps[:] = JUST_NOW
+        fresh.jumps[:] = JUST_NOW + UNSEEN  # the senders have had time to settle
         parts, effect = [accounts, fresh], self._modes.jump
-        parents = np.argsort(-accounts.log_weights)[: 3 * _PARENTS]
-        for _ in range(min(elapsed, _UNSEEN)):
-            moved = accounts.take(parents)
+        # A jump sorts the senders by their gains, and may show that the last names were wrong.
+        parents = accounts.merged()
+        parents = parents.take(np.argsort(-parents.log_weights)[:_PARENTS])
+        misnamed = parents.take(np.zeros(1, dtype=np.intp))
+        misnamed.covariances[:] += level * self._modes.settled
+        misnamed.log_weights[:] += math.log(_MISNAMED)
+        parents = joined([parents, misnamed])
+        for unseen in range(min(elapsed, UNSEEN)):
+            moved = parents.take(np.arange(len(parents.modes)))
             moved.covariances[:] += level * effect * variances @ effect.T
             moved.log_weights[:] += math.log(_JUMPS)
-            moved.spells[:], moved.jumps[:] = 0, JUST_NOW
+            moved.spells[:], moved.jumps[:] = 0, JUST_NOW + unseen
             parts.append(moved)
             effect = self._modes.transitions[0] @ effect
         return joined(parts)

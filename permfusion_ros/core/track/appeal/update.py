@@ -9,7 +9,7 @@ from scipy.special import gammaln
 
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.rig.model import Model
-from permfusion_ros.core.track.appeal.accounts import Accounts
+from permfusion_ros.core.track.appeal.accounts import EARLIER, Accounts
 from permfusion_ros.core.track.appeal.modes import Modes
 from permfusion_ros.core.track.appeal.repeats import Run
 
@@ -133,5 +133,13 @@ class Update:
         kept = np.flatnonzero((gaps < _DEPTH) & (handicaps < _HOPELESS))
         if len(kept) > _BEAM:
             costs = (gaps + _HANDICAP * handicaps).ravel()[kept]
-            kept = kept[np.argpartition(costs, _BEAM)[:_BEAM]]
+            # A jump's names look alike until several packets are in, so it has a beam of its own.
+            jumped = np.broadcast_to(accounts.jumps[:, None] > EARLIER, gaps.shape).ravel()[kept]
+            kept = np.concatenate(
+                [_cheapest(kept[part], costs[part]) for part in (jumped, ~jumped)]
+            )
         return np.unravel_index(kept, log_weights.shape)
+
+
+def _cheapest(entries: Array, costs: Array) -> Array:
+    return entries if len(entries) <= _BEAM else entries[np.argpartition(costs, _BEAM)[:_BEAM]]
