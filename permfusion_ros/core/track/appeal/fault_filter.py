@@ -36,7 +36,7 @@ class Opinion(NamedTuple):
     faulty: Array  # for each estimate, the probability that it is wild or its sender biased
     trouble: float  # that of any fault or jump
     unsupported: float  # that of no estimate bearing the prediction out, with no liar known
-    unsound: float  # that of some sensor being biased, or having been wild for some steps
+    unsound: float  # that of some sensor being biased or lately wild, if the plant is at `state`
     lost: bool  # most sensors are biased, or have been wild for some steps
 
 
@@ -99,7 +99,7 @@ class FaultFilter:
         alone = accounts.wild.sum(axis=1) == len(estimates)
         unsupported = float(weights @ (alone & ~biased.any(axis=1)))
         ills = np.maximum(accounts.spells, biased)
-        unsound = float(weights @ np.maximum(ills, accounts.wild).max(axis=1))
+        unsound = np.average(np.maximum(ills, accounts.wild).max(axis=1), weights=weights * followed)
         lost = bool(2 * (weights @ ills > _LOST).sum() > ills.shape[1])
         naming = self._naming(orders, weights)
         return Opinion(state, covariance, naming, faulty, trouble, unsupported, unsound, lost)
