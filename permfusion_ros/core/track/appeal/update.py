@@ -81,8 +81,8 @@ class Update:
         log_weights += accounts.log_weights[:, None] + log_scales
         log_weights[:, accounts.places[:, sensors] >= 0] = -np.inf
 
-        is_wild, parents, columns = chosen = self._choose(accounts, log_weights)
-        new = accounts.take(parents)._replace(log_weights=log_weights[chosen])
+        (is_wild, parents, columns), log_weights = self._choose(accounts, log_weights)
+        new = accounts.take(parents)._replace(log_weights=log_weights)
         each, rows = np.arange(len(parents)), rows[columns]
         own = each, columns + sensors.start
         new.places[own], new.wild[own] = row, is_wild
@@ -123,8 +123,11 @@ class Update:
         density -= math.log(math.pi) / 2 + (free + 1) / 2 * np.log1p(squares / _WILD_SCALE**2)
         return density - fixed / 2 * np.log1p(strays / _STRAY_SCALE**2), free
 
-    def _choose(self, accounts: Accounts, log_weights: Array) -> tuple[Array, ...]:
-        """The indices of the entries to go on with."""
+    def _choose(self, accounts: Accounts, log_weights: Array) -> tuple[tuple[Array, ...], Array]:
+        """The indices of the entries to go on with, and their log weights.
+
+        These stand in for the rest of their kind, or one with many likely names would seem unlikely.
+        """
         kinds = accounts.kinds
         tops = np.full(kinds.max() + 1, -np.inf)
         np.maximum.at(tops, kinds, log_weights.max(axis=(0, 2)))
@@ -138,7 +141,10 @@ class Update:
             kept = np.concatenate(
                 [_cheapest(kept[part], costs[part]) for part in (jumped, ~jumped)]
             )
-        return np.unravel_index(kept, log_weights.shape)
+        chosen, shares = np.unravel_index(kept, log_weights.shape), np.exp(-gaps)
+        own = kinds[chosen[1]]
+        whole, part = np.bincount(kinds, shares.sum(axis=(0, 2))), np.bincount(own, shares[chosen])
+        return chosen, log_weights[chosen] + np.log(whole[own] / part[own])
 
 
 def _cheapest(entries: Array, costs: Array) -> Array:
