@@ -4,8 +4,13 @@
 
 Each row has the median and the worst over the faulty sensor, 0 and 20% loss, and the seeds.
 
-error    rms, over that of a filter which is told the senders, and leaves out the faulty readings
+own      rms error, over `track`'s own when the faulty readings' packets are never sent
+told     the same, over that of a filter which is told the senders, and leaves out those readings
+within   the runs with that ratio under 1.5, and honesty under 3
 honesty  mean normalised error squared, over n
+
+`own` is like for like: it is the cost of the lie. Where names are only probable, `told` also has
+the cost of not knowing the senders, which the rows with no fault show.
 """
 
 import os
@@ -33,19 +38,47 @@ CASES = [  # name, rig, a typical sensor's noise, the first state, the states th
 MOST_ERROR, MOST_NEES = 1.5, 3.0
 
 
+def scored(model, run, states):
+    return lies.score(model, run, lies.through_centre(model, run), states)
+
+
+def scores(model, unit, start, states, sensor, loss, seed):
+    """For each fault: the error over our own, that over the told filter's, and the honesty."""
+    sound, own = lies.sent(model, None, seed, loss, start), {}
+    for name, fault in {"none": None, **lies.faults(sensor, unit)}.items():
+        run = lies.sent(model, fault, seed, loss, start)
+        error, nees = scored(model, run, states)
+        when = np.array([step.faulty for step in run]).tobytes()
+        if when not in own:
+            own[when] = scored(model, lies.unsent(sound, run), states)[0] if fault else error
+        yield name, (error / own[when], error, nees)
+
+
 def rows(seeds):
-    yield ["rig", "fault", "error", "worst", "honesty", "worst", "runs within 1.5 and 3"]
-    for (name, model, unit, start, states), fault in product(CASES, lies.faults(0)):
-        scores = []
-        for sensor, loss, seed in product(range(3), (0.0, 0.2), range(seeds)):
-            seed = 10 + 3 * seed + sensor
-            run = lies.sent(model, lies.faults(sensor, unit)[fault], seed, loss, start)
-            scores.append(lies.score(model, run, lies.through_centre(model, run), states))
-        errors, nees = np.array(scores).T
-        figures = [f"{f(values):.2f}" for values in (errors, nees) for f in (np.median, np.max)]
-        within = ((errors < MOST_ERROR) & (nees < MOST_NEES)).sum()
-        yield [name, fault, *figures, f"{within} of {len(scores)}"]
+    yield [
+        "rig",
+        "fault",
+        *["own", "worst", "within", "told", "worst", "within"],
+        "honesty",
+        "worst",
+    ]
+    for name, *case in CASES:
+        runs = [
+            dict(scores(*case, sensor, loss, 10 + 3 * seed + sensor))
+            for sensor, loss, seed in product(range(3), (0.0, 0.2), range(seeds))
+        ]
+        for fault in runs[0]:
+            *ratios, nees = np.array([run[fault] for run in runs]).T
+            cells = []
+            for errors in ratios:
+                within = ((errors < MOST_ERROR) & (nees < MOST_NEES)).sum()
+                cells += [*median_and_worst(errors), f"{within} of {len(runs)}"]
+            yield [name, fault, *cells, *median_and_worst(nees)]
+
+
+def median_and_worst(values):
+    return f"{np.median(values):.2f}", f"{values.max():.2f}"
 
 
 if __name__ == "__main__":
-    print(table(list(rows(int(sys.argv[1]) if sys.argv[1:] else 3)), "<<>>>>>"))
+    print(table(list(rows(int(sys.argv[1]) if sys.argv[1:] else 3)), "<<>>>>>>>>"))

@@ -34,7 +34,7 @@ MOST_ERROR = 1.5
 
 
 def ideal(model, run, fault, rate):
-    """The states until the creep ends, for sensors of one reading. Filters are on [x, bias, rate]."""
+    """The states until the creep ends, by filters on [x, bias, rate]. Readings are scalars."""
     n, sensors = len(model.states), model.all_sensors
     A, Q = block_diag(model.A, [[1, 1], [0, 1]]), block_diag(model.Q, 0, 0)
     x, P = np.append(run[0].truth, [0, 0])[None], np.diag([*model.steady.scale, 0, 0])[None]
@@ -55,12 +55,16 @@ def ideal(model, run, fault, rate):
             K = PC / S[:, None]
             x, P = x + K * miss[:, None], P - K[:, :, None] * PC[:, None]
             log_weights -= (miss**2 / S + np.log(S)) / 2
-        states[number] = np.average(x[:, :n], axis=0, weights=np.exp(log_weights - log_weights.max()))
+        states[number] = np.average(
+            x[:, :n], axis=0, weights=np.exp(log_weights - log_weights.max())
+        )
     return states
 
 
 def error(run, states):
-    return np.sqrt(sum(((states[k] - run[k].truth) ** 2).sum() for k in range(lies.WARM_UP, len(run))))
+    return np.sqrt(
+        sum(((states[k] - run[k].truth) ** 2).sum() for k in range(lies.WARM_UP, len(run)))
+    )
 
 
 def rows(seeds):

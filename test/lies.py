@@ -21,9 +21,9 @@ def robot(deviations=(0.03, 0.1, 0.3), **settings):
     return replace(plant, Q=0.09 * plant.Q, period=0.1)
 
 
-def walk():
-    """Three sensors of one slow state, whose names can only be probable."""
-    return rigs.rig(1, 0.01**2, [(1, deviation**2) for deviation in (0.02, 0.05, 0.1)])
+def walk(*deviations):
+    """Sensors of one slow state, by default three, whose names can only be probable."""
+    return rigs.rig(1, 0.01**2, [(1, each**2) for each in deviations or (0.02, 0.05, 0.1)])
 
 
 class Sent(NamedTuple):
@@ -93,6 +93,20 @@ def sent(model, fault=None, seed=0, loss=0.0, velocity=None, jump=None, steps=ST
         packets = channel.rounded(estimates[senders])
         run.append(Sent(truth + extra, packets, senders, reference, readings, faulty))
     return run[_SETTLING:]
+
+
+def unsent(sound, run):
+    """A `sound` run, less each packet that has a faulty reading in `run`, of the same seed."""
+    kept = [~faulty.faulty[step.senders] for step, faulty in zip(sound, run, strict=True)]
+    return [
+        step._replace(
+            packets=step.packets[rows],
+            senders=step.senders[rows],
+            faulty=faulty.faulty,
+            reference=None if faulty.faulty[-1] else step.reference,
+        )
+        for step, faulty, rows in zip(sound, run, kept, strict=True)
+    ]
 
 
 def through_fuser(model, run):
