@@ -61,6 +61,7 @@ class Referee:
         self._reviews = 0  # in a row, in which some sensor was suspected
         self.amends: Amends = NOTHING
         self._block = _LEARNING
+        self.expects_offsets = not self._bias.usual.is_slight  # of sound sensors
 
     def take_correction(self) -> tuple[Array, Array | None] | None:
         """`Amends.correction`, once."""
@@ -100,6 +101,7 @@ class Referee:
         self.residuals.digest()
         usual = self._bias.usual
         usual.learn(waiting, ~self.barred & (self.amends.shift is None or self.bars))
+        self.expects_offsets = not usual.is_slight
         level = 1 + _BIAS_IN_LEVEL * float(usual.variances[-1])
         self._high, self._raised = level + self._deviation, level + _RAISED * self._deviation
         if not self.watchful and self._bias.is_calm() and self.scatter.is_calm():

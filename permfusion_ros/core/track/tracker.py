@@ -80,9 +80,8 @@ class Tracker:
         if doubt is not None:
             result.covariance = result.covariance + second_moment(doubt)
         if self._appeal is not None:
-            self._appeal.hear(
-                result, Case(estimates, count, elapsed), self._grounds(result, doubt is not None)
-            )
+            case = Case(estimates, count, elapsed, referee.expects_offsets)
+            self._appeal.hear(result, case, self._grounds(result, doubt is not None))
         if twins.exist:
             self._spread(result)
         if not twins.are_all:  # or no order could be told from another

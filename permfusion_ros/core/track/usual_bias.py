@@ -15,6 +15,7 @@ _SPAN = 16  # steps in a block, from each of which an offset is measured
 # Variances, in units of a reading's.
 _FIRST = 0.16  # allowed until the rig has shown its own
 _LEAST = 0.01
+_SLIGHT = 0.04  # up to which a rig has shown that it has none
 _MOST = 0.3  # that is learned from one block
 
 _CHANCE = 1.0  # standard errors of the measure, which white noise alone may show
@@ -41,6 +42,11 @@ class UsualBias:
     def is_learning(self) -> bool:
         """Whether it still needs every block."""
         return len(self._blocks) < _FIRST_BLOCKS
+
+    @property
+    def is_slight(self) -> bool:
+        """Whether the rig has shown that its sensors keep no offsets to speak of."""
+        return bool(self.variances[-1] < _SLIGHT)
 
     def learn(self, steps: int, sound: Array) -> None:
         """Call it when `steps` more are digested, with a mask of the unsuspected sensors."""

@@ -38,6 +38,7 @@ class Case(NamedTuple):
     estimates: Array
     packets: int  # how many of them are; a last one may be the reference's
     elapsed: int
+    offsets: bool  # whether, for all that the rig has shown, its sound sensors may have some
 
 
 class Grounds(Enum):

@@ -24,6 +24,7 @@ _SURPRISE = 10.0  # chi-square beyond the number of states, from which a jump is
 _JUMPED = 0.999  # the probability from which one is followed
 _APART = 4.0  # deviations, between accounts that put the plant in different places
 _LOST = 0.5  # a spell that four wild packets running make
+_MANY = 3  # wild packets; if they are half of a step's, it may be the prediction that is wrong
 _HIDDEN = 3  # lost packets whose readings may still show as wild in the next
 
 
@@ -35,7 +36,7 @@ class Opinion(NamedTuple):
     naming: Naming
     faulty: Array  # for each estimate, the probability that it is wild or its sender biased
     trouble: float  # that of any fault or jump
-    unsupported: float  # that of no estimate bearing the prediction out, with no liar known
+    unsupported: float  # that of all or many estimates being wild, with no liar known
     unsound: float  # that of some sensor being biased or lately wild, if the plant is at `state`
     lost: bool  # most sensors are biased, or have been wild for some steps
 
@@ -62,10 +63,17 @@ class FaultFilter:
         self._repeats.reset()
         self._state = np.zeros(self._n)
 
-    def step(self, estimates: Array, count: int, elapsed: int) -> Opinion:
-        """Take `count` packets and, in a last row of `estimates` if there is one, the reference."""
+    def step(self, estimates: Array, count: int, elapsed: int, offsets: bool = True) -> Opinion:
+        """Take `count` packets and, in a last row of `estimates` if there is one, the reference.
+
+        In a first step, `offsets` says whether sound sensors may well have some.
+        """
         runs, habits = self._repeats.find(estimates, elapsed), self._habits
-        accounts = self._expected(estimates, elapsed, self._standstills.freezes(runs, elapsed))
+        freezes = self._standstills.freezes(runs, elapsed)
+        if self._accounts is None:
+            accounts = self._forecast.first(estimates, habits.level, offsets)
+        else:
+            accounts = self._expected(self._accounts, estimates, elapsed, freezes)
         habits.unheard += elapsed
         wildness = habits.wildness * np.minimum(habits.unheard, 1 + _HIDDEN)
         anonymous, reference = slice(0, self._sensors), slice(self._sensors, None)
@@ -88,32 +96,33 @@ class FaultFilter:
             accounts.jumps[:] = 0
         biased = self._modes.liars[accounts.modes, None] == np.arange(len(self._modes.rows))
         habits.learn(accounts, weights, biased)
-        self._accounts = accounts
-
         state, covariance = self._estimate(accounts, weights, followed)
-        self._state = state
+        self._accounts, self._state = accounts, state
+
         excused = self._standstills.excused(runs, state, covariance)
         blamed = (accounts.wild | biased) & ~sent[:, excused].any(axis=1)
-        faulty = weights @ (sent & blamed[:, None]).any(axis=2)
-        trouble = float(weights @ (blamed.any(axis=1) | (accounts.jumps > 0)))
-        alone = accounts.wild.sum(axis=1) == len(estimates)
-        unsupported = float(weights @ (alone & ~biased.any(axis=1)))
+        alone = accounts.wild.sum(axis=1) >= min(len(estimates), max(_MANY, len(estimates) / 2))
         ills = np.maximum(accounts.spells, biased)
-        unsound = np.average(np.maximum(ills, accounts.wild).max(axis=1), weights=weights * followed)
-        lost = bool(2 * (weights @ ills > _LOST).sum() > ills.shape[1])
-        naming = self._naming(orders, weights)
-        return Opinion(state, covariance, naming, faulty, trouble, unsupported, unsound, lost)
+        worst = np.maximum(ills, accounts.wild).max(axis=1)
+        return Opinion(
+            state,
+            covariance,
+            _naming(orders, weights),
+            faulty=weights @ (sent & blamed[:, None]).any(axis=2),
+            trouble=float(weights @ (blamed.any(axis=1) | (accounts.jumps > 0))),
+            unsupported=float(weights @ (alone & ~biased.any(axis=1))),
+            unsound=float(np.average(worst, weights=weights * followed)),
+            lost=bool(2 * (weights @ ills > _LOST).sum() > ills.shape[1]),
+        )
 
     def _sequence(self, estimates: Array, count: int, runs: list[Run | None]) -> list[int]:
         """The rows with the plainest names first, as the likeliest accounts are kept after each."""
         far = ((estimates - self._state) ** 2 / self._model.steady.scale).sum(axis=1)
         return sorted(range(len(runs)), key=lambda row: (row < count, not runs[row], -far[row]))
 
-    def _expected(self, estimates: Array, elapsed: int, freezes: Array) -> Accounts:
+    def _expected(self, last: Accounts, estimates: Array, elapsed: int, freezes: Array) -> Accounts:
         forecast, level = self._forecast, self._habits.level
-        if self._accounts is None:
-            return forecast.first(estimates, level)
-        accounts = forecast.later(self._accounts, elapsed, level, freezes)
+        accounts = forecast.later(last, elapsed, level, freezes)
         surprise = self._update.surprise(accounts, estimates)
         if surprise > _SURPRISE + self._n:
             return forecast.with_jumps(accounts, estimates, elapsed, surprise, level)
@@ -131,9 +140,8 @@ class FaultFilter:
         variances = accounts.covariances[:, :n, :n].diagonal(0, 1, 2)
         ranking = np.argsort(((means - before) ** 2 / (weights @ variances)).sum(axis=1))
         least = ranking[np.searchsorted(weights[ranking].cumsum(), 1 - _JUMPED)]
-        return ((means - means[least]) ** 2 < _APART**2 * (variances + variances[least])).all(
-            axis=1
-        )
+        reach = _APART * np.sqrt(variances + variances[least])
+        return (np.abs(means - means[least]) <= reach).all(axis=1)
 
     def _estimate(self, accounts: Accounts, weights: Array, followed: Array) -> tuple[Array, Array]:
         """The state is that of the `followed` accounts, but the covariance covers them all."""
@@ -143,8 +151,9 @@ class FaultFilter:
         offset = stayed @ (means - mean) / stayed.sum()
         return mean + offset, covariance + np.outer(offset, offset)
 
-    def _naming(self, orders: Array, weights: Array) -> Naming:
-        _, first, groups = np.unique(as_keys(orders), return_index=True, return_inverse=True)
-        sums = np.bincount(groups, weights)
-        possible = sums > 0
-        return Naming(orders[first[possible]], sums[possible], int(sums[possible].argmax()))
+
+def _naming(orders: Array, weights: Array) -> Naming:
+    _, first, groups = np.unique(as_keys(orders), return_index=True, return_inverse=True)
+    sums = np.bincount(groups, weights)
+    possible = sums > 0
+    return Naming(orders[first[possible]], sums[possible], int(sums[possible].argmax()))

@@ -39,10 +39,11 @@ class Forecast:
         sharpest = np.linalg.eigvalsh(model.steady.KRK / np.outer(units, units)).min()
         self._loosest = _DIGITS * max(sharpest, JITTER)
 
-    def first(self, estimates: Array, level: float) -> Accounts:
-        """With no history."""
+    def first(self, estimates: Array, level: float, offsets: bool) -> Accounts:
+        """With no history, but for whether the sensors may have had `offsets` all along."""
         accounts = self._anew(estimates, level, self._steady.vagueness)
-        return self._with_onsets(accounts, self._modes.at_first, level)
+        chances = self._modes.at_first if offsets else self._modes.chances
+        return self._with_onsets(accounts, chances, level)
 
     def later(self, accounts: Accounts, elapsed: int, level: float, freezes: Array) -> Accounts:
         """So many steps on, with each sensor's odds of having just frozen."""

@@ -26,7 +26,7 @@ class Run:
     """The packets of one repeated reading."""
 
     senders: Array  # a mask of the sensors whose filters would give them
-    reading: Array  # for the first of those
+    input: Array  # u, for the first of those
     packets: int = 0  # that have repeated it
     refuted: bool = False  # the plant has been seen to be elsewhere
 
@@ -46,7 +46,7 @@ class Repeats:
 
     def __init__(self, model: Model) -> None:
         steady = model.steady
-        self._units, self._readers = np.sqrt(steady.scale), [np.linalg.pinv(K) for K in steady.K]
+        self._units, self._sensors = np.sqrt(steady.scale), len(steady.K)
         # Over g + 1 steps, a row x̂ becomes x̂ powers[g] + u sums[g].
         powers = np.array([np.linalg.matrix_power(steady.F, g) for g in range(_GAP + 1)])
         powers = powers.swapaxes(2, 3)
@@ -74,14 +74,14 @@ class Repeats:
             before = log_odds[first, row].argmax()
             earlier = [run for past in self._past for run in past.runs][before]
             run = runs[row] = earlier or Run(senders, np.zeros(0))
-            run.senders, run.reading = senders, self._readers[first] @ inputs[first, row, before]
+            run.senders, run.input = senders, inputs[first, row, before]
             run.packets += 1
         self._past.append(_Past(self._number, estimates, runs, inputs, log_odds))
         return runs
 
     def _chains(self, estimates: Array) -> tuple[Array, Array]:
         """The inputs and log odds of the chains that end in these estimates."""
-        none = len(self._readers), len(estimates), 0
+        none = self._sensors, len(estimates), 0
         inputs, log_odds = [np.zeros((*none, len(self._units)))], [np.zeros(none)]
         floor = self._rounding + (_EPSILON * np.abs(estimates / self._units).max(initial=1.0)) ** 2
         for past in self._past:

@@ -126,7 +126,7 @@ class Update:
     def _choose(self, accounts: Accounts, log_weights: Array) -> tuple[tuple[Array, ...], Array]:
         """The indices of the entries to go on with, and their log weights.
 
-        These stand in for the rest of their kind, or one with many likely names would seem unlikely.
+        They stand in for the rest of their kind, or one with many names would seem unlikely.
         """
         kinds = accounts.kinds
         tops = np.full(kinds.max() + 1, -np.inf)
