@@ -1,1 +1,1 @@
-"""A second opinion for a small rig, from a filter that has the sensors' faults in its model."""
+"""A second opinion for a rig of a few sensors, from a filter that has their faults in its model."""

@@ -18,7 +18,7 @@ from permfusion_ros.core.track.history import LONGEST_GAP
 
 SMALL = (3, 4)  # sensors: two cannot outvote each other, and more have too many orders to keep all
 _MOST_SENSORS = 12  # beyond these, too few of the orders are kept
-_MOST_VALUES = 32  # in a step's estimates; the cost grows with their cube
+_MOST_VALUES = 32  # in a step's estimates, or in its readings; the cost grows with their cube
 
 _BACKLOG = 48  # steps that are kept for a filter that is not running
 _CATCH_UP = 12  # of those in one step, so that none stalls
@@ -54,7 +54,8 @@ class Grounds(Enum):
 def has_appeal(model: Model, exact: bool) -> bool:
     """Whether the fault filter can help this rig, given whether its names are `exact`."""
     count = len(model.all_sensors)
-    affordable = count <= _MOST_SENSORS and count * len(model.states) <= _MOST_VALUES
+    width = max(max(sensor.C.shape) for sensor in model.all_sensors)
+    affordable = count <= _MOST_SENSORS and count * width <= _MOST_VALUES
     return count in SMALL or (not exact and count > 1 and affordable)
 
 
