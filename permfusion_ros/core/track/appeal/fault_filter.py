@@ -9,17 +9,22 @@ import numpy as np
 from permfusion_ros.core.linalg import Array, normalised
 from permfusion_ros.core.naming.result import Naming
 from permfusion_ros.core.prior.order_prior import OrderPrior
+from permfusion_ros.core.prior.place_prior import PlacePrior
 from permfusion_ros.core.rig.model import Model
-from permfusion_ros.core.track.appeal.accounts import Accounts
+from permfusion_ros.core.track.appeal.accounts import Accounts, as_keys
 from permfusion_ros.core.track.appeal.forecast import Forecast
 from permfusion_ros.core.track.appeal.habits import Habits
 from permfusion_ros.core.track.appeal.modes import Modes
+from permfusion_ros.core.track.appeal.repeats import Repeats, Run
+from permfusion_ros.core.track.appeal.standstills import Standstills
 from permfusion_ros.core.track.appeal.update import Update
 from permfusion_ros.core.track.belief import moments
 
 _SURPRISE = 10.0  # chi-square beyond the number of states, from which a jump is tried
 _JUMPED = 0.999  # the probability from which one is followed
+_APART = 4.0  # deviations, between accounts that put the plant in different places
 _LOST = 0.5  # a spell that four wild packets running make
+_MANY = 3  # wild packets; if they are half of a step's, it may be the prediction that is wrong
 _HIDDEN = 3  # lost packets whose readings may still show as wild in the next
 
 
@@ -31,7 +36,8 @@ class Opinion(NamedTuple):
     naming: Naming
     faulty: Array  # for each estimate, the probability that it is wild or its sender biased
     trouble: float  # that of any fault or jump
-    unsupported: float  # that of no estimate bearing the prediction out, with no liar known
+    unsupported: float  # that of all or many estimates being wild, with no liar known
+    unsound: float  # that of some sensor being biased or lately wild, if the plant is at `state`
     lost: bool  # most sensors are biased, or have been wild for some steps
 
 
@@ -42,10 +48,10 @@ class FaultFilter:
     the variance on a packet in each state.
     """
 
-    def __init__(self, model: Model, prior: OrderPrior, noise: Array) -> None:
+    def __init__(self, model: Model, prior: OrderPrior | PlacePrior, noise: Array) -> None:
         self._modes = modes = Modes(model)
         self._forecast, self._update = Forecast(model, modes), Update(model, modes, noise)
-        self._prior = prior
+        self._model, self._prior, self._repeats = model, prior, Repeats(model)
         self._n, self._sensors = len(model.states), len(model.sensors)
         self.reset()
 
@@ -53,16 +59,29 @@ class FaultFilter:
         """Forget the past steps."""
         self._accounts: Accounts | None = None
         self._habits = Habits(len(self._modes.rows))
+        self._standstills = Standstills(self._model)
+        self._repeats.reset()
+        self._state = np.zeros(self._n)
 
-    def step(self, estimates: Array, count: int, elapsed: int) -> Opinion:
-        """Take `count` packets and, in a last row of `estimates` if there is one, the reference."""
-        accounts, habits = self._expected(estimates, elapsed), self._habits
+    def step(self, estimates: Array, count: int, elapsed: int, offsets: bool = True) -> Opinion:
+        """Take `count` packets and, in a last row of `estimates` if there is one, the reference.
+
+        In a first step, `offsets` says whether sound sensors may well have some.
+        """
+        runs, habits = self._repeats.find(estimates, elapsed), self._habits
+        freezes = self._standstills.freezes(runs, elapsed)
+        if self._accounts is None:
+            accounts = self._forecast.first(estimates, habits.level, offsets)
+        else:
+            accounts = self._expected(self._accounts, estimates, elapsed, freezes)
         habits.unheard += elapsed
         wildness = habits.wildness * np.minimum(habits.unheard, 1 + _HIDDEN)
         anonymous, reference = slice(0, self._sensors), slice(self._sensors, None)
-        for row in reversed(range(len(estimates))):
+        for row in self._sequence(estimates, count, runs):
             sensors = anonymous if row < count else reference
-            accounts = self._update.observe(accounts, estimates[row], row, sensors, wildness)
+            accounts = self._update.observe(
+                accounts, estimates[row], row, sensors, wildness, runs[row]
+            )
         accounts = accounts.merged()
 
         sent = accounts.places[:, None] == np.arange(len(estimates))[:, None]
@@ -72,49 +91,69 @@ class FaultFilter:
         if not self._prior.learns:  # kept in the history, a learned prior would confirm itself
             accounts.log_weights[:] = log_weights
         accounts.log_weights[:] -= np.logaddexp.reduce(accounts.log_weights)
-        if weights @ (accounts.jumps > 0) > _JUMPED:
+        followed = self._followed(accounts, weights, elapsed)
+        if weights @ followed > _JUMPED and accounts.jumps[followed].any():
             accounts.jumps[:] = 0
         biased = self._modes.liars[accounts.modes, None] == np.arange(len(self._modes.rows))
         habits.learn(accounts, weights, biased)
-        self._accounts = accounts
+        state, covariance = self._estimate(accounts, weights, followed)
+        self._accounts, self._state = accounts, state
 
-        blamed = accounts.wild | biased
-        faulty = weights @ (sent & blamed[:, None]).any(axis=2)
-        trouble = float(weights @ (blamed.any(axis=1) | (accounts.jumps > 0)))
-        alone = accounts.wild.sum(axis=1) == len(estimates)
-        unsupported = float(weights @ (alone & ~biased.any(axis=1)))
-        unsound = weights @ np.maximum(accounts.spells, biased) > _LOST
-        lost = bool(2 * unsound.sum() > len(unsound))
+        excused = self._standstills.excused(runs, state, covariance)
+        blamed = (accounts.wild | biased) & ~sent[:, excused].any(axis=1)
+        alone = accounts.wild.sum(axis=1) >= min(len(estimates), max(_MANY, len(estimates) / 2))
+        ills = np.maximum(accounts.spells, biased)
+        worst = np.maximum(ills, accounts.wild).max(axis=1)
         return Opinion(
-            *self._estimate(accounts, weights),
-            self._naming(orders, weights),
-            faulty,
-            trouble,
-            unsupported,
-            lost,
+            state,
+            covariance,
+            _naming(orders, weights),
+            faulty=weights @ (sent & blamed[:, None]).any(axis=2),
+            trouble=float(weights @ (blamed.any(axis=1) | (accounts.jumps > 0))),
+            unsupported=float(weights @ (alone & ~biased.any(axis=1))),
+            unsound=float(np.average(worst, weights=weights * followed)),
+            lost=bool(2 * (weights @ ills > _LOST).sum() > ills.shape[1]),
         )
 
-    def _expected(self, estimates: Array, elapsed: int) -> Accounts:
+    def _sequence(self, estimates: Array, count: int, runs: list[Run | None]) -> list[int]:
+        """The rows with the plainest names first, as the likeliest accounts are kept after each."""
+        far = ((estimates - self._state) ** 2 / self._model.steady.scale).sum(axis=1)
+        return sorted(range(len(runs)), key=lambda row: (row < count, not runs[row], -far[row]))
+
+    def _expected(self, last: Accounts, estimates: Array, elapsed: int, freezes: Array) -> Accounts:
         forecast, level = self._forecast, self._habits.level
-        if self._accounts is None:
-            return forecast.first(estimates, level)
-        accounts = forecast.later(self._accounts, elapsed, level)
+        accounts = forecast.later(last, elapsed, level, freezes)
         surprise = self._update.surprise(accounts, estimates)
         if surprise > _SURPRISE + self._n:
             return forecast.with_jumps(accounts, estimates, elapsed, surprise, level)
         return accounts
 
-    def _estimate(self, accounts: Accounts, weights: Array) -> tuple[Array, Array]:
-        """A jump that is in doubt does not move the state, but the covariance covers it."""
+    def _followed(self, accounts: Accounts, weights: Array, elapsed: int) -> Array:
+        """A mask of the accounts in which the plant has jumped no farther than is all but sure.
+
+        How far it went may be in doubt too, as that depends on who sent the packets, and when.
+        """
+        if weights @ (accounts.jumps > 0) <= _JUMPED:
+            return accounts.jumps == 0
+        means, n = accounts.means[:, : self._n], self._n
+        before = np.linalg.matrix_power(self._model.A, elapsed) @ self._state
+        variances = accounts.covariances[:, :n, :n].diagonal(0, 1, 2)
+        ranking = np.argsort(((means - before) ** 2 / (weights @ variances)).sum(axis=1))
+        least = ranking[np.searchsorted(weights[ranking].cumsum(), 1 - _JUMPED)]
+        reach = _APART * np.sqrt(variances + variances[least])
+        return (np.abs(means - means[least]) <= reach).all(axis=1)
+
+    def _estimate(self, accounts: Accounts, weights: Array, followed: Array) -> tuple[Array, Array]:
+        """The state is that of the `followed` accounts, but the covariance covers them all."""
         means, n = accounts.means[:, : self._n], self._n
         mean, covariance = moments(weights, means, accounts.covariances[:, :n, :n])
-        stayed = weights * (accounts.jumps == 0)
+        stayed = weights * followed
         offset = stayed @ (means - mean) / stayed.sum()
         return mean + offset, covariance + np.outer(offset, offset)
 
-    def _naming(self, orders: Array, weights: Array) -> Naming:
-        codes = orders @ self._sensors ** np.arange(orders.shape[1])
-        _, first, groups = np.unique(codes, return_index=True, return_inverse=True)
-        sums = np.bincount(groups, weights)
-        possible = sums > 0
-        return Naming(orders[first[possible]], sums[possible], int(sums[possible].argmax()))
+
+def _naming(orders: Array, weights: Array) -> Naming:
+    _, first, groups = np.unique(as_keys(orders), return_index=True, return_inverse=True)
+    sums = np.bincount(groups, weights)
+    possible = sums > 0
+    return Naming(orders[first[possible]], sums[possible], int(sums[possible].argmax()))

@@ -8,7 +8,7 @@ import numpy as np
 
 from permfusion_ros.core.linalg import Array, symmetric
 from permfusion_ros.core.rig.model import Model
-from permfusion_ros.core.track.appeal.accounts import EARLIER, JUST_NOW, Accounts, joined
+from permfusion_ros.core.track.appeal.accounts import EARLIER, JUST_NOW, UNSEEN, Accounts, joined
 from permfusion_ros.core.track.appeal.modes import Modes
 from permfusion_ros.core.track.appeal.update import JITTER
 
@@ -17,11 +17,11 @@ _HEALS = 0.01
 _JUMPS = 1e-5  # the plant does, and the senders' filters lag behind
 _RESTARTS = 1e-6  # the past says nothing, as when they all start again
 _UNSETTLED = 0.01  # and then, that they are still on their way to the plant
+_MISNAMED = 0.1  # that the senders' estimates were not those of any account that was kept
 _SECOND_FAULT = 6.0  # log odds against a lie while another sensor is wild, and cannot check it
 
 _PARENTS = 6  # the likeliest accounts, from which new ones branch off
 _KIN = 5.0  # and the log odds against the best of them, at most
-_UNSEEN = 4  # of the steps since the last estimates, those in which a jump is tried
 _LOOSENESS = 10.0  # a jump's variance, in typical local ones, over the chi-square that suggests it
 _MISSED = 64.0  # the chi-square up to which the modes' own sizes explain a packet
 _DIGITS = 1e12  # the most that a variance may be, over the least of a packet's
@@ -39,13 +39,14 @@ class Forecast:
         sharpest = np.linalg.eigvalsh(model.steady.KRK / np.outer(units, units)).min()
         self._loosest = _DIGITS * max(sharpest, JITTER)
 
-    def first(self, estimates: Array, level: float) -> Accounts:
-        """With no history."""
+    def first(self, estimates: Array, level: float, offsets: bool) -> Accounts:
+        """With no history, but for whether the sensors may have had `offsets` all along."""
         accounts = self._anew(estimates, level, self._steady.vagueness)
-        return self._with_onsets(accounts, self._modes.at_first, level)
+        chances = self._modes.at_first if offsets else self._modes.chances
+        return self._with_onsets(accounts, chances, level)
 
-    def later(self, accounts: Accounts, elapsed: int, level: float) -> Accounts:
-        """So many steps on, before any estimate is seen."""
+    def later(self, accounts: Accounts, elapsed: int, level: float, freezes: Array) -> Accounts:
+        """So many steps on, with each sensor's odds of having just frozen."""
         modes = self._modes
         healed = accounts.take(_likeliest(accounts, accounts.modes > 0, 2 * _PARENTS))
         healed.log_weights[:] += math.log(_HEALS)
@@ -61,7 +62,8 @@ class Forecast:
             means, covariances = T @ means, T @ covariances @ T.swapaxes(1, 2) + noises
         accounts = accounts._replace(means=means[:, :, 0], covariances=symmetric(covariances))
 
-        return self._with_onsets(accounts, modes.chances, level)
+        chances = np.where(modes.stuck, freezes[modes.liars], modes.chances)
+        return self._with_onsets(accounts, chances, level)
 
     def with_jumps(
         self, accounts: Accounts, estimates: Array, elapsed: int, surprise: float, level: float
@@ -73,14 +75,20 @@ class Forecast:
         fresh = self._anew(estimates, level, variances)
         distance = (len(variances) + 1) / 2 * math.log(_LOOSENESS * surprise / looseness)
         fresh.log_weights[:] += math.log(_RESTARTS) - distance
-        fresh.jumps[:] = JUST_NOW
+        fresh.jumps[:] = JUST_NOW + UNSEEN  # the senders have had time to settle
         parts, effect = [accounts, fresh], self._modes.jump
-        parents = np.argsort(-accounts.log_weights)[: 3 * _PARENTS]
-        for _ in range(min(elapsed, _UNSEEN)):
-            moved = accounts.take(parents)
+        # A jump sorts the senders by their gains, and may show that the last names were wrong.
+        parents = accounts.merged()
+        parents = parents.take(np.argsort(-parents.log_weights)[:_PARENTS])
+        misnamed = parents.take(np.zeros(1, dtype=np.intp))
+        misnamed.covariances[:] += level * self._modes.settled
+        misnamed.log_weights[:] += math.log(_MISNAMED)
+        parents = joined([parents, misnamed])
+        for unseen in range(min(elapsed, UNSEEN)):
+            moved = parents.take(np.arange(len(parents.modes)))
             moved.covariances[:] += level * effect * variances @ effect.T
             moved.log_weights[:] += math.log(_JUMPS)
-            moved.spells[:], moved.jumps[:] = 0, JUST_NOW
+            moved.spells[:], moved.jumps[:] = 0, JUST_NOW + unseen
             parts.append(moved)
             effect = self._modes.transitions[0] @ effect
         return joined(parts)
@@ -88,8 +96,9 @@ class Forecast:
     def _with_onsets(self, accounts: Accounts, chances: Array, level: float) -> Accounts:
         """These accounts, and those in which another mode begins where the model has held."""
         modes, parents = self._modes, _likeliest(accounts, accounts.modes == 0, _PARENTS)
-        new = np.repeat(np.arange(1, len(chances)), len(parents))
-        begun = accounts.take(np.tile(parents, len(chances) - 1))
+        possible = 1 + np.flatnonzero(chances[1:])
+        new = np.repeat(possible, len(parents))
+        begun = accounts.take(np.tile(parents, len(possible)))
         # A lie has no scale: after a packet that was far off, it is tried at that size.
         missed = begun.squares[np.arange(len(new)), modes.liars[new]] * (modes.liars[new] >= 0)
         looseness = np.clip(missed, _MISSED, self._loosest) / _MISSED

@@ -9,8 +9,9 @@ from scipy.special import gammaln
 
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.rig.model import Model
-from permfusion_ros.core.track.appeal.accounts import Accounts
+from permfusion_ros.core.track.appeal.accounts import EARLIER, Accounts
 from permfusion_ros.core.track.appeal.modes import Modes
+from permfusion_ros.core.track.appeal.repeats import Run
 
 _WILD_SCALE = 8.0  # deviations; a wild packet's miss has a Cauchy distribution of this width
 _STRAY_SCALE = 3.0  # likewise, where its sender's gain cannot reach
@@ -50,35 +51,54 @@ class Update:
         return float(np.sort(squares)[len(squares) // 2])
 
     def observe(
-        self, accounts: Accounts, estimate: Array, row: int, sensors: slice, wildness: Array
+        self,
+        accounts: Accounts,
+        estimate: Array,
+        row: int,
+        sensors: slice,
+        wildness: Array,
+        run: Run | None,
     ) -> Accounts:
         """The likeliest accounts once this row of the step is given to one of `sensors`.
 
-        `wildness` has each sensor's chance of a wild packet, outside a spell.
+        `wildness` has each sensor's chance of a wild packet, outside a spell. An estimate in a
+        `run` is just what a frozen sensor would send, and a sound one the more, the less it misses.
         """
         rows = self._modes.rows[sensors]
         whiteners = self._whiteners(accounts.covariances, rows)
         white = (whiteners @ (estimate - accounts.means[:, rows])[..., None])[..., 0]
+        liars = np.where(self._modes.stuck, self._modes.liars, -1)[accounts.modes, None]
+        stuck = liars == np.arange(len(wildness))[sensors]
+        log_scales = np.log(whiteners.diagonal(0, 2, 3)).sum(axis=2)
+        if run is not None:
+            log_scales = np.minimum(log_scales - log_scales[accounts.log_weights.argmax()], 0)
+            white[stuck] = log_scales[stuck] = 0
+            log_scales -= _HOPELESS * ~run.senders[sensors]
         squares = (white * white).sum(axis=2)
         wild, freedoms = self._wild_density(whiteners, white, squares)
         chances = wildness[sensors] + (_GOES_ON - wildness[sensors]) * accounts.spells[:, sensors]
         log_weights = np.array((np.log1p(-chances) - squares / 2, np.log(chances) + wild))
-        log_weights += accounts.log_weights[:, None] + np.log(whiteners.diagonal(0, 2, 3)).sum(2)
+        log_weights += accounts.log_weights[:, None] + log_scales
         log_weights[:, accounts.places[:, sensors] >= 0] = -np.inf
 
-        is_wild, parents, columns = chosen = self._choose(accounts, log_weights)
-        new = accounts.take(parents)._replace(log_weights=log_weights[chosen])
+        (is_wild, parents, columns), log_weights = self._choose(accounts, log_weights)
+        new = accounts.take(parents)._replace(log_weights=log_weights)
         each, rows = np.arange(len(parents)), rows[columns]
         own = each, columns + sensors.start
         new.places[own], new.wild[own] = row, is_wild
         new.spells[own] += _SPELL * (is_wild - new.spells[own])
         new.squares[own] = (squares / freedoms)[parents, columns]
+        mute, stuck = is_wild.astype(bool), stuck[parents, columns]
+        if run is None:
+            new.modes[stuck] = 0  # it has a new reading
+        else:
+            mute |= stuck
 
         gains = whiteners[parents, columns] @ new.covariances[each[:, None], rows]
-        gains *= (1 - is_wild)[:, None, None]
+        gains *= ~mute[:, None, None]
         new.means[:] += (white[parents, columns, None] @ gains)[:, 0]
         new.covariances[:] -= gains.swapaxes(1, 2) @ gains
-        each = np.flatnonzero(is_wild)[:, None]
+        each = np.flatnonzero(mute)[:, None]
         rows = rows[each[:, 0]]
         new.covariances[each, rows] = new.covariances[each, :, rows] = 0
         new.means[each, rows], new.covariances[each, rows, rows] = estimate, self._noise
@@ -103,8 +123,11 @@ class Update:
         density -= math.log(math.pi) / 2 + (free + 1) / 2 * np.log1p(squares / _WILD_SCALE**2)
         return density - fixed / 2 * np.log1p(strays / _STRAY_SCALE**2), free
 
-    def _choose(self, accounts: Accounts, log_weights: Array) -> tuple[Array, ...]:
-        """The indices of the entries to go on with."""
+    def _choose(self, accounts: Accounts, log_weights: Array) -> tuple[tuple[Array, ...], Array]:
+        """The indices of the entries to go on with, and their log weights.
+
+        They stand in for the rest of their kind, or one with many names would seem unlikely.
+        """
         kinds = accounts.kinds
         tops = np.full(kinds.max() + 1, -np.inf)
         np.maximum.at(tops, kinds, log_weights.max(axis=(0, 2)))
@@ -113,5 +136,16 @@ class Update:
         kept = np.flatnonzero((gaps < _DEPTH) & (handicaps < _HOPELESS))
         if len(kept) > _BEAM:
             costs = (gaps + _HANDICAP * handicaps).ravel()[kept]
-            kept = kept[np.argpartition(costs, _BEAM)[:_BEAM]]
-        return np.unravel_index(kept, log_weights.shape)
+            # A jump's names look alike until several packets are in, so it has a beam of its own.
+            jumped = np.broadcast_to(accounts.jumps[:, None] > EARLIER, gaps.shape).ravel()[kept]
+            kept = np.concatenate(
+                [_cheapest(kept[part], costs[part]) for part in (jumped, ~jumped)]
+            )
+        chosen, shares = np.unravel_index(kept, log_weights.shape), np.exp(-gaps)
+        own = kinds[chosen[1]]
+        whole, part = np.bincount(kinds, shares.sum(axis=(0, 2))), np.bincount(own, shares[chosen])
+        return chosen, log_weights[chosen] + np.log(whole[own] / part[own])
+
+
+def _cheapest(entries: Array, costs: Array) -> Array:
+    return entries if len(entries) <= _BEAM else entries[np.argpartition(costs, _BEAM)[:_BEAM]]
