@@ -79,7 +79,7 @@ def _affordable(model: Model, loss: float) -> tuple[int, int]:
     steps = min(1.2e10 / (len(model.steady.joint) + 120) ** 3, 4000)
     if model.reference is None:
         steps *= 1 - loss**sensors  # an empty step costs as much, and is not scored
-    return max(int(steps), 4), min(8000 // min(sensors, MAX_ENUMERATED) ** 2, _doubtful(model))
+    return max(int(steps), 4), min(4000 // min(sensors, MAX_ENUMERATED) ** 2, _doubtful(model))
 
 
 def _doubtful(model: Model) -> int:

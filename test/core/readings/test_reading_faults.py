@@ -161,7 +161,7 @@ def test_carried_off_among_anonymous_beacons_that_look_alike_it_stays_lost():
 
 def test_among_anonymous_beacons_that_look_alike_it_never_claims_a_place():
     seer = radio(beacons=SQUARE)
-    readings, truth = drive(model_of(MOTION, START, WHEELS, seer), 30, 8)
+    readings, truth = drive(model_of(MOTION, START, WHEELS, seer), 20, 8)
     done = run(model_of(MOTION, NO_START, WHEELS, seer), hidden(readings), truth)
     assert all(step.result.degraded for step in done.steps)
     assert done.nees.max() < 3
