@@ -54,7 +54,8 @@ class Review:
     ) -> None:
         model = layout.model
         self._parts, self._witnesses = (layout, updater, search), witnesses
-        self._senders = model.senders
+        self._senders, self._search = model.senders, search
+        self._seen = [*search.place, *layout.angles]
         self._suspects = [
             number
             for number in range(len(model.senders))
@@ -148,6 +149,9 @@ class Review:
                 return False  # it has fallen behind the log
         else:
             start = max(bisect_left(log, self._since, hi=done, key=_STAMP), done - _BACKLOG)
+            start = next(
+                (i + 1 for i in range(done - 1, start - 1, -1) if self._is_vague(log[i])), start
+            )
             if (ramps := self._opened(log[start:done])) is None:
                 return False
             bank = ramps.first
@@ -168,14 +172,18 @@ class Review:
         self._ramps = ramps
         return is_current
 
+    def _is_vague(self, entry: Entry) -> bool:
+        """Whether the belief before a reading was too much so for one filter to start from."""
+        leader: Theory = entry.before[0]
+        P = leader.belief.P
+        return leader.searching or len(P) > 1 or bool(self._search.unknown(P[0])[self._seen].any())
+
     def _opened(self, entries: list[Entry]) -> Ramps | None:
         heard = {entry.sender for entry in entries}
         suspects = sorted(heard.intersection(self._suspects))
         if INFERRED in heard or not 2 < len(suspects) <= _MOST_SUSPECTS:
             return None
         first: Theory = entries[0].before[0]
-        if first.searching:
-            return None
         self._absent = {i for i, each in enumerate(first.standings) if each.out is not None}
         noises = {i: first.standings[i].scatter for i in suspects}
         span = (entries[-1].stamp - entries[0].stamp) * _BACKLOG // len(entries)
