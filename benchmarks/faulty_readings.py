@@ -26,8 +26,6 @@ from permfusion_ros.cli.common import table
 THREE = rigs.model_of(rigs.THREE)
 SHARED = rigs.model_of(rigs.THREE.replace("/b", "/a").replace("/c", "/a"))
 RADIOS = rigs.model_of(rigs.MOTION, rigs.START, rigs.WHEELS, rigs.radio())
-BEST_IS_FAST = {"a": (2, 0), "b": (10, 3), "c": (20, 7)}
-MIDDLE_IS_FAST = {"a": (10, 0), "b": (2, 1), "c": (10, 7)}
 
 
 def among_radios(model, seed):
@@ -36,8 +34,8 @@ def among_radios(model, seed):
 
 CASES = [  # name, model, its drive, the liars, what the fusion gets to see
     ("three position sensors", THREE, rigs.straight, "abc", list),
-    ("at 50, 10 and 5 Hz", THREE, partial(rigs.straight, rates=BEST_IS_FAST), "abc", list),
-    ("at 10, 50 and 10 Hz", THREE, partial(rigs.straight, rates=MIDDLE_IS_FAST), "abc", list),
+    ("at 50, 10 and 5 Hz", THREE, partial(rigs.straight, rates=rigs.BEST_IS_FAST), "abc", list),
+    ("at 10, 50 and 10 Hz", THREE, partial(rigs.straight, rates=rigs.MIDDLE_IS_FAST), "abc", list),
     ("on one topic, with no IDs", SHARED, rigs.straight, "abc", list),
     ("wheels and five radios", RADIOS, among_radios, "en", list),
     ("the radios with no IDs", RADIOS, among_radios, "en", rigs.hidden),

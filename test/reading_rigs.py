@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from permfusion_ros.api import Reading, load_model, make_centre, simulate_readings
+from permfusion_ros.offline.recording import open_recording
 
 SECOND = 10**9
 
@@ -19,6 +20,8 @@ sensors:
   - {name: b, measures: [x, y], std: 0.1, input: {topic: /b, fields: [x, y]}}
   - {name: c, measures: [x, y], std: 0.3, input: {topic: /c, fields: [x, y]}}
 """
+BEST_IS_FAST = {"a": (2, 0), "b": (10, 3), "c": (20, 7)}  # 50, 10 and 5 Hz, out of step
+MIDDLE_IS_FAST = {"a": (10, 0), "b": (2, 1), "c": (10, 7)}
 MOTION = """
 period: 0.1
 motion: {type: planar, noise: {x: 0.02, y: 0.02, yaw: 0.005, vx: 0.2, vyaw: 0.2}}
@@ -73,6 +76,18 @@ def straight(model, seed=0, steps=300, rates=None, jump=None):
                 values = state[:2] + np.sqrt(sensor.R.diagonal()) * random.standard_normal(2)
                 readings.append(Reading(sensor.name, stamp, values, tag=sensor.name))
     return Drive(readings, truth)
+
+
+def recorded(folder, seconds):
+    """A recording's model, and the readings of its first seconds."""
+    model = load_model(folder / "model.yaml")
+    with open_recording(model, folder / "readings", _unexpected) as recording:
+        readings = [each.reading for each in recording.readings()]
+    return model, [each for each in readings if each.stamp < readings[0].stamp + seconds * SECOND]
+
+
+def _unexpected(warning):
+    raise AssertionError(warning)
 
 
 def hidden(readings):

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Sequence
-from operator import attrgetter
 
 import numpy as np
 
@@ -21,7 +20,14 @@ from permfusion_ros.core.readings.disputes.theory import Theory, weights
 from permfusion_ros.core.readings.disputes.unease import Unease
 from permfusion_ros.core.readings.disputes.witnesses import Witnesses
 from permfusion_ros.core.readings.estimate import Estimator
-from permfusion_ros.core.readings.histories.belief import INFERRED, Belief, Entry, Histories, merged
+from permfusion_ros.core.readings.histories.belief import (
+    INFERRED,
+    STAMP,
+    Belief,
+    Entry,
+    Histories,
+    merged,
+)
 from permfusion_ros.core.readings.histories.inference import Inference
 from permfusion_ros.core.readings.histories.labels import Labels
 from permfusion_ros.core.readings.histories.search import Search
@@ -37,7 +43,6 @@ READING_METHODS = ("track", "greedy")
 _SERIOUS = 0.2  # the probability of a search from which the rig counts as lost
 _DISPUTED = 0.05  # the probability from which a rival theory is worth a mention
 _LONGEST_DOUBT = 10 * SECOND  # nanoseconds of motion that a jump forward in time adds doubt for
-_STAMP = attrgetter("stamp")
 
 
 class ReadingFuser:
@@ -133,10 +138,10 @@ class ReadingFuser:
         if not log or entry.stamp > log[-1].stamp:
             log.append(entry)
             return True
-        place = bisect_right(log, entry.stamp, key=_STAMP)
+        place = bisect_right(log, entry.stamp, key=STAMP)
         feed = self.model.feeds[entry.feed]
         if entry.sender >= 0 or len(feed.sensors) == 1:  # else two sensors may read the same
-            for other in log[bisect_left(log, entry.stamp, key=_STAMP) : place]:
+            for other in log[bisect_left(log, entry.stamp, key=STAMP) : place]:
                 same_source = (other.feed, other.sender) == (entry.feed, entry.sender)
                 if same_source and other.values == entry.values:
                     return False

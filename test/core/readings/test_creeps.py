@@ -2,14 +2,21 @@
 
 import numpy as np
 import pytest
-from reading_rigs import SECOND, THREE, model_of, run, straight, with_fault
+from reading_rigs import (
+    BEST_IS_FAST,
+    MIDDLE_IS_FAST,
+    SECOND,
+    THREE,
+    model_of,
+    recorded,
+    run,
+    straight,
+    with_fault,
+)
 
-from permfusion_ros.api import load_model, make_centre
-from permfusion_ros.offline.recording import open_recording
+from permfusion_ros.api import make_centre
 
 POSITIONS = model_of(THREE)
-BEST_IS_FAST = {"a": (2, 0), "b": (10, 3), "c": (20, 7)}  # 50, 10 and 5 Hz
-MIDDLE_IS_FAST = {"a": (10, 0), "b": (2, 1), "c": (10, 7)}
 
 
 def creep(rates, who, fault, seed, steps=250):
@@ -80,11 +87,8 @@ def test_small_lasting_errors_of_every_sensor_cost_little():
 @pytest.mark.parametrize(("name", "who", "since"), [("labyrinth", "107", 40), ("mrclam", "14", 50)])
 @pytest.mark.parametrize("fault", ["frozen", "creeping"])
 def test_a_real_beacon_that_fails_moves_the_robot_little(recordings, name, who, since, fault):
-    model = load_model(recordings / name / "model.yaml")
-    with open_recording(model, recordings / name / "readings", pytest.fail) as recording:
-        readings = [each.reading for each in recording.readings()]
+    model, readings = recorded(recordings / name, since + 30)
     since += readings[0].stamp / SECOND
-    readings = [each for each in readings if each.stamp / SECOND < since + 30]
     paths = []
     for seen in with_fault(readings, who, fault, since, since + 20):
         centre = make_centre(model)

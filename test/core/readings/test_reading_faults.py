@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from reading_rigs import (
+    BEST_IS_FAST,
     FIXES,
     MOTION,
     NO_START,
@@ -25,7 +26,6 @@ from reading_rigs import (
 from permfusion_ros.api import Conditions, SimulatedRig
 
 POSITIONS = model_of(THREE)
-RATES = {"a": (2, 0), "b": (10, 3), "c": (20, 7)}  # 50, 10 and 5 Hz, out of step
 
 
 @pytest.mark.parametrize("who", ["a", "b", "c"])
@@ -43,7 +43,7 @@ def test_one_liar_among_three_costs_no_more_than_its_readings(fault, who):
 
 
 def test_a_fast_sensor_cannot_outvote_two_slow_ones():
-    readings, truth = straight(POSITIONS, steps=150, rates=RATES)
+    readings, truth = straight(POSITIONS, steps=150, rates=BEST_IS_FAST)
     done = run(POSITIONS, with_fault(readings, "a", "restarted", 5, 15)[0], truth)
     assert done.errors[10:].max() < 0.4
     assert done.alerts["left_out"].endswith(": a")
@@ -51,7 +51,7 @@ def test_a_fast_sensor_cannot_outvote_two_slow_ones():
 
 @pytest.mark.parametrize("seed", [0, 2])
 def test_outliers_on_all_sensors(seed):
-    readings, truth = straight(POSITIONS, seed, steps=160, rates=RATES)
+    readings, truth = straight(POSITIONS, seed, steps=160, rates=BEST_IS_FAST)
     random = np.random.default_rng(seed)
     wild = [random.normal(0, 10, 2) if random.random() < 0.05 else None for _ in readings]
     pairs = list(zip(readings, wild, strict=True))

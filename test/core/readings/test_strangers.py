@@ -13,12 +13,12 @@ from reading_rigs import (
     hidden,
     model_of,
     radio,
+    recorded,
     run,
     with_fault,
 )
 
-from permfusion_ros.api import Reading, load_model, make_centre
-from permfusion_ros.offline.recording import open_recording
+from permfusion_ros.api import Reading, make_centre
 
 SEER = radio("[range, bearing]", "[0.2, 0.03]")
 CAMERA = model_of(MOTION, START, WHEELS, SEER)
@@ -57,13 +57,6 @@ def test_a_labelled_landmark_out_of_place_does_not_outvote_the_wheels():
     assert set(done.centre.counts.left_out) == {"m"}
 
 
-def mrclam(recordings, seconds):
-    model = load_model(recordings / "mrclam/model.yaml")
-    with open_recording(model, recordings / "mrclam/readings", pytest.fail) as recording:
-        readings = [each.reading for each in recording.readings()]
-    return model, [each for each in readings if each.stamp < readings[0].stamp + seconds * SECOND]
-
-
 def path(model, readings):
     centre = make_centre(model)
     return np.array([step.result.state[:2] for each in readings for step in centre.receive(each)])
@@ -71,7 +64,7 @@ def path(model, readings):
 
 def test_a_real_robot_that_sees_two_landmarks_among_strangers_keeps_its_place(recordings):
     """Two of this robot's landmarks fit better elsewhere in its field, from 270 s on."""
-    model, readings = mrclam(recordings, 310)
+    model, readings = recorded(recordings / "mrclam", 310)
     random, mixed = np.random.default_rng(10), []
     for each in readings:
         mixed.append(each)
@@ -84,7 +77,7 @@ def test_a_real_robot_that_sees_two_landmarks_among_strangers_keeps_its_place(re
 
 @pytest.mark.parametrize("since", [30, 50])
 def test_a_burst_of_false_sightings_does_not_move_a_real_robot(recordings, since):
-    model, readings = mrclam(recordings, since + 35)
+    model, readings = recorded(recordings / "mrclam", since + 35)
     since += readings[0].stamp / SECOND
     in_view = [each.label for each in readings if since < each.stamp / SECOND < since + 20]
     who = Counter(filter(None, in_view)).most_common(1)[0][0]
@@ -93,7 +86,7 @@ def test_a_burst_of_false_sightings_does_not_move_a_real_robot(recordings, since
 
 
 def test_a_real_robot_that_is_carried_off_finds_its_place_among_landmarks(recordings):
-    model, readings = mrclam(recordings, 160)
+    model, readings = recorded(recordings / "mrclam", 160)
     cut = readings[0].stamp + 150 * SECOND
     again = [each._replace(stamp=each.stamp + 130 * SECOND) for each in readings]
     spliced = [r for r in readings if r.stamp < cut] + [r for r in again if r.stamp >= cut]

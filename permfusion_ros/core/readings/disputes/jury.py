@@ -135,7 +135,7 @@ class Jury:
         return (before if stayed else leader).origin.twinned
 
     def _outvoted(self, heard: list[Heard], entry: Entry) -> list[Heard]:
-        """Whatever each has paid on its way, one sensor against two is a fault dearer."""
+        """Whatever each has paid on its way, one sensor against two is an outlier dearer."""
         votes = [
             self._witnesses.vote(each[0].standings, entry.sender, entry.stamp) for each in heard
         ]

@@ -9,11 +9,11 @@ from __future__ import annotations
 
 from bisect import bisect_left
 from collections import deque
-from operator import attrgetter
 
 import numpy as np
 
 from permfusion_ros.core.readings.disputes.ramps import Bank, Finding, Ramps
+from permfusion_ros.core.readings.disputes.rivals import RETRY
 from permfusion_ros.core.readings.disputes.standing import (
     FAULT,
     LASTING_FAULT,
@@ -24,7 +24,7 @@ from permfusion_ros.core.readings.disputes.standing import (
 )
 from permfusion_ros.core.readings.disputes.theory import Theory
 from permfusion_ros.core.readings.disputes.witnesses import Witnesses
-from permfusion_ros.core.readings.histories.belief import INFERRED, Entry
+from permfusion_ros.core.readings.histories.belief import INFERRED, STAMP, Entry
 from permfusion_ros.core.readings.histories.search import Search
 from permfusion_ros.core.readings.histories.update import Updater
 from permfusion_ros.core.readings.models.layout import Layout
@@ -42,8 +42,6 @@ _CALM_SPELL = SECOND // 2
 _NOTABLE = 1e-3  # the probability from which a finding counts
 _DISMISSED = 0.02  # that of them all, below which a review with no sign left ends
 _SURE = 0.999
-_LEAST_HOLD = 2 * SECOND
-_STAMP = attrgetter("stamp")
 
 
 class Review:
@@ -143,12 +141,12 @@ class Review:
         ramps, self._ramps = self._ramps, None
         if ramps and self._banks:
             last, bank = self._banks[-1]
-            start = bisect_left(log, last.stamp, hi=done, key=_STAMP)
+            start = bisect_left(log, last.stamp, hi=done, key=STAMP)
             start = next((i + 1 for i in range(start, done) if log[i] is last), 0)
             if not start:
                 return False  # it has fallen behind the log
         else:
-            start = max(bisect_left(log, self._since, hi=done, key=_STAMP), done - _BACKLOG)
+            start = max(bisect_left(log, self._since, hi=done, key=STAMP), done - _BACKLOG)
             start = next(
                 (i + 1 for i in range(done - 1, start - 1, -1) if self._is_vague(log[i])), start
             )
@@ -199,7 +197,7 @@ class Review:
             else each
             for number, each in enumerate(leader.standings)
         ]
-        held = stamp + max(lasted, _LEAST_HOLD)
+        held = stamp + max(lasted, RETRY)
         standings[sender] = standings[sender]._replace(charge=FAULT, out=stamp - lasted, held=held)
         histories = belief.histories.take(np.zeros(1, dtype=np.intp), np.zeros(1))
         belief = belief._replace(x=finding.x[None], P=finding.P[None], histories=histories)

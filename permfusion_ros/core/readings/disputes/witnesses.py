@@ -18,6 +18,7 @@ from permfusion_ros.core.readings.disputes.standing import (
 from permfusion_ros.core.readings.histories.kalman import gate
 from permfusion_ros.core.readings.models.layout import Layout
 from permfusion_ros.core.readings.reading import SECOND
+from permfusion_ros.core.rig.sensors import Sensor
 
 _SILENT = 3  # of a sender's own intervals, after which it is no witness
 _RECENT = 2 * SECOND  # it is one for at least this long
@@ -103,8 +104,7 @@ class Witnesses:
         own, seconds = sensor.R.diagonal(), 0
         for other in others:
             peer, standing = self._sensors[other], standings[other]
-            alike = not peer.beacons and np.array_equal(peer.C, sensor.C)
-            if alike and white and standing.white and standing.in_dispute:
+            if _reads_as(peer, sensor) and white and standing.white and standing.in_dispute:
                 gap = np.sqrt(own) * white - np.sqrt(peer.R.diagonal()) * standing.white
                 seconds += (gap**2 / (own + peer.R.diagonal())).sum() < gate(len(white))
         return bool(2 * (1 + seconds) > 1 + len(others) > 2)
@@ -130,9 +130,8 @@ class Witnesses:
             strain_if_off(standings[other], (gap / np.sqrt(peer.R.diagonal())).tolist())
             for other in _heard(standings, self._related[sender], sender, stamp)
             if other != suspect
-            and not (peer := self._sensors[other]).beacons
+            and _reads_as(peer := self._sensors[other], sensor)
             and not standings[other].in_dispute
-            and np.array_equal(peer.C, sensor.C)
         )
 
     def backing(self, standings: Sequence[Standing], sender: int, stamp: int) -> float | None:
@@ -167,6 +166,11 @@ class Witnesses:
                 found.append(other)
         found.sort(key=lambda other: (not self._related[sender, other], -information(other)))
         return found[:_MOST_SUSPECTS]
+
+
+def _reads_as(peer: Sensor, sensor: Sensor) -> bool:
+    """Whether their misses can be compared value by value."""
+    return not peer.beacons and np.array_equal(peer.C, sensor.C)
 
 
 def _heard(standings: Sequence[Standing], among: Array, sender: int, stamp: int) -> Iterator[int]:

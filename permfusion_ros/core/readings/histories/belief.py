@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from permfusion_ros.core.linalg import Array, normalised
 from permfusion_ros.core.readings.models.layout import Layout
 
 INFERRED = -1  # in place of the sender of a reading that names none
+STAMP = attrgetter("stamp")  # by which a log of entries is sorted
 _MET = 0.5  # deviations within which two histories have met again
 _MOST_COMPARED = 256  # histories; comparing all pairs of more would cost more than it saves
 
