@@ -1,4 +1,4 @@
-"""The parameters, topics, services, diagnostics and launch arguments of commit 0829f80's manual."""
+"""The parameters, topics, services, diagnostics and launch arguments of the releases' manuals."""
 
 from dataclasses import MISSING, fields
 from pathlib import Path
@@ -14,6 +14,7 @@ from permfusion_ros.nodes.launching import description, replay
 ROOT = Path(__file__).parents[2]
 STORED = ROOT / "test" / "release" / "stored"
 MODEL = str(STORED / "every_key.yaml")
+READINGS = str(STORED.with_name("readings") / "every_key.yaml")
 PACKET = "permfusion_ros/msg/LocalEstimate"
 
 AUDIENCE = {"rate": 1.0, "wait_for": "", "grace": 4.0}
@@ -28,16 +29,31 @@ DEFAULTS = {
         "publish_tf": False,
         "autostart": True,
         "diagnostics_period": 1.0,
+        "lateness": 1.0,
+        "odom_frame": "",
+        "transform_tolerance": 0.0,
+        "republish": False,
+        "linger": 0.0,
+        "log_silence": True,
     },
     "sensor_node": {
         **dict.fromkeys(["input_topic", "input_type", "input_fields"], ""),
         "diagnostics_period": 1.0,
+        "timeout": 0.0,
+        "log_silence": True,
     },
     "plant_node": {"seed": 0, "steps": 0, **AUDIENCE},
+    "robot_node": {"seed": 0, "steps": 0, "loss": 0.0, "clock": False, **AUDIENCE},
     "channel_node": {"seed": 0, "loss": 0.0, "timeout": 0.0},
     "monitor_node": {"prior": "learn", "report": "", "force": False, "summary": ""},
-    "player_node": {"loop": False, "topics": "", "clock_period": 0.025, **AUDIENCE},
-    "recorder_node": {"force": False},
+    "player_node": {
+        "loop": False,
+        "topics": "",
+        "clock_period": 0.025,
+        "trailing_ticks": 20,
+        **AUDIENCE,
+    },
+    "recorder_node": {"force": False, "model": "", "linger": 0.0},
 }
 FUSION_KEYS = (
     "method; model_id; rate (Hz); latency, mean (ms); latency, max (ms); publishers on estimates; "
@@ -46,28 +62,33 @@ FUSION_KEYS = (
     "packets with another model_id; clock offset (steps); last heard: front left (s ago); doubt; "
     "misfit; degraded"
 )
+READINGS_KEYS = (
+    "method; model_id; rate (Hz); latency, mean (ms); latency, max (ms); publishers on uwb; steps; "
+    "restarts; packets received; packets fused; packets pending; dropped: late; dropped: nobody; "
+    "dropped: not_finite; dropped: contradicted; dropped: unknown_id; dropped: overflow; doubt; "
+    "misfit; degraded; last heard: gnss (s ago); gain: wheels; bias: wheels; swapped; datum"
+)
 SENSOR_KEYS = (
     "readings; estimates sent; estimates withheld; settled; steps missed; readings between steps; "
-    "readings not valid; readings with a stray stamp; restarts; publishers of readings; subscribers"
+    "readings not valid; readings with a stray stamp; restarts; publishers of readings; "
+    "subscribers; readings with a stuck stamp; readings disowned; readings refuted; "
+    "readings frozen; jumps followed; resets"
 )
 EVERY_LAUNCH = {"method": "track", "prior": "learn", "namespace": "", "params_file": ""}
+EVERY_LAUNCH |= {"lateness": 1.0, "autostart": True}
+SIMULATION = {"steps": 0, "seed": 0, "channel": False, "loss": 0.0, "rate": 1.0}
+SIMULATION |= {"record": "", "report": "", "force": False}
 LAUNCH_ARGUMENTS = {
-    ("aircraft", "Simulation"): {
-        "model": "aircraft",
-        "steps": 0,
-        "seed": 0,
-        "channel": False,
-        "loss": 0.0,
-        "rate": 1.0,
-        "record": "",
-        "report": "",
-        "force": False,
-    },
+    ("aircraft", "Simulation"): {"model": "aircraft", **SIMULATION},
+    ("robot", "SimulatedRobot"): {"model": "robot", "rviz": False, **SIMULATION},
     ("fusion", "Robot"): {
         "model": MISSING,
         "sensors": True,
         "use_sim_time": False,
         "publish_tf": False,
+        "odom_frame": "",
+        "transform_tolerance": 0.0,
+        "use_respawn": False,
     },
     ("replay", "Replay"): {
         "model": MISSING,
@@ -117,6 +138,7 @@ def test_the_fusion_node(bench):
         "fused": "permfusion_ros/msg/FusedEstimate",
         "arrangements": "permfusion_ros/msg/ArrangementPosterior",
         "odometry/filtered": "nav_msgs/msg/Odometry",
+        "resets": "std_msgs/msg/Empty",
         "senders/front_left": PACKET,
         "senders/sensor_2": PACKET,
         "/diagnostics": "diagnostic_msgs/msg/DiagnosticArray",
@@ -128,6 +150,26 @@ def test_the_fusion_node(bench):
     services["fusion_node/change_state"] = "lifecycle_msgs/srv/ChangeState"
     wait_for_names(bench, "fusion_node", "service", services)
     assert_diagnoses(bench, watch, FUSION_KEYS)
+
+
+def test_the_fusion_node_of_a_rig_of_readings(bench):
+    watch = Watch(bench, "fusion_node")
+    start(bench, "fusion_node", model=READINGS, republish=True)
+    outputs = {
+        "fused": "permfusion_ros/msg/FusedEstimate",
+        "arrangements": "permfusion_ros/msg/ArrangementPosterior",
+        "odometry/filtered": "nav_msgs/msg/Odometry",
+        "markers": "visualization_msgs/msg/MarkerArray",
+        "senders/red_pole": PACKET,
+    }
+    wait_for_names(bench, "fusion_node", "publisher", outputs)
+    inputs = {
+        "set_pose": "geometry_msgs/msg/PoseWithCovarianceStamped",
+        "/left/odom": "nav_msgs/msg/Odometry",
+        "uwb": "sensor_msgs/msg/Range",
+    }
+    wait_for_names(bench, "fusion_node", "subscriber", inputs)
+    assert_diagnoses(bench, watch, READINGS_KEYS)
 
 
 def test_the_sensor_node(bench):
@@ -142,6 +184,10 @@ def test_the_sensor_node(bench):
 @pytest.mark.parametrize("name", ["plant_node", "channel_node", "monitor_node"])
 def test_a_node_of_the_simulation(bench, name):
     start(bench, name, model=MODEL)
+
+
+def test_the_simulated_robot(bench):
+    start(bench, "robot_node", model="robot")
 
 
 def test_the_player(bench):

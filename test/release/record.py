@@ -35,7 +35,7 @@ def write_readings():
                 bag.write_raw(topic, step * 10**8, b"\0\1\0\0" + struct.pack("<d", value))
 
 
-def save(name, sections):
+def save(path, sections):
     """JSON with a line for each entry."""
     parts = [
         f"{json.dumps(title)}: {{\n"
@@ -43,7 +43,7 @@ def save(name, sections):
         + "\n}"
         for title, entries in sections.items()
     ]
-    (STORED / name).write_text("{\n" + ",\n".join(parts) + "\n}\n")
+    path.write_text("{\n" + ",\n".join(parts) + "\n}\n")
 
 
 def main():
@@ -58,7 +58,7 @@ def main():
         "priors": {name: surface.plain(api.load_prior(name)) for name in surface.PRIORS},
         "bags": {name: surface.bag_contents(name) for name in surface.BAGS},
     }
-    save("contents.json", contents)
+    save(STORED / "contents.json", contents)
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(shutil.copytree(STORED, f"{folder}/stored"))
         keys = {line: sorted(surface.key_paths(command(line))) for line in surface.COMMANDS}
@@ -69,7 +69,7 @@ def main():
         "json": keys,
         "messages": surface.message_fields(),
     }
-    save("offered.json", offered)
+    save(STORED / "offered.json", offered)
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ from permfusion_ros.formats.bags.reader import BagReader
 from permfusion_ros.resources import data_folder
 
 STORED = Path(__file__).parent / "stored"
+READINGS = Path(__file__).parent / "readings"
 SHIPPED = ("aircraft", "ground_robot", "quadrotor", "rover", "turtlebots")
 MODELS = (*SHIPPED, "every_key", "nine", "walk")
 PRIORS = {"prior_orders.yaml": "aircraft.yaml", "prior_places.yaml": "nine.yaml"}
@@ -41,6 +42,28 @@ METHODS = {
     "SensorFilter": ("read",),
     "LocalFilter": ("step",),
     "Result": ("orders",),
+}
+
+# What 894bac0 added. Each command runs in a copy of `readings/`.
+READING_MODELS = ("robot", "every_key", "linear", "first_fix")
+SHIPPED_LATER = ("robot", "quadrotor_fitted", "rover_fitted", "turtlebots_fitted")
+READING_BAGS = ("drive.mcap", "fused.mcap")
+READING_COMMANDS = (
+    "simulate robot.yaml --steps 5 --rate gyro=20 --polling random --strangers 0.1 --out new.csv",
+    "replay every_key.yaml drive.mcap --score --hide-senders --lateness 0.5 --out new_fused.csv",
+    "replay linear.yaml linear --truth linear_truth.csv",
+    "init drive.mcap --out drafted.yaml",
+    "fit linear.yaml linear --out tuned.yaml",
+)
+READING_METHODS = {
+    "ReadingFuser": (),
+    "ReadingCentre": (
+        *("receive", "poll", "flush", "reset", "move", "alerts", "findings"),
+        *("sensor_summary", "calibration", "swapped"),
+    ),
+    "Centre": ("alerts", "findings"),
+    "SensorFilter": ("read", "alerts", "findings"),
+    "SimulatedRig": ("advance",),
 }
 
 
@@ -68,15 +91,32 @@ def model_contents(name):
     return {**plain(model), "model_id": model.model_id}
 
 
-def bag_contents(name):
+def readings_model_contents(name):
+    """The beacons' places are held by the `model_id`."""
+    model = api.load_model(READINGS / f"{name}.yaml")
+    contents = {**plain(model), "model_id": model.model_id}
+    for sensor in contents["sensors"]:
+        sensor["beacons"] = [beacon["name"] for beacon in sensor["beacons"]]
+    return contents
+
+
+def bag_contents(name, folder=STORED):
     """Every message, with its topic, type and recording time."""
 
     def refuse(warning):
         raise AssertionError(warning)
 
-    with BagReader(STORED / name, refuse) as bag:
+    with BagReader(folder / name, refuse) as bag:
         messages = bag.messages(bag.topics)
         return [[topic.name, topic.type, time, plain(each)] for topic, time, each in messages]
+
+
+def bag_topics(name, folder=READINGS):
+    """For each topic, its type, its count of messages, and the last of them."""
+    found = {}
+    for topic, kind, _, message in bag_contents(name, folder):
+        found[topic] = [kind, found.get(topic, [0, 0])[1] + 1, message]
+    return found
 
 
 def key_paths(value, path=""):
@@ -90,11 +130,21 @@ def key_paths(value, path=""):
 
 
 def signatures():
-    """Each parameter's name, kind and default, for what the manual says may be called."""
-    called = {name: getattr(api, name) for name in ("load_model", "load_prior", "save_prior")}
-    called |= {name: getattr(api, name) for name in ("simulate", "Arrangement", *METHODS)}
-    del called["Result"]
-    for kind, names in METHODS.items():
+    """Of what 0829f80's manual says may be called."""
+    functions = ("load_model", "load_prior", "save_prior", "simulate", "Arrangement")
+    return _signatures([*functions, *(kind for kind in METHODS if kind != "Result")], METHODS)
+
+
+def reading_signatures():
+    """Of what 894bac0's manual adds."""
+    functions = ("make_centre", "simulate_readings", "Reading", "Conditions", "SimulatedPeriod")
+    return _signatures([*functions, *READING_METHODS], READING_METHODS)
+
+
+def _signatures(functions, methods):
+    """Each parameter's name, kind and default."""
+    called = {name: getattr(api, name) for name in functions}
+    for kind, names in methods.items():
         called |= {f"{kind}.{name}": getattr(getattr(api, kind), name) for name in names}
     return {
         name: [

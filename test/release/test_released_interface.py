@@ -1,15 +1,26 @@
-"""A program written against the release keeps working. Anything may be added, and nothing lost."""
+"""A program written against a release keeps working. Anything may be added, and nothing lost."""
 
 import json
 from operator import attrgetter
 from types import SimpleNamespace
 
 import pytest
-from release_surface import STORED, command, key_paths, message_fields, options, signatures
+from release_surface import (
+    READINGS,
+    STORED,
+    command,
+    key_paths,
+    message_fields,
+    options,
+    reading_signatures,
+    signatures,
+)
 
 from permfusion_ros import api
 
 OFFERED = json.loads((STORED / "offered.json").read_text())
+LATER = json.loads((READINGS / "offered.json").read_text())
+RELEASES = {"0829f80": OFFERED, "894bac0": LATER}
 ATTRIBUTES = {
     "model": "names sensors period states reference model_id",
     "fuser": "method prior.orders prior.snapshot prior.restore prior.reset prior.places",
@@ -22,15 +33,24 @@ ATTRIBUTES = {
 }
 
 
+def each_of(section):
+    """A test's cases: what each release had in this section."""
+    return [
+        pytest.param(name, then, id=f"{release}-{name}")
+        for release, offered in RELEASES.items()
+        for name, then in offered[section].items()
+    ]
+
+
 def test_the_api_has_its_names():
-    assert set(OFFERED["api"]["names"]) <= set(api.__all__) <= set(dir(api))
+    assert set(OFFERED["api"]["names"] + LATER["api"]["names"]) <= set(api.__all__) <= set(dir(api))
     assert set(OFFERED["api"]["methods"]) <= set(api.METHODS)
     assert issubclass(api.PermfusionError, ValueError)
 
 
-@pytest.mark.parametrize("name", OFFERED["signatures"])
-def test_a_call_means_what_it_meant(name):
-    then, now = OFFERED["signatures"][name], signatures()[name]
+@pytest.mark.parametrize(("name", "then"), each_of("signatures"))
+def test_a_call_means_what_it_meant(name, then):
+    now = (signatures() | reading_signatures())[name]
     by_place = [parameter for parameter in then if parameter[1] != "KEYWORD_ONLY"]
     assert now[: len(by_place)] == by_place
     assert [parameter for parameter in then if parameter not in now] == []
@@ -53,9 +73,30 @@ def test_the_apis_objects_have_their_attributes():
     assert made.order._fields == tuple(ATTRIBUTES["order"].split())
 
 
-@pytest.mark.parametrize("name", OFFERED["options"])
-def test_a_command_takes_its_options(name):
-    then, now = OFFERED["options"][name], options()[name]
+def test_a_centre_of_readings_does_what_the_manual_said():
+    model = api.load_model(READINGS / "robot.yaml")
+    centre = api.ReadingCentre(api.ReadingFuser(model))
+    assert isinstance(api.make_centre(model), api.ReadingCentre)
+    *_, period = periods = list(api.simulate_readings(model, 10, 1, api.Conditions(loss=0.0)))
+    readings = [reading for each in periods for reading in each.readings]
+    steps = [step for each in readings for step in centre.receive(api.Reading(*each[:3]))]
+    result = (steps + centre.flush())[-1].result
+    assert result.state[:2] == pytest.approx(period.truth[:2], abs=0.5)
+    assert period._fields == ("stamp", "truth", "readings")
+    assert readings[0]._fields == ("sensor", "stamp", "values", "label", "variances", "tag")
+    attrgetter(*ATTRIBUTES["result"].split(), "names", "left_out", "disputed")(result)
+    attrgetter(*ATTRIBUTES["counts"].split(), "left_out")(centre.counts)
+    attrgetter("deadline", "fuser.method", "fuser.prior.snapshot", "fuser.prior.reset")(centre)
+    assert len(result.orders(1)[0].order) == len(result.senders) == len(result.probabilities)
+    assert len(centre.fuser.prior.orders(1)[0].order) == 2
+    assert centre.sensor_summary()["gyro"]["readings"] == 10
+    assert set(centre.calibration()["gyro"]) >= {"gain", "gain_std", "bias", "bias_std"}
+    assert (centre.alerts(), centre.findings(), centre.swapped()) == ({}, [], {})
+
+
+@pytest.mark.parametrize(("name", "then"), each_of("options"))
+def test_a_command_takes_its_options(name, then):
+    now = options()[name]
     for word, old in then.items():
         new = now[word]
         assert new["takes_value"] == old["takes_value"], word
@@ -69,6 +110,11 @@ def test_a_command_gives_its_json_keys(in_stored, line):
     assert set(OFFERED["json"][line]) - key_paths(command(line)) == set()
 
 
-@pytest.mark.parametrize("name", OFFERED["messages"])
-def test_a_message_has_exactly_its_fields(name):
-    assert message_fields()[name] == OFFERED["messages"][name]
+@pytest.mark.parametrize("line", LATER["json"])
+def test_a_command_gives_its_json_keys_for_readings(in_readings, line):
+    assert set(LATER["json"][line]) - key_paths(command(line)) == set()
+
+
+@pytest.mark.parametrize(("name", "then"), each_of("messages"))
+def test_a_message_has_exactly_its_fields(name, then):
+    assert message_fields()[name] == then
