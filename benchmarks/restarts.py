@@ -1,12 +1,14 @@
 """Kills the fusion node again and again while packets flow: does each new one hear them?
 
-    python benchmarks/restarts.py [--worst] [--unaided]
+    python benchmarks/restarts.py [--shared-memory]
 
+The nodes have the profile config/no_shared_memory.xml, unless --shared-memory is given.
 It exits with 1 if any new node stays deaf, or if this sender is frozen inside Fast DDS.
 """
 
 import argparse
 import faulthandler
+import os
 import random
 import statistics
 import sys
@@ -17,15 +19,13 @@ from signal import SIGKILL
 from node_bench import private_bench
 
 # isort: split
-from ros_kill import kill_between_messages
 from ros_nodes import Fusion, stamps
 
+from permfusion_ros.nodes.domain import NO_SHARED_MEMORY
 from permfusion_ros.sim.simulation import simulate
 
 DEAF_AFTER = 25.0  # seconds from the node's start: more than DDS takes to forget the old one
 FROZEN_AFTER = 120.0
-UNAIDED = """import contextlib, permfusion_ros.nodes.stale_ports as ports
-ports.avoiding_stale_ports = contextlib.nullcontext"""
 
 
 def seconds_to_fuse(fusion, steps):
@@ -46,13 +46,13 @@ def seconds_to_fuse(fusion, steps):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--restarts", type=int, default=100)
-    parser.add_argument("--worst", action="store_true", help="kill at the worst moment each time")
-    parser.add_argument("--unaided", action="store_true", help="let the node take any port")
+    parser.add_argument("--shared-memory", action="store_true", help="as Fast DDS is by default")
     args = parser.parse_args()
     times, bursts = [], random.Random(0)
     with private_bench() as bench:
-        prelude = UNAIDED if args.unaided else ""
-        fusion = Fusion(bench, timeout=0, diagnostics_period=1, prelude=prelude)
+        if not args.shared_memory:
+            os.environ.update(NO_SHARED_MEMORY)
+        fusion = Fusion(bench, timeout=0, diagnostics_period=1)
         steps = iter(simulate(fusion.model, 10**7, seed=1))
         for restart in count():
             faulthandler.dump_traceback_later(FROZEN_AFTER, exit=True)
@@ -63,10 +63,7 @@ def main():
                 break
             for _ in range(bursts.randrange(1, 8)):
                 fusion.send_step(next(steps))
-            if args.worst:
-                kill_between_messages(fusion.process)
-            else:
-                fusion.process.stop(SIGKILL)
+            fusion.process.stop(SIGKILL)
             fusion.start()
     heard = [seconds for seconds in times[1:] if seconds is not None]
     print(f"deaf in {args.restarts - len(heard)} of {args.restarts} restarts")

@@ -1,4 +1,4 @@
-"""DDS settings, as environment variables: a domain of one's own, and quick discovery."""
+"""DDS settings, as environment variables: a domain of one's own, and Fast DDS's profiles."""
 
 from __future__ import annotations
 
@@ -9,12 +9,21 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.nodes.compat import LOCALHOST_ONLY, PROFILE_VARIABLE
+from permfusion_ros.nodes.compat import LOCALHOST_ONLY, PROFILE_VARIABLE, PROFILE_VARIABLES
+from permfusion_ros.resources import data_folder
 
 QUICK_DISCOVERY = {PROFILE_VARIABLE: str(Path(__file__).with_name("quick_discovery.xml"))}
+# A process that is killed can leave its shared-memory port such that its successor hears nothing.
+NO_SHARED_MEMORY = {PROFILE_VARIABLE: str(data_folder() / "config/no_shared_memory.xml")}
 
 # Above the numbers that people tend to pick, and with DDS ports below Linux's ephemeral range.
 _DOMAINS = range(50, 101)
+
+
+def has_own_profile() -> bool:
+    """Whether the user has given Fast DDS a profile, which ours must then not replace."""
+    in_folder = ("DEFAULT_FASTRTPS_PROFILES.xml", "DEFAULT_FASTDDS_PROFILES.xml")
+    return any(map(os.environ.get, PROFILE_VARIABLES)) or any(map(os.path.isfile, in_folder))
 
 
 @contextmanager

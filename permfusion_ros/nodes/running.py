@@ -19,7 +19,6 @@ from permfusion_ros.bindings import require_ros
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.threads import hold_blas_to_one_thread
 from permfusion_ros.nodes import compat
-from permfusion_ros.nodes.stale_ports import avoiding_stale_ports
 
 if TYPE_CHECKING:
     from rclpy.node import Node
@@ -91,8 +90,7 @@ def _run(factory: Callable[[], Node], arguments: Sequence[str]) -> None:
                 f"unexpected argument {stray[0]!r}; give parameters as --ros-args -p NAME:=VALUE"
             )
         try:
-            with avoiding_stale_ports():
-                node = factory()
+            node = factory()
         except ParameterException as error:  # one of rclpy's own, such as use_sim_time
             raise PermfusionError(str(error)) from None
         cleanup.callback(node.destroy_node)

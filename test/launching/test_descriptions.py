@@ -4,6 +4,7 @@ import pytest
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.formats.model_file import load_model
+from permfusion_ros.nodes.domain import NO_SHARED_MEMORY
 from permfusion_ros.nodes.launching.description import Robot, SimulatedRobot, Simulation
 from permfusion_ros.nodes.launching.replay import Replay
 from permfusion_ros.offline.simulate import write_bag
@@ -48,8 +49,15 @@ def test_a_replay_waits_for_subscribers_that_announce_themselves_every_3_s(bag):
     assert player.parameters["grace"] > 3
 
 
+def test_nodes_that_respawn_keep_off_shared_memory():
+    assert not any(node.environment for node in Robot(model="rover").processes())
+    for node in Robot(model="rover", use_respawn=True).processes():
+        assert node.respawn and node.environment == NO_SHARED_MEMORY
+
+
 def test_a_users_own_dds_profile_is_kept(monkeypatch):
     monkeypatch.setenv("FASTRTPS_DEFAULT_PROFILES_FILE", "mine.xml")
+    assert not Robot(model="robot", use_respawn=True).processes()[0].environment
     nodes = by_name(Simulation())
     assert not any(node.environment for node in nodes.values())
     assert "grace" not in nodes["plant_node"].parameters

@@ -10,13 +10,12 @@ import numpy as np
 import psutil
 import pytest
 from rclpy.serialization import serialize_message
-from ros_kill import kill_between_messages
 from ros_nodes import SENSOR, STOCK_EXECUTOR, Fusion, packet, stamps
 from rosgraph_msgs.msg import Clock
 
 from permfusion_ros.msg import LocalEstimate
 from permfusion_ros.nodes.compat import PROFILE_VARIABLE
-from permfusion_ros.nodes.domain import QUICK_DISCOVERY
+from permfusion_ros.nodes.domain import NO_SHARED_MEMORY
 from permfusion_ros.sim.plant import Plant
 from permfusion_ros.sim.simulation import simulate
 
@@ -247,29 +246,8 @@ def test_a_flood_leaves_memory_bounded_and_the_node_recovers(bench):
     assert_accounted_for(fusion)
 
 
-def test_a_node_hears_after_a_kill_that_its_senders_never_notice(bench):
-    fusion = Fusion(bench, timeout=0)
-    steps = iter(simulate(fusion.model, 10**6, seed=1))
-
-    def fuses():
-        fusion.fused.clear()
-        first = next(steps).stamp
-
-        def heard():
-            fusion.send_step(next(steps))
-            bench.spin(0.02)
-            return max(stamps(fusion.fused), default=0) > first
-
-        bench.wait(heard, "a fused step")
-
-    fuses()
-    kill_between_messages(fusion.process)
-    fusion.start()
-    fuses()
-
-
 def test_sensors_and_centre_start_late_are_killed_and_come_back(bench, monkeypatch):
-    for variable, value in QUICK_DISCOVERY.items():
+    for variable, value in NO_SHARED_MEMORY.items():
         monkeypatch.setenv(variable, value)
     fusion = Fusion(bench, timeout=0)
     fusion.process.stop()
@@ -321,6 +299,9 @@ def test_sensors_and_centre_start_late_are_killed_and_come_back(bench, monkeypat
     fuses(3, True)
     assert (np.diff(stamps(fusion.fused)) > 0).all()
 
+    # The fault needs a kill within some microseconds, so its absence is shown by its cause's.
+    locks = [file.path for file in psutil.Process(fusion.process.pid).open_files()]
+    assert not [path for path in locks if re.search(r"_port\d+_el$", path)]
     fusion.process.stop(SIGKILL)
     fusion.start()
     fuses(3, True)

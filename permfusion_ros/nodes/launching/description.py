@@ -22,8 +22,7 @@ from permfusion_ros.core.rig.sensors import Sensor
 from permfusion_ros.formats.messages import LOCAL_ESTIMATE
 from permfusion_ros.formats.model_file import load_model, model_path
 from permfusion_ros.formats.odometry import require_pose
-from permfusion_ros.nodes.compat import PROFILE_VARIABLES
-from permfusion_ros.nodes.domain import QUICK_DISCOVERY
+from permfusion_ros.nodes.domain import NO_SHARED_MEMORY, QUICK_DISCOVERY, has_own_profile
 from permfusion_ros.nodes.launching.processes import Command, NodeProcess
 from permfusion_ros.nodes.simulation import wiring
 from permfusion_ros.offline.paths import check_outputs
@@ -99,7 +98,8 @@ class Robot(Rig):
         nodes = [self._fusion(time | frames, leads=True)]
         if self.sensors:
             nodes += [self._sensor(*each, time, spare=True) for each in real_sensors(model)]
-        return [replace(node, respawn=self.use_respawn) for node in nodes]
+        profile = NO_SHARED_MEMORY if self.use_respawn and not has_own_profile() else {}
+        return [replace(node, respawn=self.use_respawn, environment=profile) for node in nodes]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -209,7 +209,7 @@ def real_sensors(model: Model) -> list[tuple[str, Sensor]]:
 def fed_by(source: NodeProcess, nodes: list[NodeProcess]) -> list[NodeProcess]:
     """All of them, with the source held back until the others have found each other."""
     source.parameters["wait_for"] = ",".join(node.name for node in nodes)
-    if any(map(os.environ.get, PROFILE_VARIABLES)):  # the user's own DDS profile stays
+    if has_own_profile():
         return [*nodes, source]
     source.parameters.setdefault("grace", _QUICK_GRACE)
     return [replace(node, environment=QUICK_DISCOVERY) for node in (*nodes, source)]
