@@ -96,6 +96,10 @@ class Entry:
             raise self.error(f"{text.quoted(name)} is not {kind}; {text.suggest(name, names)}")
         return place
 
+    def flag(self) -> bool:
+        """True or false, or YAML's yes or no."""
+        return bool(self.choice(("false", "true", "no", "yes"), "true or false") % 2)
+
     def number(self, least: float = -MAX_MAGNITUDE, most: float = MAX_MAGNITUDE) -> float:
         """A finite number, which may be written as a fraction."""
         written = self.node.value
@@ -113,6 +117,11 @@ class Entry:
             bound = f"at least {least:g}" if value < least else f"at most {most:g}"
             raise self.error(f"is {value:g}; it must be {bound}")
         return value
+
+    def bound(self) -> float:
+        """A number that may be infinite."""
+        value = _value(self.node.value) if isinstance(self.node.value, str) else None
+        return value if value is not None and math.isinf(value) else self.number()
 
     def integer(self, least: int, most: float = MAX_MAGNITUDE) -> int:
         """A whole number."""

@@ -20,7 +20,7 @@ from permfusion_ros.core.rig.model import (
     MAX_SENSORS,
     Model,
 )
-from permfusion_ros.core.rig.sensors import Sensor
+from permfusion_ros.core.rig.sensors import EACH, Sensor
 from permfusion_ros.formats.entries import MAX_MAGNITUDE, Entry, Section
 from permfusion_ros.formats.model_plant import Plant, read_plant, refuse_repeats
 from permfusion_ros.formats.model_readings import (
@@ -30,11 +30,11 @@ from permfusion_ros.formats.model_readings import (
     is_of_readings,
     read_measures,
     refuse_keys,
-    with_placing,
+    with_reading_keys,
 )
 from permfusion_ros.formats.model_ros import (
+    body_odometry,
     default_frame,
-    planar_odometry,
     read_datum,
     read_frame,
     read_input,
@@ -50,7 +50,7 @@ PRIOR_ROUNDING = 0.02  # how far from 1 the arrangements' probabilities may sum
 _KEYS = (
     *("period", "states", "A", "Q", "motion", "continuous", "sensors", "reference"),
     *("arrangements", "resolution", "frame_id", "datum", "odometry", "version", "angles"),
-    *("packets", "start", "interchangeable"),
+    *("packets", "start", "interchangeable", "fault_detection"),
 )
 
 
@@ -100,9 +100,9 @@ def read_model(root: Entry) -> Model:
 
     frame_id = read_frame(given) if (given := file.get("frame_id")) else ""
     frame = frame_id or default_frame(everyone)
-    odometry = planar_odometry(frame) if plant.planar else None
+    odometry = body_odometry(frame, states) if plant.body else None
     if given := file.get("odometry"):
-        odometry = read_odometry(given, states, plant.A, frame, plant.planar)
+        odometry = read_odometry(given, states, plant.A, frame, odometry)
     model = Model(
         period,
         states,
@@ -172,7 +172,7 @@ def _sensor(
     if form == "C":
         C = given.matrix(len(states), "state")
     else:
-        measures = read_measures(given, states, of_readings)
+        measures = read_measures(given, plant, of_readings)
         C = np.array([[float(state == each) for state in states] for each in measures])
     if not 1 <= len(C) <= MAX_READINGS:
         raise given.error(f"gives {len(C)} readings; a sensor has from 1 to {MAX_READINGS}")
@@ -186,11 +186,12 @@ def _sensor(
         origin = file.get("datum")
         datum = read_datum(origin, of_readings) if origin else None
         source = read_input(written, len(C), datum, origin is not None)
-        if (source.id or source.covariance) and not of_readings:
-            raise written.error(f"{'id' if source.id else 'covariance'} {NEEDS_READINGS}")
+        uses = {EACH: source.is_set, "id": source.id, "covariance": source.covariance}
+        if not of_readings and (used := [key for key in uses if uses[key]]):
+            raise written.error(f"{used[0]} {NEEDS_READINGS}")
     sensor = Sensor(name, C, R, source, measures)
     if of_readings:
-        return with_placing(sensor, section, plant)
+        return with_reading_keys(sensor, section, plant)
     refuse_keys(section, SENSOR_KEYS, NEEDS_READINGS)
     return sensor
 

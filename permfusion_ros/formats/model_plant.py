@@ -10,7 +10,7 @@ import numpy as np
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.phrases import listed
 from permfusion_ros.core.rig.dynamics import discretise, integrator_chain
-from permfusion_ros.core.rig.model import MAX_STATES, PLANAR_STATES, Continuous
+from permfusion_ros.core.rig.model import INERTIAL_STATES, MAX_STATES, PLANAR_STATES, Continuous
 from permfusion_ros.formats.entries import MAX_MAGNITUDE, Entry, Section
 from permfusion_ros.formats.text import one_word, quoted
 
@@ -20,6 +20,7 @@ _MOTIONS = {
     "constant_velocity": ("", "v"),
     "constant_acceleration": ("", "v", "a"),
 }
+_BODIES = {"planar": PLANAR_STATES, "inertial": INERTIAL_STATES}  # motions that are not linear
 
 
 class Plant(NamedTuple):
@@ -30,8 +31,9 @@ class Plant(NamedTuple):
     Q: Array
     noise: Entry  # that gave the process noise
     continuous: Continuous | None
-    planar: bool
+    body: str  # "planar" or "inertial"; empty where the plant is linear
     angles: tuple[int, ...]
+    wheeled: float | None
 
 
 def read_plant(file: Section, period: float) -> Plant:
@@ -39,16 +41,20 @@ def read_plant(file: Section, period: float) -> Plant:
     form, entry = file.one_of(("A", "motion", "continuous"), "A and Q, or motion, or continuous")
     if form != "A" and (extra := file.get("Q")):
         raise extra.error(f"{form} gives the process noise already; remove Q")
-    planar, continuous = False, None
+    body, continuous, wheeled = "", None, None
     if form == "motion":
-        section = entry.section("type", "dimensions", "axes", "noise")
-        kinds = [*_MOTIONS, "planar"]
+        section = entry.section("type", "dimensions", "axes", "noise", "wheeled")
+        kinds = [*_MOTIONS, *_BODIES]
         kind = section.require("type", f"one of {listed(kinds)}").choice(kinds, "a kind of motion")
-        planar = kinds[kind] == "planar"
+        body = kinds[kind] if kinds[kind] in _BODIES else ""
         renamed = file.get("states")
         states, A, Q, noise = (
-            _planar(section, renamed) if planar else _chain(section, kinds[kind], renamed)
+            _body(section, body, renamed) if body else _chain(section, kinds[kind], renamed)
         )
+        if given := section.get("wheeled"):
+            if body != "inertial":
+                raise given.error("is for inertial motion; remove it")
+            wheeled = given.number(1 / MAX_MAGNITUDE)
     else:
         states = _state_names(file.require("states", "the states' names, such as [x, vx]"))
         section = file if form == "A" else entry.section("A", "Q")
@@ -61,33 +67,40 @@ def read_plant(file: Section, period: float) -> Plant:
             A, Q = discretise(A, Q, period)
         if not np.abs([A, Q]).max() <= MAX_MAGNITUDE:
             raise entry.error("overflows within one period; check its units and the period")
-    angles = {states.index("yaw")} if planar else set()
+    angles = {i for i, state in enumerate(states) if body and state in ("roll", "pitch", "yaw")}
     if given := file.get("angles"):
         for item in given.items():
             state = item.choice(states, "a state")
             idle = np.allclose(A[:, state], np.eye(len(A))[state], rtol=0, atol=1e-12)
-            if not idle or (planar and state not in angles):
+            if not idle or (body and state not in angles):
                 raise item.error(f"a whole turn of {states[state]} changes the state; remove it")
             angles.add(state)
-    return Plant(states, A, Q, noise, continuous, planar, tuple(sorted(angles)))
+    return Plant(states, A, Q, noise, continuous, body, tuple(sorted(angles)), wheeled)
 
 
-def _planar(section: Section, renamed: Entry | None) -> tuple[tuple[str, ...], Array, Array, Entry]:
+def _body(
+    section: Section, kind: str, renamed: Entry | None
+) -> tuple[tuple[str, ...], Array, Array, Entry]:
     """The states, the continuous A and Q, and the entry that gave the process noise."""
+    states = _BODIES[kind]
     if extra := renamed or section.get("dimensions") or section.get("axes"):
-        raise extra.error(f"planar motion has the states {listed(PLANAR_STATES)}; remove this")
-    noise = section.require("noise", "each state's drift in a second, such as {vx: 0.3, vyaw: 0.3}")
-    given = noise.section(*PLANAR_STATES).entries
-    drifts = [given[state].number(0) if state in given else 0.0 for state in PLANAR_STATES]
-    A = np.zeros((len(drifts), len(drifts)))
-    A[PLANAR_STATES.index("yaw"), PLANAR_STATES.index("vyaw")] = 1
-    return PLANAR_STATES, A, np.diag(drifts) ** 2, noise
+        raise extra.error(f"{kind} motion has the states {listed(states)}; remove this")
+    A = np.zeros((len(states), len(states)))
+    noise = section.get("noise")  # an IMU's own noise is enough to drive inertial motion
+    if kind == "planar":
+        noise = section.require(
+            "noise", "each state's drift in a second, such as {vx: 0.3, vyaw: 0.3}"
+        )
+        A[states.index("yaw"), states.index("vyaw")] = 1
+    given = noise.section(*states).entries if noise else {}
+    drifts = [given[state].number(0) if state in given else 0.0 for state in states]
+    return states, A, np.diag(drifts) ** 2, noise or section.entry
 
 
 def _chain(
     section: Section, kind: str, renamed: Entry | None
 ) -> tuple[tuple[str, ...], Array, Array, Entry]:
-    """Like `_planar`, for independent axes."""
+    """Like `_body`, for independent axes."""
     prefixes = _MOTIONS[kind]
     form, given = section.one_of(("dimensions", "axes"), "1, 2 or 3, or else axes: [x, y, yaw]")
     axes = _state_names(given) if form == "axes" else ("x", "y", "z")[: given.integer(1, 3)]

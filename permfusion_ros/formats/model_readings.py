@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from permfusion_ros.core.phrases import listed
 from permfusion_ros.core.rig.model import (
+    AXES,
     MAX_FILTERED,
     MAX_GROUP,
     MAX_SENDERS,
@@ -18,26 +20,42 @@ from permfusion_ros.core.rig.model import (
     Model,
     Start,
 )
-from permfusion_ros.core.rig.sensors import NOBODY, SIGHTINGS, Beacon, Calibration, Sensor
-from permfusion_ros.formats.entries import Entry, Section
+from permfusion_ros.core.rig.sensors import (
+    IMU,
+    MAX_BEACONS,
+    MAX_SURVEYED,
+    NOBODY,
+    POINT,
+    SIGHTINGS,
+    SPECIFIC_FORCE,
+    WORLD_VELOCITY,
+    Beacon,
+    Calibration,
+    Correlated,
+    Sensor,
+)
+from permfusion_ros.formats.beacons_csv import read_beacons
+from permfusion_ros.formats.entries import MAX_MAGNITUDE, Entry, Section
 from permfusion_ros.formats.model_plant import Plant, refuse_repeats
 from permfusion_ros.formats.text import find_name, quoted
 from permfusion_ros.formats.yaml_tree import Node
 
-SENSOR_KEYS = ("mount", "beacons", "calibrate")
+SENSOR_KEYS = ("mount", "beacons", "calibrate", "correlated", "trusted", "differential", "survey")
 NEEDS_READINGS = "is for a rig of readings; set `packets: readings` at the top level of the file"
+
+_PLACES = "each beacon's name and place, such as {gate: [1.7, -5.8]}, or a CSV file of them"
 
 
 def is_of_readings(file: Section, plant: Plant) -> bool:
     """Which kind of rig the file has. The keys of the other kind are refused."""
     given = file.get("packets")
-    of_readings = plant.planar
+    of_readings = bool(plant.body)
     if given:
         of_readings = PACKETS[given.choice(PACKETS, "a kind of packet")] == "readings"
-        if plant.planar and not of_readings:
-            raise given.error("planar motion is not linear, so it needs `packets: readings`")
+        if plant.body and not of_readings:
+            raise given.error(f"{plant.body} motion is not linear, so it needs `packets: readings`")
     if not of_readings:
-        refuse_keys(file, ("start", "interchangeable"), NEEDS_READINGS)
+        refuse_keys(file, ("start", "interchangeable", "fault_detection"), NEEDS_READINGS)
         return False
     refuse_keys(file, ("A",), "readings come between steps; give the plant as motion or continuous")
     refuse_keys(file, ("reference",), "is for a rig of estimates; list it among the sensors")
@@ -52,32 +70,74 @@ def refuse_keys(section: Section, keys: Sequence[str], problem: str) -> None:
             raise given.error(problem)
 
 
-def read_measures(entry: Entry, states: tuple[str, ...], of_readings: bool) -> tuple[str, ...]:
-    """The names of what a sensor reads. A state's own name comes before `range` and `bearing`."""
-    sightings = [each for each in SIGHTINGS if find_name(each, states) is None]
+def read_measures(entry: Entry, plant: Plant, of_readings: bool) -> tuple[str, ...]:
+    """The names of what a sensor reads. A state's own name comes before any other."""
+    states = plant.states
+    known = (*SIGHTINGS, *POINT, *WORLD_VELOCITY, *SPECIFIC_FORCE)
+    others = [each for each in known if find_name(each, states) is None]
+    inertial = [each for each in others if each in (*SPECIFIC_FORCE, "vel_up")]
     for item in entry.items():
-        if not of_readings and find_name(item.name(), sightings) is not None:
+        if not of_readings and find_name(item.name(), others) is not None:
             raise item.error(f"{item.name()} {NEEDS_READINGS}")
-    names = [*states, *sightings] if of_readings else list(states)
-    return tuple(names[item.choice(names, "a state")] for item in entry.items())
+        if plant.body != "inertial" and find_name(item.name(), inertial) is not None:
+            raise item.error(f"{item.name()} needs `motion: {{type: inertial}}`")
+    names = [*states, *others] if of_readings else list(states)
+    measures = tuple(names[item.choice(names, "a state")] for item in entry.items())
+    for name in measures:
+        if name not in states and (need := _unmet_need(name, measures, plant)):
+            raise entry.error(f"{name} needs {need}")
+    return measures
 
 
-def with_placing(sensor: Sensor, section: Section, plant: Plant) -> Sensor:
+def _unmet_need(name: str, measures: tuple[str, ...], plant: Plant) -> str:
+    """What the rig lacks for a sensor to measure `name`, which is not a state."""
+    if name in SPECIFIC_FORCE:
+        return "" if measures == IMU else f"a whole IMU, in the order [{', '.join(IMU)}]"
+    if name in WORLD_VELOCITY:
+        return "" if plant.body else "planar or inertial motion; here a state is that velocity"
+    needed = ("x", "y") if name == "range" else ("x", "y", "yaw")
+    return "" if set(needed) <= set(plant.states) else f"the states {listed(needed)}"
+
+
+def with_reading_keys(sensor: Sensor, section: Section, plant: Plant) -> Sensor:
     """The sensor with its `SENSOR_KEYS`."""
+    return _with_errors(_with_placing(sensor, section, plant), section, plant)
+
+
+def _with_placing(sensor: Sensor, section: Section, plant: Plant) -> Sensor:
+    mount = [0.0] * (6 if plant.body == "inertial" else 3)
     if given := section.get("mount"):
-        if not (plant.planar and sensor.measures):
-            raise given.error("needs planar motion, and a sensor that is given by `measures`")
-        x, y, yaw = _row(given, (2, 3), "[x, y, yaw] on the robot")
-        sensor = replace(sensor, mount=(x, y, yaw))
-    if sightings := [name for name in sensor.measures if name not in plant.states]:
-        needed = ("x", "y", "yaw") if "bearing" in sightings else ("x", "y")
-        if not set(needed) <= set(plant.states):
-            problem = f"{listed(sightings)} needs the states {listed(needed)}"
-            raise section.entries["measures"].error(problem)
-        places = section.require("beacons", "their places, such as {gate: [1.7, -5.8]}")
-        sensor = replace(sensor, beacons=_beacons(places))
-    else:
-        refuse_keys(section, ("beacons",), "needs a sensor that measures range or bearing")
+        if not (plant.body and sensor.measures):
+            raise given.error("needs planar motion or inertial, and a sensor given by `measures`")
+        if plant.body == "planar":
+            mount = _row(given, (2, 3), "[x, y, yaw] on the robot")
+        else:
+            mount = _row(given, (3, 6), "[x, y, z, roll, pitch, yaw] on the robot")
+    sensor = replace(sensor, mount=tuple(mount))
+    if not {*SIGHTINGS, *POINT} & ({*sensor.measures} - {*plant.states}):
+        problem = "needs a sensor that measures range or bearing, or forward and left"
+        refuse_keys(section, ("beacons", "survey"), problem)
+        return sensor
+    beacons, survey = _beacons(section.require("beacons", _PLACES)), section.get("survey")
+    return replace(sensor, beacons=beacons, survey=survey.number(0) if survey else 0.0)
+
+
+def _with_errors(sensor: Sensor, section: Section, plant: Plant) -> Sensor:
+    if given := section.get("trusted"):
+        sensor = replace(sensor, trusted=given.flag())
+    if (given := section.get("differential")) and given.flag():
+        poses = AXES if plant.body else plant.states
+        if not sensor.measures or not {*sensor.measures} <= {*poses}:
+            raise given.error(f"is for a sensor whose `measures` are among {listed(poses)}")
+        sensor = replace(sensor, differential=True)
+    if given := section.get("correlated"):
+        lasting = given.section(*Correlated._fields)
+        std = lasting.require("std", "the lasting error's deviation").numbers(
+            len(sensor.C), "reading", 0
+        )
+        time = lasting.get("time")
+        seconds = time.number(1 / MAX_MAGNITUDE) if time and time.bound() < math.inf else math.inf
+        sensor = replace(sensor, correlated=Correlated(std, seconds) if std.any() else None)
     if given := section.get("calibrate"):
         parts, count = given.section(*Calibration._fields), len(sensor.C)
         deviations = (
@@ -90,8 +150,24 @@ def with_placing(sensor: Sensor, section: Section, plant: Plant) -> Sensor:
 
 def as_rig_of_readings(model: Model, file: Section, sensors: list[Entry], plant: Plant) -> Model:
     """The model with its start and its groups, once it is known to be within the limits."""
-    model = replace(model, packets="readings", planar=plant.planar)
+    detection = file.get("fault_detection")
+    model = replace(
+        model,
+        packets="readings",
+        planar=plant.body == "planar",
+        inertial=plant.body == "inertial",
+        wheeled=plant.wheeled,
+        fault_detection=detection.flag() if detection else True,
+        start=_start(file.get("start"), model.states),
+    )
     _check_limits(model, file)
+    imus = [
+        entry for entry, each in zip(sensors, model.sensors, strict=True) if each.measures == IMU
+    ]
+    if model.inertial and len(imus) != 1:
+        raise (imus[1] if imus else file.entries["sensors"]).error(
+            f"inertial motion is driven by exactly one sensor with measures: [{', '.join(IMU)}]"
+        )
     entries = dict(zip(model.sensors, sensors, strict=True))
     places = [entries[sender.sensor] for sender in model.senders]
     refuse_repeats(places, [sender.name for sender in model.senders])
@@ -105,18 +181,25 @@ def as_rig_of_readings(model: Model, file: Section, sensors: list[Entry], plant:
                     f"reads the same fields of the same topic as {quoted(feed.name)}, so the two "
                     "inputs must be the same in all else too"
                 )
-        labels = [model.senders[number].label for number in feed.senders]
-        if feed.input and feed.input.id:
+        if feed.input and feed.input.id and len(feed.sensors) > 1:
+            labels = [model.senders[number].label for number in feed.senders]
             refuse_repeats([entries[feed.sensors[-1]]] * len(labels), labels)
-    groups = _groups(given, model) if (given := file.get("interchangeable")) else ()
-    return replace(model, start=_start(file.get("start"), model.states), interchangeable=groups)
+    given = file.get("interchangeable")
+    return replace(model, interchangeable=_groups(given, model)) if given else model
 
 
 def _check_limits(model: Model, file: Section) -> None:
     file.entries["period"].number(MIN_PERIOD)
-    if len(model.senders) > MAX_SENDERS:
+    senders = sum(len(sensor.beacons) or 1 for sensor in model.sensors)
+    if senders > MAX_SENDERS:
         raise file.entries["sensors"].error(
-            f"has {len(model.senders)} beacons and sensors without any; the limit is {MAX_SENDERS}"
+            f"has {senders:,} beacons and sensors without any; the limit is {MAX_SENDERS:,}"
+        )
+    surveyed = len({beacon for each in model.sensors if each.survey for beacon in each.beacons})
+    if surveyed > MAX_SURVEYED:
+        raise file.entries["sensors"].error(
+            f"has {surveyed:,} beacons to `survey`; the limit is {MAX_SURVEYED}. For a larger "
+            "map, give its error as `correlated`"
         )
     calibrations = [sensor.calibrate for sensor in model.sensors if sensor.calibrate]
     size = len(model.states) + sum(
@@ -131,16 +214,23 @@ def _check_limits(model: Model, file: Section) -> None:
 
 
 def _row(entry: Entry, lengths: tuple[int, int], form: str) -> list[float]:
-    """A list of numbers whose last may be left out, and is then 0."""
+    """A list of numbers whose last ones may be left out, and are then 0."""
     count = len(entry.items())
     if count not in lengths:
         raise entry.error(f"has {count} number(s); write {form}")
-    return [*entry.numbers(count, "value").tolist(), 0.0][: lengths[-1]]
+    return [*entry.numbers(count, "value").tolist(), *[0.0] * (lengths[-1] - count)]
 
 
 def _beacons(entry: Entry) -> tuple[Beacon, ...]:
+    if isinstance(entry.node.value, str):
+        path = entry.path.parent / os.path.expanduser(entry.node.value.strip())
+        if not os.path.isfile(path):
+            raise entry.error(f"there is no file {path}; put the map beside the model")
+        return read_beacons(path)
     if not isinstance(entry.node.value, dict) or not entry.node.value:
-        raise entry.error("write each beacon's name and place, such as {gate: [1.7, -5.8]}")
+        raise entry.error(f"write {_PLACES}")
+    if len(entry.node.value) > MAX_BEACONS:
+        raise entry.error(f"has {len(entry.node.value):,} beacons; the limit is {MAX_BEACONS:,}")
     return tuple(
         Beacon(
             entry.child(name, Node(name, node.line)).name(),

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.rig.model import AXES, OdometryMapping
-from permfusion_ros.core.rig.sensors import Datum, Input, Sensor
+from permfusion_ros.core.rig.sensors import EACH, Datum, Input, Sensor
 from permfusion_ros.formats.entries import Entry
 from permfusion_ros.formats.readings import FIELD_PATH, is_local_position
 from permfusion_ros.formats.text import quoted
@@ -41,7 +41,7 @@ def read_datum(entry: Entry, of_readings: bool) -> Datum | None:
 def read_input(entry: Entry, readings: int, datum: Datum | None, has_datum: bool) -> Input:
     """Where a sensor with this many readings gets them. With no type, any file and columns."""
     section = entry.section(
-        "topic", "type", "fields", "scale", "offset", "delay", "id", "covariance"
+        "topic", "type", "fields", "scale", "offset", "delay", "id", "covariance", "valid"
     )
     topic = section.require("topic", "the topic of the readings, such as /odom")
     if ".." in topic.name().split("/"):
@@ -53,7 +53,7 @@ def read_input(entry: Entry, readings: int, datum: Datum | None, has_datum: bool
         message_type = _match(kind, _TYPE, wanted).expand(r"\1/msg/\2")
 
     def read_path(field: Entry) -> str:
-        wanted = "a field; write it as pose.position.x or 'ranges[0]'"
+        wanted = "a field; write it as pose.position.x, 'ranges[0]' or 'poses[*].position.x'"
         return _match(field, FIELD_PATH, wanted)[0] if message_type else field.name()
 
     fields = section.require("fields", "one path for each reading, such as [twist.twist.linear.x]")
@@ -71,7 +71,7 @@ def read_input(entry: Entry, readings: int, datum: Datum | None, has_datum: bool
         for key, plain in (("scale", [1.0]), ("offset", [0.0]))
     )
     label, delay, own = (section.get(key) for key in ("id", "delay", "covariance"))
-    return Input(
+    source = Input(
         topic.name(),
         message_type,
         tuple(paths),
@@ -80,8 +80,34 @@ def read_input(entry: Entry, readings: int, datum: Datum | None, has_datum: bool
         datum,
         read_path(label) if label else "",
         delay.number(-_LONGEST_DELAY, _LONGEST_DELAY) if delay else 0.0,
-        bool(own and own.choice(("false", "true", "no", "yes"), "true or false") % 2),
+        own.flag() if own else False,
+        _valid(given, readings) if (given := section.get("valid")) else (),
     )
+    _check_set(source, fields, label)
+    return source
+
+
+def _valid(entry: Entry, readings: int) -> tuple[tuple[float, float], ...]:
+    """One pair for all the fields, or one for each."""
+    nested = any(isinstance(item.node.value, list) for item in entry.items())
+    pairs = []
+    for item in entry.items() if nested else [entry] * readings:
+        if len(item.items()) != 2:
+            raise item.error("write the least and the most that a real reading has, as [0.1, 50]")
+        least, most = (bound.bound() for bound in item.items())
+        if not least < most:
+            raise item.error(f"{least:g} is not below {most:g}; write the least first")
+        pairs.append((least, most))
+    if len(pairs) not in (1, readings):
+        raise entry.error(f"has {len(pairs)} pairs; write one, or one for each of the fields")
+    return tuple(pairs * (readings // len(pairs)))
+
+
+def _check_set(source: Input, fields: Entry, label: Entry | None) -> None:
+    if any(path.count(EACH) > 1 for path in (*source.fields, source.id)):
+        raise fields.error(f"a path has {EACH} twice; choose an element of the inner array, as [0]")
+    if label and EACH in source.id and not source.is_set:
+        raise label.error(f"has {EACH}, but no field has; add it to the fields")
 
 
 def default_frame(sensors: Sequence[Sensor]) -> str:
@@ -95,14 +121,15 @@ def default_frame(sensors: Sequence[Sensor]) -> str:
     return "map" if any(fixes) or any(sensor.beacons for sensor in sensors) else "odom"
 
 
-def planar_odometry(frame: str) -> OdometryMapping:
-    """What planar motion publishes unless the file says otherwise."""
-    pose, twist = (0, 1, None, None, None, 2), (3, 4, None, None, None, 5)
+def body_odometry(frame: str, states: tuple[str, ...]) -> OdometryMapping:
+    """What planar and inertial motion publish unless the file says otherwise."""
+    numbers = {state: number for number, state in enumerate(states)}
+    pose, twist = (tuple(numbers.get(prefix + axis) for axis in AXES) for prefix in ("", "v"))
     return OdometryMapping(frame, "base_link", pose, twist, False, 1.0)
 
 
 def read_odometry(
-    entry: Entry, states: tuple[str, ...], A: Array, frame: str, planar: bool
+    entry: Entry, states: tuple[str, ...], A: Array, frame: str, usual: OdometryMapping | None
 ) -> OdometryMapping:
     """Which states fill a nav_msgs/Odometry."""
     section = entry.section(
@@ -110,10 +137,10 @@ def read_odometry(
     )
     pose, twist = (_axes(section.get(key), states) for key in ("pose", "twist"))
     if all(state is None for state in pose + twist):
-        if not planar:
+        if usual is None:
             example = "pose: {x: " + states[0] + "}"
             raise entry.error(f"maps no state; add pose or twist, such as {example}")
-        pose, twist = planar_odometry(frame).pose, planar_odometry(frame).twist
+        pose, twist = usual.pose, usual.twist
     parent, child = section.get("frame_id"), section.get("child_frame_id")
     frames = read_frame(parent) if parent else frame, read_frame(child) if child else "base_link"
     if frames[0] == frames[1]:

@@ -19,7 +19,7 @@ from permfusion_ros.formats.fixes import DIRECTIONS, FIX, LocalFrame
 from permfusion_ros.formats.message_notes import checks, variance_place
 from permfusion_ros.formats.text import suggest
 
-FIELD_PATH = re.compile(r"[A-Za-z]\w*(\[\d+\])?(\.[A-Za-z]\w*(\[\d+\])?)*", re.ASCII)
+FIELD_PATH = re.compile(r"[A-Za-z]\w*(\[(\d+|\*)\])?(\.[A-Za-z]\w*(\[(\d+|\*)\])?)*", re.ASCII)
 
 _ANGLES = ("roll", "pitch", "yaw")
 

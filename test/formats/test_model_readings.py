@@ -9,7 +9,15 @@ from permfusion_ros.api import PermfusionError
 
 ESTIMATES = THREE.replace("packets: readings\n", "")
 ROBOT = MOTION + START + WHEELS
-MANY = str({f"b{number}": [number, 0] for number in range(256)})
+MANY = str({f"b{number}": [number, 0] for number in range(33)})
+IMU = "  - {name: imu, measures: [ax, ay, az, vroll, vpitch, vyaw], std: 0.1}\n"
+DRONE = "period: 0.1\nmotion: {type: inertial, wheeled: 0.2}\nsensors:\n" + IMU
+POINTS = """  - name: lidar
+    measures: [forward, left]
+    std: 0.3
+    beacons: {a: [0, 0]}
+    input: {topic: /poles, fields: ['p[*].x', 'p[*].y'], valid: [[0, 9], [-5, .inf]]}
+"""
 
 
 def test_every_key_is_read():
@@ -23,6 +31,30 @@ def test_every_key_is_read():
     assert sensor.beacons == (("7", 1, 2, 3), ("gate", 4, 5, 0))
     assert (sensor.mount, sensor.input.id, sensor.input.type) == ((0.2, 0, 0), "beacon", "")
     assert [part.tolist() for part in sensor.calibrate] == [[0.1], [0], [0.01]]
+
+
+def test_the_keys_for_faults_and_lasting_errors_are_read():
+    lasting = radio(more=", trusted: true, survey: 0.5, correlated: {std: 0.2}")
+    poses = FIXES.replace("}", ", differential: true, correlated: {std: [1, 2], time: 30}}")
+    model = model_of(ROBOT, lasting, poses, "fault_detection: false")
+    wheels, ranges, fixes = model.sensors
+    assert not model.fault_detection
+    assert (wheels.trusted, wheels.survey, wheels.correlated) == (False, 0, None)
+    assert (ranges.trusted, ranges.survey, ranges.correlated.time) == (True, 0.5, math.inf)
+    assert fixes.differential
+    assert (fixes.correlated.std.tolist(), fixes.correlated.time) == ([1, 2], 30)
+
+
+def test_inertial_motion_has_twelve_states_and_mounts_in_space():
+    model = model_of(DRONE, radio(more=", mount: [1, 2, 3]"), POINTS)
+    imu, ranges, lidar = model.sensors
+    assert (model.inertial, model.planar, model.wheeled, model.imu) == (True, False, 0.2, 0)
+    assert [model.states[state] for state in model.angles] == ["roll", "pitch", "yaw"]
+    assert model.odometry.pose + model.odometry.twist == tuple(range(12))
+    assert imu.C.sum(axis=1).tolist() == [0, 0, 0, 1, 1, 1]
+    assert (imu.mount, ranges.mount) == ((0,) * 6, (1, 2, 3, 0, 0, 0))
+    assert (ranges.places_beacons, lidar.places_beacons, lidar.C.any()) == (False, True, False)
+    assert lidar.input.valid == ((0, 9), (-5, math.inf))
 
 
 def test_only_a_rig_whose_pose_never_jumps_is_in_odom():
@@ -69,7 +101,22 @@ def test_the_model_id_covers_the_beacons():
         (ROBOT + FIXES.replace("}", ", beacons: {a: [0, 0]}}"), "range or bearing"),
         (ROBOT + radio(beacons="{a: [1]}"), r"write \[x, y\]"),
         (ROBOT + radio(beacons="{nobody: [1, 2]}"), "sender of outliers"),
-        (ROBOT + radio(beacons=MANY), "the limit is 256"),
+        (ROBOT + radio(beacons=MANY, more=", survey: 1"), "the limit is 32"),
+        (ROBOT + radio(beacons="absent.csv"), "there is no file .*absent.csv"),
+        (ROBOT + radio(more=", differential: true"), "among x, y, z"),
+        (ROBOT + radio(more=", correlated: {time: 3}"), "std: is missing"),
+        (ROBOT + radio(more=", correlated: {std: 1, time: 0}"), "at least"),
+        (ROBOT + FIXES.replace("}", ", survey: 1}"), "range or bearing"),
+        (ROBOT + POINTS.replace("[0, 9]", "[9, 0]"), "write the least first"),
+        (ROBOT + POINTS.replace("[0, 9]", "[0, 9], [0, 9]"), "has 3 pairs"),
+        (ROBOT + POINTS.replace("p[*].x", "p[*].x[*]"), "twice"),
+        (ROBOT + IMU, "type: inertial"),
+        (DRONE + IMU.replace("imu", "other"), "exactly one sensor"),
+        (DRONE.replace("ax, ay, az, ", ""), "exactly one sensor"),
+        (DRONE.replace("ax, ay", "ay, ax"), "in the order"),
+        (DRONE + radio(more=", mount: [1, 2]"), "roll, pitch, yaw"),
+        (THREE + radio("[vel_east]"), "planar or inertial"),
+        (ESTIMATES + "fault_detection: false", "`packets: readings`"),
         (THREE + radio("[bearing]"), "needs the states x, y"),
         (THREE.replace("std: 0.03", "std: 0.03, mount: [1, 0]"), "needs planar motion"),
         (THREE.replace("/b,", "/a, scale: 2,"), "must be the same in all else"),

@@ -14,6 +14,7 @@ from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.naming.orders import Arrangement
 from permfusion_ros.core.paper.steady import SteadyState, solve_steady_state
 from permfusion_ros.core.rig.sensors import (
+    IMU,
     Feed,
     Sender,
     Sensor,
@@ -26,13 +27,18 @@ MAX_STATES = 32
 MAX_JOINT_SIZE = 2100  # (N + 1) n, the side of the local filters' joint covariance
 
 # For rigs of readings.
-MAX_SENDERS = 256  # beacons, and sensors that have none
+MAX_SENDERS = 500_000  # beacons, counted for each sensor that sees them, and other sensors
 MAX_FILTERED = 64  # states, and the gains and biases that are estimated with them
 MAX_GROUP = 8  # interchangeable labels
 MIN_PERIOD = 1e-3  # seconds
 
 PACKETS = ("estimates", "readings")
 PLANAR_STATES = ("x", "y", "yaw", "vx", "vy", "vyaw")
+INERTIAL_STATES = (
+    *("x", "y", "z", "roll", "pitch", "yaw"),  # in the world
+    *("vx", "vy", "vz", "vroll", "vpitch", "vyaw"),  # in the robot's own frame
+)
+_FEW_SENDERS = 256  # up to here, `model_id` spells out each place
 
 # The rows of a pose's or a twist's covariance in ROS.
 AXES = ("x", "y", "z", "roll", "pitch", "yaw")
@@ -41,7 +47,7 @@ AXES = ("x", "y", "z", "roll", "pitch", "yaw")
 class Continuous(NamedTuple):
     """dx/dt = A x + w, where w is white with the spectral density Q.
 
-    Planar motion has only its linear part here: the speeds do not move the position.
+    Planar and inertial motion have only their linear part here: no speed moves the position.
     """
 
     A: Array
@@ -91,11 +97,20 @@ class Model:
     planar: bool = False  # then the states are `PLANAR_STATES`
     start: Start | None = None
     interchangeable: tuple[tuple[str, ...], ...] = ()  # groups of senders' labels
+    inertial: bool = False  # then the states are `INERTIAL_STATES`, and `imu` drives them
+    wheeled: float | None = None  # the deviation of the speed across the direction of travel
+    fault_detection: bool = True
 
     @property
     def of_readings(self) -> bool:
         """Whether the sensors send readings, and not estimates."""
         return self.packets == "readings"
+
+    @cached_property
+    def imu(self) -> int | None:
+        """The number of the sensor that drives inertial motion."""
+        imus = (number for number, sensor in enumerate(self.sensors) if sensor.measures == IMU)
+        return next(imus, None) if self.inertial else None
 
     @cached_property
     def senders(self) -> tuple[Sender, ...]:
@@ -150,8 +165,10 @@ class Model:
         plant = [_digits(matrix) for matrix in (np.array([self.period]), self.A, self.Q)]
         parts = [*plant, *sorted(sensors[:count]), "reference", *sensors[count:]]
         if self.of_readings:
-            places = sorted(_digits(_placing(sender)) for sender in self.senders)
-            parts += ["planar" if self.planar else "readings", *places]
+            few = len(self.senders) <= _FEW_SENDERS
+            places = map(_placing, self.senders) if few else map(_map_checksum, self.sensors)
+            motion = "planar" if self.planar else "inertial" if self.inertial else "readings"
+            parts += [motion, *sorted(places)]
         return zlib.crc32(";".join(parts).encode()) or 1
 
 
@@ -167,8 +184,15 @@ def topic_tokens(names: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(tokens)
 
 
-def _placing(sender: Sender) -> Array:
-    return np.array([*sender.sensor.mount, *(sender.beacon[1:] if sender.beacon else ())])
+def _placing(sender: Sender) -> str:
+    return _digits(np.array([*sender.sensor.mount, *(sender.beacon[1:] if sender.beacon else ())]))
+
+
+def _map_checksum(sensor: Sensor) -> str:
+    """Of its mount and its beacons' places, to a micrometre and in any order."""
+    places = np.round(np.reshape([each[1:] for each in sensor.beacons], (-1, 3)), 6) + 0.0
+    ordered = places[np.lexsort(places.T)].astype("<f8")
+    return f"{_digits(np.array(sensor.mount))}/{zlib.crc32(ordered.tobytes())}"
 
 
 def _digits(matrix: Array) -> str:

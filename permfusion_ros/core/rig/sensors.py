@@ -5,11 +5,24 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, chain
 from typing import NamedTuple
 
 from permfusion_ros.core.linalg import Array
 
-SIGHTINGS = ("range", "bearing")  # what a sensor can measure of a beacon
+MAX_BEACONS = 100_000  # of one sensor
+MAX_SURVEYED = 32  # beacons whose places are estimated
+MAX_DETECTIONS = 256  # in one message
+
+# What a sensor can measure beside the states. Each has a row of zeros in C.
+SIGHTINGS = ("range", "bearing")  # of a beacon
+POINT = ("forward", "left", "up")  # a beacon's place in the sensor's own frame
+WORLD_VELOCITY = ("vel_east", "vel_north", "vel_up")  # along the world's x, y and z
+SPECIFIC_FORCE = ("ax", "ay", "az")  # an accelerometer's, with gravity
+
+IMU = (*SPECIFIC_FORCE, "vroll", "vpitch", "vyaw")
+EACH = "[*]"  # in a field's path: every element of the array
+INDEX = "index"  # as an `id`: the element's place in the array is the sender's in its feed
 NOBODY = "nobody"  # the sender of an outlier, or of a stranger's reading
 
 
@@ -34,10 +47,16 @@ class Input:
     id: str = ""  # the field that names the sender
     delay: float = 0.0  # seconds by which a reading is older than its stamp
     covariance: bool = False  # the messages' own variances replace the sensor's
+    valid: tuple[tuple[float, float], ...] = ()  # each value's least and most; empty for any
+
+    @property
+    def is_set(self) -> bool:
+        """Whether a message holds a reading for each element of an array."""
+        return any(EACH in path for path in self.fields)
 
 
 class Beacon(NamedTuple):
-    """A place in the world. `height` is above the sensor."""
+    """A place in the world. `height` is its z if the state has one, else above the sensor."""
 
     name: str
     x: float
@@ -53,23 +72,35 @@ class Calibration(NamedTuple):
     drift: Array  # of the bias, in one second
 
 
+class Correlated(NamedTuple):
+    """A lasting error beside the white noise: first-order Gauss-Markov, for each sender apart."""
+
+    std: Array  # one for each reading
+    time: float  # seconds; infinite where the error is constant
+
+
 @dataclass(frozen=True, eq=False)
 class Sensor:
-    """y = C x + v, with v ~ N(0, R). A range or a bearing has a row of zeros in C."""
+    """y = C x + v, with v ~ N(0, R). A value that is not linear in x has a row of zeros in C."""
 
     name: str
     C: Array
     R: Array
     input: Input | None = None
     measures: tuple[str, ...] = ()  # empty where the file gave C
-    mount: tuple[float, float, float] = (0.0, 0.0, 0.0)  # x, y and yaw on the robot
+    mount: tuple[float, ...] = (0.0, 0.0, 0.0)  # x, y, yaw; if inertial x, y, z, roll, pitch, yaw
     beacons: tuple[Beacon, ...] = ()
     calibrate: Calibration | None = None
+    correlated: Correlated | None = None
+    trusted: bool = False  # it has outliers, but no fault modes
+    differential: bool = False  # its origin drifts, so only its motion between readings counts
+    survey: float = 0.0  # the deviation of its beacons' stated places, in metres
 
     @property
     def places_beacons(self) -> bool:
-        """Whether it reads both a range and a bearing."""
-        return bool(self.beacons) and {*SIGHTINGS} <= {*self.measures}
+        """Whether it reads a range and a bearing, or a point."""
+        pairs = SIGHTINGS, POINT[:2]
+        return bool(self.beacons) and any({*pair} <= {*self.measures} for pair in pairs)
 
 
 class Sender(NamedTuple):
@@ -100,14 +131,15 @@ class Feed(NamedTuple):
 
 def list_senders(sensors: Sequence[Sensor]) -> tuple[Sender, ...]:
     """A beacon that several sensors see is named `sensor/beacon`."""
-    pairs = [(sensor, beacon) for sensor in sensors for beacon in sensor.beacons or (None,)]
-    labels = [(beacon or sensor).name for sensor, beacon in pairs]
-    uses = Counter(labels)
-    return tuple(
-        Sender(f"{sensor.name}/{label}" if beacon and uses[label] > 1 else label, label, *pair)
-        for label, pair in zip(labels, pairs, strict=True)
-        for sensor, beacon in [pair]
-    )
+    uses = Counter(each.name for sensor in sensors for each in sensor.beacons or (sensor,))
+    senders: list[Sender] = []
+    for sensor in sensors:
+        senders += [
+            Sender(f"{sensor.name}/{label}" if uses[label] > 1 else label, label, sensor, beacon)
+            for beacon in sensor.beacons
+            for label in [beacon.name]
+        ] or [Sender(sensor.name, sensor.name, sensor, None)]
+    return tuple(senders)
 
 
 def list_feeds(sensors: Sequence[Sensor]) -> tuple[Feed, ...]:
@@ -116,8 +148,9 @@ def list_feeds(sensors: Sequence[Sensor]) -> tuple[Feed, ...]:
     for sensor in sensors:
         source = sensor.input
         sharing.setdefault((source.topic, source.fields) if source else sensor, []).append(sensor)
-    senders = list_senders(sensors)
+    ends = [0, *accumulate(len(sensor.beacons) or 1 for sensor in sensors)]
+    numbers = {sensor: range(*ends[i : i + 2]) for i, sensor in enumerate(sensors)}
     return tuple(
-        Feed(tuple(group), tuple(i for i, each in enumerate(senders) if each.sensor in group))
+        Feed(tuple(group), tuple(chain.from_iterable(numbers[sensor] for sensor in group)))
         for group in sharing.values()
     )
