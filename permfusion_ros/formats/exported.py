@@ -1,7 +1,8 @@
 """A topic's table, which may be an export of its messages.
 
 An export has more than the fields: a fix's status, a covariance, the quaternion of a yaw. Its rows
-are made messages again, so that they give the readings that the bag would.
+are made messages again, so that they give the readings that the bag would. A set is the rows of one
+stamp or, as exporters write it, one wide row with columns for each element.
 """
 
 from __future__ import annotations
@@ -10,12 +11,15 @@ import math
 import re
 from collections.abc import Mapping
 from functools import partial
+from itertools import takewhile
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.rig.sensors import EACH, INDEX, MAX_DETECTIONS
+from permfusion_ros.formats.fields import path_steps
 from permfusion_ros.formats.fixes import DIRECTIONS, FIX
 from permfusion_ros.formats.inputs import Inputs
 from permfusion_ros.formats.readings import FIELD_PATH
@@ -39,7 +43,49 @@ class ExportedTopic:
     def __init__(self, path: Path, model: Model, topic: str) -> None:
         plain = Inputs(model)
         fields, labels = plain.columns(topic)
-        stated = plain.topics[topic]
+        self.type = plain.topics[topic]
+        self.is_of_messages = self.has_variances = False
+        self._elements: list[dict[str, str]] = []  # in a wide row, each one's columns by path
+        if plain.arrays(topic):
+            self._open_sets(path, topic, fields, labels)
+        else:
+            self._open_messages(path, model, topic, fields, labels)
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether one row holds a whole set."""
+        return bool(self._elements)
+
+    def _open_sets(self, path: Path, topic: str, fields: list[str], labels: list[str]) -> None:
+        """A column `index` is optional, and gives each row's place in the array."""
+        paths = [name for name in (*fields, *labels) if name != INDEX]
+        columns = [Column(name, _short_paths(name, paths), True, name in labels) for name in paths]
+        columns += [Column(INDEX, required=False)] * (INDEX in labels)
+        try:
+            self.table = Table(path, columns, topic, by_log_time=True)
+            return
+        except PermfusionError as error:
+            failure = error
+        elements = [
+            {name: name.replace(EACH, f"[{place}]") for name in paths}
+            for place in range(MAX_DETECTIONS + 1)
+        ]
+        wide = {
+            column: Column(column, (), column in elements[0].values(), name in labels)
+            for element in elements
+            for name, column in element.items()
+        }
+        try:
+            self.table = Table(path, list(wide.values()), topic, by_log_time=True)
+        except PermfusionError:
+            raise failure from None
+        found = {*self.table.number_names, *self.table.text_names}
+        self._elements = list(takewhile(lambda each: found.issuperset(each.values()), elements))
+
+    def _open_messages(
+        self, path: Path, model: Model, topic: str, fields: list[str], labels: list[str]
+    ) -> None:
+        stated = self.type
         guessed = stated or (FIX if set(fields) & set(DIRECTIONS) else "")
         looked_up = Inputs(model, {topic: guessed}).paths(topic)
         are_paths = all(FIELD_PATH.fullmatch(name) for name in (*fields, *labels))
@@ -84,6 +130,22 @@ class ExportedTopic:
             holder[key] = row[name]
         return self._message
 
+    def elements(self, row: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+        """A wide row as a row for each element. Any other stays as it is."""
+        wide = self._elements
+        return [{name: row[column] for name, column in each.items()} for each in wide] or [row]
+
+
+def _short_paths(path: str, paths: list[str]) -> tuple[str, ...]:
+    """For poses[*].position.x: poses.position.x, position.x and x, unless another path ends so."""
+
+    def ends(each: str) -> list[str]:
+        parts = each.replace(EACH, "").split(".")
+        return [".".join(parts[start:]) for start in range(len(parts))]
+
+    taken = {end for other in paths if other != path for end in ends(other)}
+    return tuple(end for end in ends(path) if end not in taken)
+
 
 def _sources(field: str) -> tuple[str, ...]:
     """The columns from which a field is worked out, if it is not one itself."""
@@ -107,7 +169,7 @@ def _elements(path: str) -> list[str]:
 
 def _slot(message: SimpleNamespace, path: str) -> tuple[Any, str | int]:
     """Makes room for a path's value, and gives the container and the key at which it goes."""
-    steps = [int(step) if step.isdigit() else step for step in re.findall(r"\w+", path)]
+    steps = path_steps(path)
     holder: Any = vars(message)
     for step, following in zip(steps, [*steps[1:], None], strict=True):
         if isinstance(step, int):

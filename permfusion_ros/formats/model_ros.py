@@ -82,6 +82,7 @@ def read_input(entry: Entry, readings: int, datum: Datum | None, has_datum: bool
         delay.number(-_LONGEST_DELAY, _LONGEST_DELAY) if delay else 0.0,
         own.flag() if own else False,
         _valid(given, readings) if (given := section.get("valid")) else (),
+        not own.flag() if own else False,
     )
     _check_set(source, fields, label)
     return source

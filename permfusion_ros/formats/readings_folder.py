@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import decimal
 import heapq
+import itertools
 import math
 import os
-from collections.abc import Iterator, Sequence
-from functools import lru_cache, partial
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from functools import cached_property, lru_cache
 from operator import itemgetter
 from pathlib import Path
 from typing import Any
@@ -15,6 +17,7 @@ from typing import Any
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.readings.reading import Reading
 from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.rig.sensors import MAX_DETECTIONS
 from permfusion_ros.formats import text
 from permfusion_ros.formats.exported import ExportedTopic
 from permfusion_ros.formats.inputs import Inputs
@@ -53,7 +56,7 @@ class ReadingsFolder:
         self.span = (min(s[0] for s in spans), max(s[1] for s in spans)) if spans else None
 
     def __iter__(self) -> Iterator[Reading]:
-        """Each row's readings, `count` in all. A row that holds none gives NaNs."""
+        """Each row's readings, `count` in all unless a row holds a whole set."""
         self.inputs = Inputs(self._model, {file.topic: file.type for file in self._files})
         rows = heapq.merge(*(file.rows(self.inputs) for file in self._files), key=itemgetter(0))
         return (reading for _, readings in rows for reading in readings)
@@ -97,17 +100,21 @@ class _File:
         feeds = [feed for feed in model.feeds if feed.input and feed.input.topic == topic]
         self.readers = sum(1 if model.of_readings else len(feed.sensors) for feed in feeds)
         self._senders = max(len(feed.senders) for feed in feeds)
-        labels = {model.senders[number].label: None for feed in feeds for number in feed.senders}
-        self._label = lru_cache(_REMEMBERED_LABELS)(partial(_label, path, [*labels]))
+        labels = (model.senders[number].label for feed in feeds for number in feed.senders)
+        self._label = lru_cache(_REMEMBERED_LABELS)(_Labels(path, labels).meant)
         self._wants_variances = any(feed.input and feed.input.covariance for feed in feeds)
         self._export = ExportedTopic(path, model, topic)
         self.table, self.type = self._export.table, self._export.type
+        is_set = any(feed.input and feed.input.is_set for feed in feeds)
+        sees = any(feed.sensors[0].places_beacons for feed in feeds)
+        self._has_sets = is_set or (sees and not self._export.is_of_messages)
+        self._most = MAX_DETECTIONS if is_set else 2 * self._senders  # rows of one stamp
 
     def check(self, period: float, warn: Warn) -> None:
         """Refuse rounded stamps, and warn of what may not be as meant."""
         table = self.table
         # A logger may write a row twice, and a camera may see strangers beside its beacons.
-        check_digits(table, period, 2 * self._senders)
+        check_digits(table, period, self._most)
         if self._wants_variances and not self._export.has_variances:
             warn(f"{table.path}: has no column of a message's covariance, so `std` is used")
         if not table.survey.count:
@@ -121,36 +128,64 @@ class _File:
             )
 
     def rows(self, inputs: Inputs) -> Iterator[tuple[int, list[Reading]]]:
+        """Each message's stamp and readings."""
+        export, topic = self._export, self.topic
+        if self._has_sets and not export.is_wide:
+            for time, group in itertools.groupby(self._rows(), itemgetter(0)):
+                rows = [row for _, row in itertools.islice(group, MAX_DETECTIONS + 1)]
+                yield time, inputs.read_rows(topic, time, rows)
+            return
+        for time, row in self._rows():
+            if export.is_of_messages:
+                yield time, inputs.read(topic, export.message(row), time)
+            else:
+                yield time, inputs.read_rows(topic, time, export.elements(row))
+
+    def _rows(self) -> Iterator[tuple[int, dict[str, Any]]]:
         """A row with no stamp has no reading, and is counted with the row before it."""
-        table, export = self.table, self._export
+        table = self.table
         time = min(table.survey.sample, default=0) // table.per_second
+        unusable = math.inf if self._has_sets else math.nan  # where NaN is an empty set
         for stamp, numbers, texts, misfit in table.sorted_records():
             if stamp is None or misfit > 0:
-                numbers = [math.nan] * len(numbers)
+                numbers = [unusable] * len(numbers)
             time = time if stamp is None else stamp
             row: dict[str, Any] = dict(zip(table.text_names, map(self._label, texts), strict=True))
             row.update(zip(table.number_names, numbers, strict=True))
-            if export.is_of_messages:
-                yield time, inputs.read(self.topic, export.message(row), time)
-            else:
-                yield time, inputs.read_row(self.topic, time, row)
+            yield time, row
 
 
-def _label(path: Path, labels: Sequence[str], cell: str) -> str:
+class _Labels:
     """The label that a cell means: programs write 6 as 6.0, and spreadsheets 007 as 7."""
-    if (place := text.find_name(cell, labels)) is not None:
-        return labels[place]
-    if cell.casefold() in _NO_LABEL:
-        return ""
-    if text.UNDECODED in cell:
-        raise PermfusionError(f"{path}: cannot read the id {text.quoted(cell)}: {text.NOT_UNICODE}")
-    number = _number(cell)
-    alike = [
-        label
-        for label in labels
-        if cell in (f"'{label}", f"/{label}") or (number is not None and _number(label) == number)
-    ]
-    return alike[0] if len(alike) == 1 else cell
+
+    def __init__(self, path: Path, labels: Iterable[str]) -> None:
+        self._path = path
+        self._labels = set(labels)
+
+    def meant(self, cell: str) -> str:
+        if cell in self._labels:
+            return cell
+        if len(cased := self._alike.get(cell.casefold(), [])) == 1:
+            return cased[0]
+        if cell.casefold() in _NO_LABEL:
+            return ""
+        if text.UNDECODED in cell:
+            problem = f"cannot read the id {text.quoted(cell)}: {text.NOT_UNICODE}"
+            raise PermfusionError(f"{self._path}: {problem}")
+        if cell[0] in "'/" and cell[1:] in self._labels:
+            return cell[1:]
+        alike = self._alike.get(_number(cell), [])
+        return alike[0] if len(alike) == 1 else cell
+
+    @cached_property
+    def _alike(self) -> dict[object, list[str]]:
+        """The labels by their text in any case, and by their value."""
+        alike: dict[object, list[str]] = defaultdict(list)
+        for label in self._labels:
+            alike[label.casefold()].append(label)
+            if (number := _number(label)) is not None:
+                alike[number].append(label)
+        return alike
 
 
 def _number(label: str) -> decimal.Decimal | None:

@@ -9,13 +9,17 @@ from __future__ import annotations
 
 import re
 import struct
+from collections.abc import Collection
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from rclpy.serialization import deserialize_message
 
+from permfusion_ros.core.rig.sensors import MAX_DETECTIONS
 from permfusion_ros.nodes.topics import message_type
+
+OVERSIZED = object()  # in place of a message whose set has more than `MAX_DETECTIONS`
 
 _ENCODING = b"\x00\x01"  # plain little-endian CDR, which ROS 2 sends from all common hosts
 _BODY = 4  # where the fields begin, and what their alignment counts from
@@ -40,10 +44,14 @@ _MOST_KEPT = 4096  # parts of all layouts, so that messages of ever new lengths 
 
 
 class MessageView:
-    """Gives objects with the attributes of the messages of one class."""
+    """Gives objects with the attributes of the messages of one class.
 
-    def __init__(self, kind: Any) -> None:
+    `sets` are the paths of the arrays that must not be longer than `MAX_DETECTIONS`.
+    """
+
+    def __init__(self, kind: Any, sets: Collection[str] = ()) -> None:
         self.data = b""
+        self.sets = {path.rpartition(".")[2] for path in sets}
         self._kind = kind
         # By the lengths read so far: where the next one stands or, after the last, the layout.
         self._known: dict[bytes, int | _Layout] = {}
@@ -62,6 +70,8 @@ class MessageView:
             message, size = found or self._lay_out(data)
         except struct.error:
             return None
+        except _Oversized:
+            return OVERSIZED
         except _Unsuited:
             return self._deserialised(data)
         self.data = data
@@ -96,6 +106,10 @@ class _Unsuited(Exception):
     """The message is left to rclpy."""
 
 
+class _Oversized(Exception):
+    """Merely to walk the message, or to have rclpy build it, could stall the node."""
+
+
 class _Field(NamedTuple):
     name: str
     element: str  # a key of _NUMBERS, "string", or package/Type
@@ -106,10 +120,10 @@ class _Field(NamedTuple):
 class _Walk:
     """One pass over a message's bytes, which finds where each field lies."""
 
-    def __init__(self, source: MessageView, data: bytes) -> None:
+    def __init__(self, source: MessageView, data: bytes, offset: int = _BODY) -> None:
         self._source = source
         self._data = data
-        self.offset = _BODY
+        self.offset = offset
         self.lengths: list[int] = []  # where each string's and sequence's length stands
         self.parts = 0
 
@@ -119,12 +133,16 @@ class _Walk:
         for field in _fields(kind):
             many = field.is_sequence or field.length
             count = self._length() if field.is_sequence else field.length or 1
+            if count > MAX_DETECTIONS and field.name in self._source.sets:
+                raise _Oversized
             if field.element in _NUMBERS:
                 start = self._skip(struct.calcsize(_NUMBERS[field.element]), count)
                 view._places[field.name] = (count, start) if many else start
             elif field.element == "string":
                 spans = [self._text() for _ in range(count)]
                 view._places[field.name] = spans if many else spans[0]
+            elif field.is_sequence and count > 2 and _has_one_size(field.element):
+                setattr(view, field.name, self._evenly_spaced(message_type(field.element), count))
             elif "/" in field.element:
                 parts = [self.message(message_type(field.element)) for _ in range(count)]
                 setattr(view, field.name, parts if many else parts[0])
@@ -134,6 +152,16 @@ class _Walk:
             self._skip(1, 1)  # an empty message is sent as one byte
         self._count_part()
         return view
+
+    def _evenly_spaced(self, kind: Any, count: int) -> _Elements:
+        """Only the first element's padding depends on what comes before it."""
+        starts = []
+        for _ in range(2):
+            starts.append(self.offset)
+            self.message(kind)
+        stride = self.offset - starts[1]
+        self._skip(1, stride * (count - 2))
+        return _Elements(self._source, kind, starts[0], range(starts[1], self.offset, stride))
 
     def _skip(self, size: int, count: int) -> int:
         start = self.offset + (-(self.offset - _BODY) % size if count else 0)
@@ -158,6 +186,29 @@ class _Walk:
         self.parts += 1
         if self.parts > _MOST_PARTS:
             raise _Unsuited
+
+
+class _Elements:
+    """An array of messages of one size, such as poses. Each is found when it is asked for."""
+
+    def __init__(self, source: MessageView, kind: Any, first: int, others: range) -> None:
+        self._source, self._kind = source, kind
+        self._first, self._others = first, others
+
+    def __len__(self) -> int:
+        return 1 + len(self._others)
+
+    def __getitem__(self, place: int) -> Any:
+        start = self._others[place - 1] if place else self._first
+        return _Walk(self._source, self._source.data, start).message(self._kind)
+
+
+@cache
+def _has_one_size(element: str) -> bool:
+    if "/" not in element:
+        return element in _NUMBERS
+    fields = _fields(message_type(element))
+    return all(not field.is_sequence and _has_one_size(field.element) for field in fields)
 
 
 @cache

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -22,7 +21,7 @@ from permfusion_ros.core.step import FusedStep
 from permfusion_ros.formats.inputs import Inputs, require_inputs
 from permfusion_ros.nodes.clock_history import ClockHistory
 from permfusion_ros.nodes.compat import stopped_timer
-from permfusion_ros.nodes.message_view import MessageView
+from permfusion_ros.nodes.message_view import OVERSIZED, MessageView
 from permfusion_ros.nodes.polling import PolledInbox
 from permfusion_ros.nodes.running import call_soon
 from permfusion_ros.nodes.topics import message_type
@@ -76,7 +75,7 @@ class ReadingIntake:
         self._idle = min(max(self._model.period / 2, _SHORTEST_IDLE), _LONGEST_WAIT)
         self._slack = _SLACK * self._model.period
         kinds = [(message_type(kind), topic) for topic, kind in inputs.topics.items()]
-        self._views = [(topic, MessageView(kind)) for kind, topic in kinds]
+        self._views = [(topic, MessageView(kind, inputs.arrays(topic))) for kind, topic in kinds]
         self._inbox = PolledInbox(node, kinds, _BACKLOG)
         self.heard: dict[str, int] = {}  # by topic, its last arrival on the system clock
         self.unreadable: dict[str, str] = {}  # by topic, why a message was; the reader clears it
@@ -149,13 +148,18 @@ class ReadingIntake:
             topic, view = self._views[number]
             self.heard[topic] = arrival
             at = self._history.at(arrival) if simulated else arrival
-            for reading in self._read(topic, view.read(data), at or _NO_TIME):
+            readings = self._read(topic, view.read(data), at or _NO_TIME)
+            if len(readings) > 1 and at and not went_back:  # so that no step parts a set
+                self._emit(self._centre.poll(at / 1e9), arrival)
+            for reading in readings:
                 if went_back and abs(reading.stamp - now) < abs(reading.stamp - at):
                     at = now  # a lap's first messages come before its first /clock
                 if steps := receive(reading, at / 1e9 if at else None):
                     self._emit(steps, arrival)
 
     def _read(self, topic: str, message: Any, at: int) -> list[Reading]:
+        if message is OVERSIZED:
+            return self._inputs.refuse(topic, at, "too_many")
         if message is None:
             problem = f"messages on {topic} are no {self._inputs.topics[topic]} of this ROS release"
         else:
@@ -164,11 +168,7 @@ class ReadingIntake:
             except PermfusionError as error:  # a field behind an array shows only in a real message
                 problem = str(error)
         self.unreadable[topic] = problem
-        return [
-            Reading(feed.name, at, [math.nan] * len(feed.input.fields))
-            for feed in self._model.feeds
-            if feed.input and feed.input.topic == topic
-        ]
+        return self._inputs.refuse(topic, at, "not_finite")
 
     def _emit(self, steps: list[FusedStep], due: int) -> None:
         for step in steps:

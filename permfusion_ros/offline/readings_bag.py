@@ -4,14 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
-
-from rosbags.convert.converter import default_message
-from rosbags.interfaces import Nodetype
 
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.formats.bags.definitions import known_types
 from permfusion_ros.formats.bags.writer import BagWriter
+from permfusion_ros.formats.blanks import blank_message
 from permfusion_ros.formats.filling import MessageFiller
 from permfusion_ros.formats.messages import LOCAL_ESTIMATE, local_fields
 from permfusion_ros.offline.arrivals import Stream, in_namespace
@@ -42,15 +39,3 @@ def write_readings_bag(
             fields = local_fields(model, period.truth)
             bag.write(truth_topic, period.stamp, period.stamp, model.frame_id, fields)
     return count
-
-
-def blank_message(type_name: str) -> Any:
-    """A message as rclpy would make it: its floats are floats, and its quaternions turn nothing."""
-    store = known_types(type_name)
-    message: Any = default_message(store, type_name)
-    for name, (node, detail) in store.fielddefs[type_name][1]:
-        if node == Nodetype.NAME:
-            setattr(message, name, blank_message(str(detail)))
-        elif node == Nodetype.BASE and str(detail[0]).startswith("float"):
-            setattr(message, name, float(name == "w" and type_name.endswith("/Quaternion")))
-    return message

@@ -71,14 +71,46 @@ def test_the_first_real_fix_is_the_datum_of_all(inputs):
     assert inputs.datum == (45, 7, 0)
 
 
-def test_a_poor_fix_is_disowned_and_named(inputs):
+@pytest.mark.parametrize(
+    ("stated", "used"),
+    [
+        ([0.5, 400.0, 1e4, 2.0], [None, 400.0, 1e4, 2.0]),
+        ([1e4, 1e4], [None, None]),  # a placeholder
+        ([2345.6, 0.0], [2345.6, None]),  # a cold start
+    ],
+)
+def test_a_fix_that_states_more_than_its_std_is_weighted_by_it(inputs, stated, used):
     sent = fix(45, 7)
     sent.position_covariance_type = 2
-    for variance, owned in ((1.0, True), (400.0, False), (2.0, True)):
+    for variance, weight in zip(stated, used, strict=True):
         sent.position_covariance[[0, 4]] = variance
-        assert math.isfinite(inputs.read("a", sent, NOW)[0].values[0]) == owned
-        assert list(inputs.alerts()) == ([] if owned else ["a: disowned"])
-    assert "1 reading(s) of a" in inputs.findings()[0]
+        (reading,) = inputs.read("a", sent, NOW)
+        assert (reading.values, reading.variances) == ([0, 0], weight and [weight] * 2)
+
+
+def test_odometry_that_no_longer_knows_any_variance_is_lost(inputs):
+    sent = message(ODOMETRY)
+    for variance, cause in ((9999, None), (0.01, None), (9999, "invalid"), (0.01, None)):
+        sent.twist.covariance[[0, 35]] = variance
+        assert getattr(inputs.read("odom", sent, NOW)[0].values, "cause", None) == cause
+
+
+def test_covariance_false_keeps_std_whatever_is_stated(tmp_path):
+    (tmp_path / "rig.yaml").write_text(RIG.replace("covariance: true", "covariance: false"))
+    sent = message(ODOMETRY, {"twist.covariance": np.full(36, 4.0)})
+    assert Inputs(load_model(tmp_path / "rig.yaml")).read("odom", sent, NOW)[0].variances is None
+
+
+def test_a_missing_reading_has_its_true_cause():
+    limited = mapper(RANGE, "range", scale=(0.001,), valid=((0.1, 50),))
+    for fields, cause in (
+        ({"range": math.nan}, "not_finite"),
+        ({"range": 0.0}, "out_of_range"),
+        ({"range": 900.0, "max_range": 800.0}, "invalid"),
+    ):
+        assert limited.take(message(RANGE, fields)).cause == cause
+    assert limited.take(message(RANGE, {"range": 900.0})) == [0.9]
+    assert mapper(FIX, "east").take(fix(math.nan, 7, status=-1)).cause == "invalid"
 
 
 @pytest.mark.parametrize(("seconds", "moved"), [(900, True), (NOW // SECOND - 1, False)])

@@ -6,14 +6,14 @@ import struct
 
 import numpy as np
 import pytest
-from geometry_msgs.msg import PoseStamped
+from geometry_msgs.msg import Point, Pose, PoseArray, PoseStamped
 from nav_msgs.msg import Odometry, Path
 from rclpy.serialization import deserialize_message, serialize_message
 from rosidl_parser import definition as idl
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64
 
-from permfusion_ros.nodes.message_view import MessageView
+from permfusion_ros.nodes.message_view import OVERSIZED, MessageView
 from permfusion_ros.nodes.topics import message_type
 
 PACKAGES = ["std_msgs", "sensor_msgs", "nav_msgs", "geometry_msgs", "rcl_interfaces"]
@@ -21,7 +21,7 @@ PACKAGES = ["std_msgs", "sensor_msgs", "nav_msgs", "geometry_msgs", "rcl_interfa
 
 def random_value(slot, rng):
     if isinstance(slot, idl.AbstractNestedType):
-        most = min(3, getattr(slot, "maximum_size", 3))
+        most = min(4, getattr(slot, "maximum_size", 4))
         count = slot.size if isinstance(slot, idl.Array) else rng.randint(0, most)
         return [random_value(slot.value_type, rng) for _ in range(count)]
     if isinstance(slot, idl.NamespacedType):
@@ -84,3 +84,12 @@ def test_ever_new_lengths_fill_no_memory():
         data = serialize_message(JointState(position=np.arange(count + 1.0).tolist()))
         assert view.read(data).position[count] == count
     assert len(view._known) < 2500
+
+
+def test_a_long_array_of_poses_is_read_where_it_lies_and_too_long_a_set_is_refused():
+    poses = [Pose(position=Point(x=float(number))) for number in range(1000)]
+    data = serialize_message(PoseArray(poses=poses))
+    read = MessageView(PoseArray).read(data)
+    assert not isinstance(read, PoseArray)
+    assert [pose.position.x for pose in read.poses] == list(range(1000))
+    assert MessageView(PoseArray, ["poses"]).read(data) is OVERSIZED

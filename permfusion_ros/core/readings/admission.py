@@ -8,7 +8,7 @@ import numpy as np
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.readings.histories.belief import INFERRED, Entry
-from permfusion_ros.core.readings.reading import Reading
+from permfusion_ros.core.readings.reading import Missing, Reading
 from permfusion_ros.core.rig.model import Model
 
 _LARGEST = 1e12  # no sensor reads more, and the squares of such a value can still be added
@@ -40,7 +40,7 @@ class Admitter:
         if len(entry.values) != count:
             return entry, "wrong_length"
         if not math.hypot(*entry.values) < _LARGEST:
-            return entry, "not_finite"
+            return entry, given.cause if isinstance(given, Missing) else "not_finite"
         if stamp < 0:
             return entry, "zero_stamp"
         if label is not None and (label := str(label)):
@@ -56,7 +56,7 @@ class Admitter:
 
 
 def _floats(values: object) -> list[float]:
-    if type(values) is list or type(values) is tuple:
+    if isinstance(values, (list, tuple)):
         try:
             return list(map(float, values))
         except (TypeError, ValueError):

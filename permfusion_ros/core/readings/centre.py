@@ -19,7 +19,7 @@ from permfusion_ros.core.readings.admission import Admitter
 from permfusion_ros.core.readings.clock import Admission, Clock
 from permfusion_ros.core.readings.fuser import ReadingFuser
 from permfusion_ros.core.readings.histories.belief import Entry
-from permfusion_ros.core.readings.reading import READING_CAUSES, SECOND, Reading, record
+from permfusion_ros.core.readings.reading import EMPTY, READING_CAUSES, SECOND, Reading, record
 from permfusion_ros.core.rig.grid import StepGrid
 from permfusion_ros.core.step import FusedStep
 
@@ -83,6 +83,9 @@ class ReadingCentre:
     def receive(self, reading: Reading, now: float | None = None) -> list[FusedStep]:
         """Take a reading, and return the steps that have fallen due."""
         entry, cause = self._admitter.check(reading)
+        if cause == EMPTY:
+            self.last_heard[reading.sensor] = entry.stamp
+            return []
         self.counts.received += 1
         if cause:
             self._ledger.drop(entry, cause)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.rig.sensors import MAX_DETECTIONS
 
 SECOND = 10**9  # nanoseconds
 
@@ -14,7 +16,10 @@ record = tuple.__new__
 
 READING_CAUSES = {
     "wrong_length": "not one value for each thing that the sensor measures",
-    "not_finite": "a value is NaN, infinite or too large, or the message says that it has none",
+    "not_finite": "a value is NaN, infinite, too large or missing",
+    "invalid": "its message says that it has none: no fix, no echo, or tracking lost",
+    "out_of_range": "a value is outside its input's `valid`",
+    "too_many": f"its message has more than {MAX_DETECTIONS} detections; filter them first",
     "zero_stamp": "the stamp is negative",
     "late": "it is older than the readings that are kept for latecomers",
     "future": "its stamp is ahead of the clock and of the other readings",
@@ -25,6 +30,15 @@ READING_CAUSES = {
     "contradicted": "its sender was left out, because the other sensors contradict it",
     "reset": "it was waiting for its step when fusion was reset",
 }
+EMPTY = "empty"  # a set with no detection: its sensor is alive, and nothing is counted or dropped
+
+
+class Missing(list[float]):
+    """NaNs for the values of a message that gave none, with one of `READING_CAUSES` or `EMPTY`."""
+
+    def __init__(self, count: int, cause: str) -> None:
+        super().__init__([math.nan] * count)
+        self.cause = cause
 
 
 class Reading(NamedTuple):
@@ -36,3 +50,8 @@ class Reading(NamedTuple):
     label: str | None = None  # the beacon or sensor that it says it is from
     variances: Sequence[float] | Array | None = None  # in place of the sensor's own
     tag: object = None
+
+    @property
+    def is_empty_set(self) -> bool:
+        """Whether it stands for a message with no detection."""
+        return isinstance(self.values, Missing) and self.values.cause == EMPTY

@@ -48,6 +48,7 @@ class Input:
     delay: float = 0.0  # seconds by which a reading is older than its stamp
     covariance: bool = False  # the messages' own variances replace the sensor's
     valid: tuple[tuple[float, float], ...] = ()  # each value's least and most; empty for any
+    ignores_covariance: bool = False  # else a message's variance counts where it is the larger
 
     @property
     def is_set(self) -> bool:

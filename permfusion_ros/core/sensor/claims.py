@@ -44,15 +44,6 @@ class Claims:
         self.disowned += disowned
         return disowned
 
-    def believed(self, stated: Sequence[float] | None) -> list[float] | None:
-        """The stated variances, with the model's in the place of placeholders."""
-        if stated is None:
-            return None
-        return [
-            variance if 0 < variance < max(_UNKNOWN, _MUCH_WORSE * own) else own
-            for variance, own in zip(stated, self._own, strict=True)
-        ]
-
     def sentence(self) -> str:
         """What was left out, and why."""
         stated, own = map(math.sqrt, self._worst)

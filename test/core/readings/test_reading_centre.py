@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from reading_rigs import FIXES, MOTION, SECOND, START, WHEELS, drive, hidden, model_of, radio, run
 
 from permfusion_ros.api import Fuser, PermfusionError, Reading, make_centre
+from permfusion_ros.core.readings.reading import Missing
 
 ROBOT = model_of(MOTION, START, WHEELS, radio())
 ODOMETRY = model_of(MOTION, "start: {vy: [0, 0]}\n", WHEELS)
@@ -175,6 +176,7 @@ def test_own_variances_replace_the_sensors():
         (Reading("wheels", SECOND, [1.0]), "wrong_length"),
         (Reading("wheels", SECOND, ["fast", 0]), "wrong_length"),
         (Reading("wheels", SECOND, [math.nan, 0]), "not_finite"),
+        (Reading("wheels", SECOND, Missing(2, "too_many")), "too_many"),
         (Reading("wheels", -1, [1, 0]), "zero_stamp"),
         (Reading("radio", SECOND, [3.0], "shed"), "unknown_id"),
         (wheels(1), "duplicate"),
