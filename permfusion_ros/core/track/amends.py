@@ -25,7 +25,7 @@ class Amends(NamedTuple):
 
     shift: Array | None  # to the last step's state
     doubt: Array | None  # to its covariance
-    correction: tuple[Array, Array | None] | None  # to the next prediction, as for `Belief.loosen`
+    correction: tuple[Array, Array | None] | None  # to the next prediction, as for `Mixture.loosen`
 
 
 NOTHING = Amends(None, None, None)
@@ -35,7 +35,7 @@ class Repair:
     """Works out the amends from each sensor's chance of being biased.
 
     The masks of sensors are those convicted of a bias, those barred for any cause, and those that
-    were barred `before` this review. `noise` is as for `Belief`.
+    were barred `before` this review. `noise` is as for `Mixture`.
     """
 
     def __init__(self, model: Model, noise: Array, residuals: Residuals) -> None:

@@ -1,4 +1,4 @@
-"""One step of `track`: names the packets, and gives them to a belief."""
+"""One step of `track`: names the packets, and gives them to a mixture."""
 
 from __future__ import annotations
 
@@ -18,9 +18,9 @@ from permfusion_ros.core.naming.matching import (
 from permfusion_ros.core.naming.result import CERTAIN, Naming
 from permfusion_ros.core.prior.order_prior import OrderPrior
 from permfusion_ros.core.prior.place_prior import PlacePrior
-from permfusion_ros.core.track.belief import Belief, moments
-from permfusion_ros.core.track.branches import Branches, sender_sets
-from permfusion_ros.core.track.twins import Twins
+from permfusion_ros.core.track.hypotheses import AssociationHypotheses, sender_sets
+from permfusion_ros.core.track.identical import IdenticalSensors
+from permfusion_ros.core.track.mixture import Mixture, moments
 
 MARGIN = 20.0  # log odds at which a pair is ruled out
 _SURE = 0.999  # where namings are too many to list, a pair this probable is taken as known
@@ -45,7 +45,7 @@ class Step(NamedTuple):
 
     estimates: Array
     count: int  # type: ignore[assignment]
-    evidence: Array  # log likelihood ratios, packets by sensors, from what the belief has not seen
+    evidence: Array  # log likelihood ratios, packets by sensors, from what the mixture has not seen
     conditions: Conditions
     level: float  # of misfit lately, and at least 1
     usual: float  # the scatter that most sensors show, likewise
@@ -53,41 +53,41 @@ class Step(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A step's estimate, and the belief to go on with."""
+    """A step's estimate, and the mixture to go on with."""
 
     state: Array
     covariance: Array
     naming: Naming
     chi_square: float
-    belief: Belief
-    loose: Array  # the packets that the belief knows only through their mean
+    mixture: Mixture
+    loose: Array  # the packets that the mixture knows only through their mean
 
 
 class Association:
     """Settles the clear packets first, then weighs every naming of the rest exactly.
 
-    Where those are too many to list or to keep, the belief gets the rest's mean, which needs no
+    Where those are too many to list or to keep, the mixture gets the rest's mean, which needs no
     names. So no guess is ever carried on as if it were known.
 
-    The packets are from the sensors that are `free`, or else from any. The belief is used up.
+    The packets are from the sensors that are `free`, or else from any. The mixture is used up.
     """
 
     def __init__(
         self,
-        belief: Belief,
+        mixture: Mixture,
         step: Step,
         prior: OrderPrior | PlacePrior,
-        twins: Twins,
+        twins: IdenticalSensors,
         free: Array | None = None,
     ) -> None:
         estimates, count, evidence, conditions, *_ = step
         self._twins = twins
-        self._belief = belief
+        self._mixture = mixture
         self._estimates = estimates
         self._evidence = evidence
         self._prior = prior
         self._noise, self._pin, self._temper = conditions
-        sensors = len(belief.model.sensors)
+        sensors = len(mixture.model.sensors)
         self._senders = np.full(len(estimates), sensors)  # a row past `count` is the reference
         self._count = count
         self._unobserved = np.arange(count, len(estimates))
@@ -132,12 +132,14 @@ class Association:
         return -np.logaddexp.reduce(log_weights[:, None, None] - costs, axis=0)
 
     def _costs_by_history(self) -> tuple[Array, Array]:
-        """`_costs` on each of the belief's components, and their log weights."""
-        belief = self._belief
-        distances, log_dets = belief.distances(self._estimates[self._open], self._free, self._noise)
+        """`_costs` on each of the mixture's components, and their log weights."""
+        mixture = self._mixture
+        distances, log_dets = mixture.distances(
+            self._estimates[self._open], self._free, self._noise
+        )
         costs = (distances / self._temper + log_dets[:, :, None]).swapaxes(1, 2) / 2
         costs -= self._evidence[self._open[:, None], self._free]
-        return costs, np.log(belief.weights(self._temper) + 1e-300)
+        return costs, np.log(mixture.weights(self._temper) + 1e-300)
 
     def _settle_twins(self) -> None:
         """Only twins are left to choose from, so the best naming stands for all that swap them."""
@@ -160,34 +162,40 @@ class Association:
     def _observe(self) -> None:
         rows, self._unobserved = self._unobserved, self._unobserved[:0]
         if len(rows):
-            self._belief.observe(self._senders[rows], self._estimates[rows], self._noise, self._pin)
+            self._mixture.observe(
+                self._senders[rows], self._estimates[rows], self._noise, self._pin
+            )
 
     def _branch(self, orders: Array) -> Outcome:
-        belief, n, packets = self._belief, self._belief.n, self._estimates[self._open]
-        if len(belief.mean) * len(orders) > _MOST_BRANCHES:
-            belief.collapse(self._temper)
+        mixture, n, packets = self._mixture, self._mixture.n, self._estimates[self._open]
+        if len(mixture.mean) * len(orders) > _MOST_BRANCHES:
+            mixture.collapse(self._temper)
         whole = self._whole(orders)
         log_priors = self._prior.log_prior(whole)
         log_odds = log_priors + self._evidence[self._open, orders].sum(axis=1)
-        branches = Branches(belief, packets, orders, log_odds, self._noise, self._temper)
-        naming = Naming(whole[branches.kept], branches.weights, int(branches.weights.argmax()))
+        hypotheses = AssociationHypotheses(
+            mixture, packets, orders, log_odds, self._noise, self._temper
+        )
+        naming = Naming(
+            whole[hypotheses.kept], hypotheses.weights, int(hypotheses.weights.argmax())
+        )
 
-        size = belief.mean.shape[1]
-        if len(branches.kept) <= max(1, min(_MOST_HISTORIES, _MOST_ENTRIES // size**2)):
-            belief = branches.merged(size)
+        size = mixture.mean.shape[1]
+        if len(hypotheses.kept) <= max(1, min(_MOST_HISTORIES, _MOST_ENTRIES // size**2)):
+            mixture = hypotheses.merged(size)
             state, covariance = moments(
-                naming.weights, belief.mean[:, :n], belief.covariance[:, :n, :n]
+                naming.weights, mixture.mean[:, :n], mixture.covariance[:, :n, :n]
             )
             loose = self._open[:0]
             if self._prior.learns:
                 # A learned prior weighs this step only. Kept in the history, its errors would add
                 # up to certainty, and the names that it favours would then confirm it.
-                belief.log_weights -= log_priors[branches.kept]
+                mixture.log_weights -= log_priors[hypotheses.kept]
         else:
-            (state, covariance), loose = branches.moments(n), self._open
-            presence = naming.by_pair(len(belief.model.sensors))[self._open].sum(axis=0)
+            (state, covariance), loose = hypotheses.moments(n), self._open
+            presence = naming.by_pair(len(mixture.model.sensors))[self._open].sum(axis=0)
             self._observe_mean(presence[self._free])
-        return Outcome(state, covariance, naming, branches.chi_square, belief, loose)
+        return Outcome(state, covariance, naming, hypotheses.chi_square, mixture, loose)
 
     def _pool(self, pairs: Array) -> Outcome:
         self._observe_mean(pairs.sum(axis=0))
@@ -195,14 +203,14 @@ class Association:
         columns = likely_orders(pairs, _ORDERS_SHOWN)
         weights = order_probabilities(pairs, columns)
         whole = self._whole(self._free[columns])
-        by_pair = Naming(whole[:1], CERTAIN).by_pair(len(self._belief.model.sensors))
+        by_pair = Naming(whole[:1], CERTAIN).by_pair(len(self._mixture.model.sensors))
         by_pair[self._open[:, None], self._free] = pairs
         return self._outcome(Naming(whole, weights, int(weights.argmax()), by_pair))
 
     def _observe_mean(self, presence: Array) -> None:
-        self._belief.collapse(self._temper)
+        self._mixture.collapse(self._temper)
         packets, present = self._estimates[self._open], presence > 1e-9
-        self._belief.observe_mean(packets, self._free[present], presence[present], self._noise)
+        self._mixture.observe_mean(packets, self._free[present], presence[present], self._noise)
 
     def _whole(self, orders: Array) -> Array:
         """Namings of the open packets, with the settled packets' senders filled in."""
@@ -211,7 +219,7 @@ class Association:
         return whole
 
     def _outcome(self, naming: Naming) -> Outcome:
-        belief, n = self._belief, self._belief.n
-        belief.collapse(self._temper)
-        state, covariance = moments(CERTAIN, belief.mean[:, :n], belief.covariance[:, :n, :n])
-        return Outcome(state, covariance, naming, float(belief.chi_square[0]), belief, self._open)
+        mixture, n = self._mixture, self._mixture.n
+        mixture.collapse(self._temper)
+        state, covariance = moments(CERTAIN, mixture.mean[:, :n], mixture.covariance[:, :n, :n])
+        return Outcome(state, covariance, naming, float(mixture.chi_square[0]), mixture, self._open)

@@ -11,9 +11,9 @@ from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.track.amends import FAINT, NOTHING, Amends, Repair
 from permfusion_ros.core.track.bias import BiasTest, Verdict
 from permfusion_ros.core.track.inquest import MOST_SENSORS, Inquest
+from permfusion_ros.core.track.noise import LEVEL_STEPS
 from permfusion_ros.core.track.residuals import BLOCK, Residuals
 from permfusion_ros.core.track.scatter import ScatterTest
-from permfusion_ros.core.track.trust import LEVEL_STEPS
 
 # Steps between reviews: `BLOCK` while all is calm, one while a sensor is under suspicion, and
 _ALERT = 2  # while something may be building up
@@ -33,7 +33,7 @@ _OVERTURNS = 1.5  # the odds for another sensor being the liar, at which a convi
 class Referee:
     """Reviews the residuals now and then, and at every step while a sensor is under suspicion.
 
-    `freedom` is that of a step's chi-square, and `noise` is as for `Belief`.
+    `freedom` is that of a step's chi-square, and `noise` is as for `Mixture`.
     """
 
     def __init__(self, model: Model, noise: Array, freedom: int) -> None:

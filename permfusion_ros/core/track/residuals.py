@@ -97,7 +97,7 @@ class Residuals:
         """Of the step just noted: who was heard, and the steps since the last; 0 after a jump."""
         self._heard[self.waiting], self._elapsed[self.waiting] = heard, elapsed
 
-    def note_ruling(self, unused: Array, upheld: bool) -> None:
+    def note_gated(self, unused: Array, upheld: bool) -> None:
         """Of that step too: who was left out, and whether most packets bore its state out."""
         self._unused[self.waiting], self._upheld[self.waiting] = unused, upheld
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.track.jury import Ruling
+from permfusion_ros.core.track.gate import Gated
 
 _LONGEST = 20  # steps after the last sign of it
 
@@ -27,20 +27,20 @@ class Turmoil:
         self._steps = 0  # that it may yet last
         self._back = np.zeros(len(self._apart))  # from the state to the prediction from before it
 
-    def doubt(self, ruling: Ruling, estimates: Array, predicted: Array) -> Array | None:
+    def doubt(self, gated: Gated, estimates: Array, predicted: Array) -> Array | None:
         """Take a step, and return the offsets from its state that the covariance must cover."""
-        state = ruling.outcome.state
-        if ruling.jumped or 2 * ruling.out.sum() > max(len(estimates), 2):
+        state = gated.outcome.state
+        if gated.jumped or 2 * gated.out.sum() > max(len(estimates), 2):
             self._steps = _LONGEST
         elif not self._steps:
             return None
-        elif self._steps == 1 or self._is_over(ruling, estimates - state):
+        elif self._steps == 1 or self._is_over(gated, estimates - state):
             self.reset()
             return None
         self._steps -= 1
         self._back = self._back + predicted - state
         return np.vstack((estimates - state, self._back))
 
-    def _is_over(self, ruling: Ruling, offsets: Array) -> bool:
-        agree = not ruling.out.any() and bool((np.abs(offsets) < self._apart).all())
+    def _is_over(self, gated: Gated, offsets: Array) -> bool:
+        agree = not gated.out.any() and bool((np.abs(offsets) < self._apart).all())
         return agree and len(offsets) > 2

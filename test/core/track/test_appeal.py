@@ -10,8 +10,8 @@ import sensor_faults
 from lies import START, walk
 
 from permfusion_ros.api import Fuser, simulate
-from permfusion_ros.core.track.appeal.fault_filter import FaultFilter
-from permfusion_ros.core.track.appeal.repeats import Repeats
+from permfusion_ros.core.track.faults.fault_filter import FaultFilter
+from permfusion_ros.core.track.faults.repeats import Repeats
 
 WALK = walk()
 

@@ -8,9 +8,9 @@ import rigs
 from scoring import run
 
 from permfusion_ros.api import Arrangement, simulate
-from permfusion_ros.core.track.appeal.appeal import Appeal
-from permfusion_ros.core.track.history import History
-from permfusion_ros.core.track.twins import Twins
+from permfusion_ros.core.track.faults.monitor import FaultMonitor
+from permfusion_ros.core.track.general_step import GeneralStep
+from permfusion_ros.core.track.identical import IdenticalSensors
 
 
 def assert_same(results, expected, tolerance):
@@ -28,7 +28,7 @@ def assert_same(results, expected, tolerance):
 def test_the_lean_step_is_the_general_step(model, loss, monkeypatch):
     steps = list(simulate(model, 120, seed=0, loss=loss))
     quick = run(model, steps)
-    monkeypatch.setattr(History, "is_plain", False)
+    monkeypatch.setattr(GeneralStep, "is_plain", False)
     general = run(model, steps)
     assert_same(quick, general, 1e-4)
     assert [r.misfit for r in quick] == pytest.approx([r.misfit for r in general], abs=1e-3)
@@ -36,12 +36,12 @@ def test_the_lean_step_is_the_general_step(model, loss, monkeypatch):
 
 def test_one_naming_of_twins_stands_for_all(monkeypatch):
     # Without twins the fault filter would run at every step, and it does not keep all orders.
-    monkeypatch.setattr(Appeal, "hear", lambda *_: None)
+    monkeypatch.setattr(FaultMonitor, "hear", lambda *_: None)
     plant = rigs.aircraft()
     model = rigs.rig(plant.A, 1.0, [([1, 0, 0, 0], 1.0)] * 3 + [([0, 0, 1, -1], 1.0)])
     steps = list(simulate(model, 60, seed=0, loss=0.2))
     quick = run(model, steps, prior="known")
-    monkeypatch.setattr(Twins, "refresh", lambda self: False)
+    monkeypatch.setattr(IdenticalSensors, "refresh", lambda self: False)
     assert_same(quick[10:], run(model, steps, prior="known")[10:], 0.01)
 
 

@@ -19,7 +19,7 @@ from permfusion_ros.core.linalg import (
 from permfusion_ros.core.rig.model import Model
 
 
-class Belief:
+class Mixture:
     """A mixture of Gaussians over the stack [x, the estimates of the `carried` sensors].
 
     A sensor whose last packet is known is *pinned* instead of carried: its next estimate is
@@ -42,7 +42,7 @@ class Belief:
         self.awaited = np.zeros(count, dtype=bool)
 
     @classmethod
-    def vague(cls, model: Model, centre: Array) -> Belief:
+    def vague(cls, model: Model, centre: Array) -> Mixture:
         """No history: x is anywhere, and the local errors are in their steady state."""
         steady, n = model.steady, len(model.states)
         count = len(model.all_sensors)
@@ -50,11 +50,11 @@ class Belief:
         covariance[n:, n:] += steady.joint
         return cls(model, np.tile(centre, count + 1), covariance, np.arange(count))
 
-    def copy(self) -> Belief:
-        """A belief that can be used up while this one is kept."""
+    def copy(self) -> Mixture:
+        """A mixture that can be used up while this one is kept."""
         return self.component(slice(None))
 
-    def component(self, which: int | slice) -> Belief:
+    def component(self, which: int | slice) -> Mixture:
         """A copy of one history, or of several."""
         new, rows = copy(self), np.atleast_1d(np.arange(len(self.mean))[which])
         new.mean, new.covariance = self.mean[rows], self.covariance[rows]
@@ -62,8 +62,8 @@ class Belief:
         new.values, new.spreads = self.values.copy(), self.spreads.copy()
         return new
 
-    def predicted(self) -> Belief:
-        """A new belief, one step on and before its packets."""
+    def predicted(self) -> Mixture:
+        """A new mixture, one step on and before its packets."""
         model, steady, n = self.model, self.model.steady, self.n
         new = copy(self)
         new.carry(np.flatnonzero(new.awaited))

@@ -17,7 +17,7 @@ _ALARM = 1e-6  # the chance of a chi-square from which the packets are looked at
 _NOTABLE = 1e-3  # and of one that is worth a second opinion
 
 
-class Misfit:
+class Nis:
     """Turns a step's chi-square into its misfit, which is about 1 where the model fits."""
 
     def __init__(self, model: Model, links: Links) -> None:

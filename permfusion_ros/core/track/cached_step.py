@@ -23,8 +23,8 @@ from permfusion_ros.core.linalg import (
 from permfusion_ros.core.naming.matching import plausible_pairs
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.track.association import MARGIN
-from permfusion_ros.core.track.belief import Belief
-from permfusion_ros.core.track.twins import Twins
+from permfusion_ros.core.track.identical import IdenticalSensors
+from permfusion_ros.core.track.mixture import Mixture
 
 _CACHED_ENTRIES = 1_000_000  # about as many numbers as the plans of a rig may hold
 _MOST_PLANS = 2000
@@ -62,14 +62,14 @@ class _Plan(NamedTuple):
     missed: bytes
 
 
-class Lean:
-    """One Kalman filter, where `Belief` has a mixture, with its matrices cached by pattern of loss.
+class CachedStep:
+    """One Kalman filter, in place of a `Mixture`, with its matrices cached by pattern of loss.
 
     Few sensors miss two packets running, so the filter stays small in a large rig.
-    `means` has a row for each of `all_sensors` and then x. `noise` is as for `Belief`.
+    `means` has a row for each of `all_sensors` and then x. `noise` is as for `Mixture`.
     """
 
-    def __init__(self, model: Model, noise: Array, twins: Twins) -> None:
+    def __init__(self, model: Model, noise: Array, twins: IdenticalSensors) -> None:
         steady, A, n = model.steady, model.A, len(model.states)
         F, KC = steady.F, steady.KC
         self._model, self._noise, self._twins = model, noise, twins
@@ -108,28 +108,28 @@ class Lean:
         """Go on from a step that had every packet."""
         self.means, self.covariance, self._missed = means, covariance, self._nobody
 
-    def adopt(self, belief: Belief) -> None:
-        """Go on from a belief of one component."""
-        rows = block_rows(np.concatenate(([0], belief.carried.argsort() + 1)), self._n)
-        stack = belief.mean[0].reshape(-1, self._n)
-        lags = self._model.steady.KC @ stack[0] * belief.awaited[:, None]
-        self.means = np.vstack((belief.values + lags, stack[:1]))
-        self.means[belief.carried] = stack[1:]
-        self.covariance = belief.covariance[0][rows[:, None], rows]
-        missed = np.where(belief.awaited, _LAGGING, _PINNED).astype(np.int8)
-        missed[belief.carried] = _CARRIED
+    def adopt(self, mixture: Mixture) -> None:
+        """Go on from a mixture of one component."""
+        rows = block_rows(np.concatenate(([0], mixture.carried.argsort() + 1)), self._n)
+        stack = mixture.mean[0].reshape(-1, self._n)
+        lags = self._model.steady.KC @ stack[0] * mixture.awaited[:, None]
+        self.means = np.vstack((mixture.values + lags, stack[:1]))
+        self.means[mixture.carried] = stack[1:]
+        self.covariance = mixture.covariance[0][rows[:, None], rows]
+        missed = np.where(mixture.awaited, _LAGGING, _PINNED).astype(np.int8)
+        missed[mixture.carried] = _CARRIED
         self._missed = missed.tobytes()
 
-    def belief(self) -> Belief:
+    def mixture(self) -> Mixture:
         """The same knowledge, for the general step."""
         missed, x = np.frombuffer(self._missed, dtype=np.int8), self.means[-1]
         carried, lagging = np.flatnonzero(missed == _CARRIED), missed == _LAGGING
         mean = np.concatenate((x, self.means[carried].ravel()))
-        belief = Belief(self._model, mean, self.covariance.copy(), carried)
-        belief.values = self.means[:-1] - self._model.steady.KC @ x * lagging[:, None]
-        belief.spreads = np.where(lagging[:, None, None], self._private[0], self._packet_noise)
-        belief.awaited = lagging
-        return belief
+        mixture = Mixture(self._model, mean, self.covariance.copy(), carried)
+        mixture.values = self.means[:-1] - self._model.steady.KC @ x * lagging[:, None]
+        mixture.spreads = np.where(lagging[:, None, None], self._private[0], self._packet_noise)
+        mixture.awaited = lagging
+        return mixture
 
     def distances(self, packets: Array) -> Array:
         """Squared distances, sensors by packets, from the next step's prediction."""

@@ -13,10 +13,10 @@ from permfusion_ros.core.prior.order_prior import OrderPrior
 from permfusion_ros.core.prior.place_prior import PlacePrior
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.track.association import Association, Outcome, Step
-from permfusion_ros.core.track.belief import Belief
-from permfusion_ros.core.track.misfit import Misfit
-from permfusion_ros.core.track.sifting import Guess, Sieve, Sifted, identify, strays
-from permfusion_ros.core.track.twins import Twins
+from permfusion_ros.core.track.identical import IdenticalSensors
+from permfusion_ros.core.track.mixture import Mixture
+from permfusion_ros.core.track.nis import Nis
+from permfusion_ros.core.track.outlier_test import Guess, OutlierTest, Tested, identify, strays
 
 _OUTLIER = 2e-10  # the chance of a sound reading's miss: 6.4 deviations, as real tails are heavy
 _AGAIN = 1e-3  # that chance for a sensor that has just had an outlier, as they come in spells
@@ -29,7 +29,7 @@ _LOOSENESS = (1e2, 1e5)  # of typical local variances: how unknown a jump leaves
 _MOST_ORDERS = 50_000  # beyond these, a packet that is left out gets its likeliest name only
 
 
-class Ruling(NamedTuple):
+class Gated(NamedTuple):
     """A fused step, and what was held against its estimates."""
 
     outcome: Outcome
@@ -40,15 +40,15 @@ class Ruling(NamedTuple):
     strayed: bool = False  # a packet that was left out did not follow from its sender's last
 
 
-class Jury:
-    """Fuses a step on a predicted belief, without the estimates that the rest contradict.
+class InnovationGate:
+    """Fuses a step on a predicted mixture, without the estimates that the rest contradict.
 
     A packet that is left out still shows what its sender's filter holds. So that sender's next
     reading can be told from its next packet, and is used if it agrees.
     """
 
     def __init__(
-        self, model: Model, prior: OrderPrior | PlacePrior, twins: Twins, misfit: Misfit
+        self, model: Model, prior: OrderPrior | PlacePrior, twins: IdenticalSensors, misfit: Nis
     ) -> None:
         self._model, self._prior, self._twins, self._misfit = model, prior, twins, misfit
         self._gates = chdtri(np.maximum(misfit.ranks, 1), _OUTLIER)
@@ -78,8 +78,8 @@ class Jury:
         return self._unsupported >= self._patience
 
     def rule(
-        self, belief: Belief, step: Step, barred: Array, far: Array, elapsed: int
-    ) -> Ruling | None:
+        self, mixture: Mixture, step: Step, barred: Array, far: Array, elapsed: int
+    ) -> Gated | None:
         """Fuse a step; None if it is the history that is wrong.
 
         `barred` is a mask of sensors, and `far` of estimates that are left out whoever sent them.
@@ -87,46 +87,46 @@ class Jury:
         out, guess = far, None
         self._wary = np.maximum(self._wary - elapsed, _PROBATION * barred)
         if barred.any() or far.any():
-            guess = identify(belief, step, self._twins, self.suspects)
+            guess = identify(mixture, step, self._twins, self.suspects)
             guess.sure[: step.count] &= ~far[: step.count]
             guess.costs[far[: step.count]] = 0
             out = far if far.any() else barred[guess.senders]
-        outcome = self.fuse(belief.copy(), step, out, guess)
-        ruling: Ruling | None = Ruling(outcome, out, np.zeros_like(out), outcome.chi_square)
+        outcome = self.fuse(mixture.copy(), step, out, guess)
+        gated: Gated | None = Gated(outcome, out, np.zeros_like(out), outcome.chi_square)
         alarm = self._misfit.alarm * step.leniency
         if (wary := self.suspects & ~barred).any():
             alarm = self._gates_for(step)[wary].min()
         if not outcome.chi_square <= alarm:
-            guess = guess or identify(belief, step, self._twins, self.suspects)
-            return self._deliberate(belief, step, guess, outcome, out, elapsed)
+            guess = guess or identify(mixture, step, self._twins, self.suspects)
+            return self._deliberate(mixture, step, guess, outcome, out, elapsed)
         if not out.all() and not self.is_at_ease:
             self._acquit(outcome, out)
-        return ruling
+        return gated
 
-    def refound(self, belief: Belief, step: Step, barred: Array) -> Ruling | None:
-        """Fuse by the readings alone, on a belief that knows nothing but its senders' filters."""
-        guess = identify(belief, step, self._twins, self.suspects)
-        sieve = Sieve(guess, step, self._gates_for(step))
+    def refound(self, mixture: Mixture, step: Step, barred: Array) -> Gated | None:
+        """Fuse by the readings alone, on a mixture that knows nothing but its senders' filters."""
+        guess = identify(mixture, step, self._twins, self.suspects)
+        sieve = OutlierTest(guess, step, self._gates_for(step))
         moved = sieve.sift(barred[guess.senders], may_jump=True)
         if 2 * moved.out.sum() >= len(moved.out):
             return None
-        return self._follow(belief, step, guess, moved)
+        return self._follow(mixture, step, guess, moved)
 
-    def fuse(self, belief: Belief, step: Step, out: Array, guess: Guess | None) -> Outcome:
+    def fuse(self, mixture: Mixture, step: Step, out: Array, guess: Guess | None) -> Outcome:
         """The step without the estimates `out`. They are named, but only pinned if that is sure."""
         if not out.any():
-            return Association(belief, step, self._prior, self._twins).run()
+            return Association(mixture, step, self._prior, self._twins).run()
         count, anonymous = step.count, len(self._model.sensors)
         known, senders = np.zeros_like(out), np.zeros(len(out), dtype=np.intp)
         if guess is not None:
             known, senders = out & guess.sure, guess.senders
-            belief.pin(senders[known], step.estimates[known], step.conditions.noise)
+            mixture.pin(senders[known], step.estimates[known], step.conditions.noise)
         used = ~out[:count]
         rest = step._replace(
             estimates=step.estimates[~out], count=int(used.sum()), evidence=step.evidence[used]
         )
         free = np.setdiff1d(np.arange(anonymous), senders[known])
-        outcome = Association(belief, rest, self._prior, self._twins, free).run()
+        outcome = Association(mixture, rest, self._prior, self._twins, free).run()
 
         orders = np.tile(np.where(known, senders, -1)[:count], (len(outcome.naming.orders), 1))
         orders[:, used] = outcome.naming.orders
@@ -146,14 +146,20 @@ class Jury:
         return outcome._replace(naming=naming, loose=loose)
 
     def _deliberate(
-        self, belief: Belief, step: Step, guess: Guess, whole: Outcome, barred: Array, elapsed: int
-    ) -> Ruling | None:
+        self,
+        mixture: Mixture,
+        step: Step,
+        guess: Guess,
+        whole: Outcome,
+        barred: Array,
+        elapsed: int,
+    ) -> Gated | None:
         """`whole` has all the estimates but the `barred` ones, and does not fit."""
         gates, nobody = self._gates_for(step), np.zeros_like(barred)
         as_it_is = None
         if whole.chi_square <= self._misfit.allowance * step.level:
-            as_it_is = Ruling(whole, barred, nobody, whole.chi_square)
-        sieve = Sieve(guess, step, gates)
+            as_it_is = Gated(whole, barred, nobody, whole.chi_square)
+        sieve = OutlierTest(guess, step, gates)
         stayed = sieve.sift(barred, may_jump=False)
         out, kept = stayed.out & ~barred, ~stayed.out
         if not out.any():
@@ -169,9 +175,9 @@ class Jury:
         outvoted = (out & ~self.suspects[guess.senders]).sum() > kept.sum()
         if outvoted:
             self._unsupported += elapsed if self._unsupported else 1  # silence contradicts nothing
-        jumped = guess if guess.sure.all() else self._renamed(belief, step, guess, barred, whole)
+        jumped = guess if guess.sure.all() else self._renamed(mixture, step, guess, barred, whole)
         if jumped is not guess:
-            sieve = Sieve(jumped, step, gates)
+            sieve = OutlierTest(jumped, step, gates)
         moved = sieve.sift(barred, may_jump=True)
         rescued, saved = out & ~moved.out, int(stayed.out.sum() - moved.out.sum())
         backed = saved > 0 and moved.chi_square + _SIDES_WITH * step.leniency < stayed.chi_square
@@ -180,9 +186,9 @@ class Jury:
             return as_it_is
         opposed = bool((kept & moved.out).any())
         if saved > 0 and self._is_a_jump(sieve, rescued, jumped.senders, outvoted, opposed):
-            return self._follow(belief, step, jumped, moved)
+            return self._follow(mixture, step, jumped, moved)
 
-        outcome = self.fuse(belief, step, stayed.out, guess)
+        outcome = self.fuse(mixture, step, stayed.out, guess)
         senders = guess.senders
         # One against one, the prediction decides, unless it has been wrong or heard this before.
         undecided = out.sum() == kept.sum() and (again.any() or step.level > GREAT_MISFIT)
@@ -194,14 +200,14 @@ class Jury:
                 np.maximum(self._wary[senders[out]], _SPELL),
             )
         chi_square = whole.chi_square if outvoted else outcome.chi_square
-        return Ruling(outcome, stayed.out, doubted, chi_square, strayed=bool(strayed.any()))
+        return Gated(outcome, stayed.out, doubted, chi_square, strayed=bool(strayed.any()))
 
     def _gates_for(self, step: Step) -> Array:
         """For each sensor, the chi-square that its packet may add."""
         return np.where(self.suspects, self._wary_gates * step.usual, self._gates * step.leniency)
 
     def _is_a_jump(
-        self, sieve: Sieve, rescued: Array, senders: Array, outvoted: bool, opposed: bool
+        self, sieve: OutlierTest, rescued: Array, senders: Array, outvoted: bool, opposed: bool
     ) -> bool:
         """Whether to believe the estimates that a jump would explain.
 
@@ -215,10 +221,10 @@ class Jury:
         )
 
     def _renamed(
-        self, belief: Belief, step: Step, guess: Guess, barred: Array, whole: Outcome
+        self, mixture: Mixture, step: Step, guess: Guess, barred: Array, whole: Outcome
     ) -> Guess:
         """The names if the plant has jumped, where the gains' directions do not give them away."""
-        loose, scale = belief.copy(), self._model.steady.scale
+        loose, scale = mixture.copy(), self._model.steady.scale
         loose.loosen(np.diag(scale) * np.clip(whole.chi_square, *_LOOSENESS))
         naming = self.fuse(loose, step, barred, guess).naming
         senders = guess.senders.copy()
@@ -227,14 +233,14 @@ class Jury:
             return guess
         return guess._replace(senders=senders)
 
-    def _follow(self, belief: Belief, step: Step, guess: Guess, moved: Sifted) -> Ruling:
+    def _follow(self, mixture: Mixture, step: Step, guess: Guess, moved: Tested) -> Gated:
         """Put the state where the readings are, and take its rates as unknown."""
         scale = self._model.steady.scale
         looseness = np.clip(10 * (moved.jump**2 / scale).sum(), *_LOOSENESS)
-        belief.loosen(np.diag(scale) * looseness, moved.jump)
-        outcome = self.fuse(belief, step, moved.out, guess)
+        mixture.loosen(np.diag(scale) * looseness, moved.jump)
+        outcome = self.fuse(mixture, step, moved.out, guess)
         self.reset()
-        return Ruling(outcome, moved.out, np.zeros_like(moved.out), outcome.chi_square, True)
+        return Gated(outcome, moved.out, np.zeros_like(moved.out), outcome.chi_square, True)
 
     def _acquit(self, outcome: Outcome, out: Array) -> None:
         senders = senders_of(outcome, len(out), len(self._model.sensors))[~out]

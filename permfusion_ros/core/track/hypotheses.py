@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from permfusion_ros.core.linalg import Array, factorise_each, normalised, symmetric, whiten_each
-from permfusion_ros.core.track.belief import Belief
+from permfusion_ros.core.track.mixture import Mixture
 
 _NEGLIGIBLE = 1e-7  # of the likeliest naming's probability
 _TIE = 1e-4
@@ -32,40 +32,40 @@ def sender_sets(orders: Array) -> list[Array]:
     return np.split(rows, np.flatnonzero(changes) + 1)
 
 
-class Branches:
-    """Weighs `orders` as the senders of `packets`, on a belief that has yet to see them.
+class AssociationHypotheses:
+    """Weighs `orders` as the senders of `packets`, on a mixture that has yet to see them.
 
     `kept` numbers the orders that are not negligible, and `weights` are their probabilities.
     """
 
     def __init__(
         self,
-        belief: Belief,
+        mixture: Mixture,
         packets: Array,
         orders: Array,
         log_priors: Array,
         noise: Array,
         temper: float,
     ) -> None:
-        belief.carry(np.flatnonzero(np.bincount(orders.ravel())))
-        self._belief = belief
+        mixture.carry(np.flatnonzero(np.bincount(orders.ravel())))
+        self._mixture = mixture
         self._groups = []
-        chi_squares = np.empty((len(belief.mean), len(orders)))
+        chi_squares = np.empty((len(mixture.mean), len(orders)))
         log_weights = np.empty_like(chi_squares)
         for namings in sender_sets(orders):
             sensors = np.sort(orders[namings[0]])
-            rows = belief.rows(sensors).ravel()
-            cross = belief.covariance[:, rows]
+            rows = mixture.rows(sensors).ravel()
+            cross = mixture.covariance[:, rows]
             factors, log_dets = factorise_each(cross[:, :, rows] + np.diag(noise[sensors].ravel()))
             stacked = packets.take(orders[namings].argsort(axis=1), 0).reshape(len(namings), -1)
-            residuals = whiten_each(factors, stacked.T - belief.mean[:, rows, None])
+            residuals = whiten_each(factors, stacked.T - mixture.mean[:, rows, None])
             self._groups.append(_Group(namings, whiten_each(factors, cross), residuals))
             chi_squares[:, namings] = np.einsum("crh,crh->ch", residuals, residuals)
-            log_weights[:, namings] = (belief.log_weights - log_dets / 2)[:, None]
+            log_weights[:, namings] = (mixture.log_weights - log_dets / 2)[:, None]
 
-        chi_squares += belief.chi_square[:, None]
+        chi_squares += mixture.chi_square[:, None]
         # Where even the best naming fits badly, the model is wrong, and its evidence counts less.
-        size = len(belief.values) * belief.n
+        size = len(mixture.values) * mixture.n
         temper = max(temper, chi_squares.min() / (3 * size + 10))
         self._joint = normalised(log_weights + log_priors - chi_squares / (2 * temper))
         self.chi_square = float(np.vdot(chi_squares, self._joint))
@@ -76,12 +76,12 @@ class Branches:
         tied = self.weights > (1 - _TIE) * self.weights.max()
         self.weights[tied] = self.weights[tied].mean()
 
-    def merged(self, size: int) -> Belief:
+    def merged(self, size: int) -> Mixture:
         """One component for each kept naming, over the first `size` entries of the stack.
 
         Histories that agree on this step's names are merged, so old doubts cannot crowd out new.
         """
-        old, new = self._belief, copy(self._belief)
+        old, new = self._mixture, copy(self._mixture)
         new.mean = np.empty((len(self.kept), size))
         new.covariance = np.empty((len(self.kept), size, size))
         places = np.full(self._joint.shape[1], -1)
@@ -108,7 +108,7 @@ class Branches:
 
     def moments(self, n: int) -> tuple[Array, Array]:
         """The state's mean and covariance over all kept namings, with no covariance for each."""
-        old = self._belief
+        old = self._mixture
         origin = old.mean[0, :n]
         scale = np.zeros(self._joint.shape[1])
         scale[self.kept] = self.weights / self._joint[:, self.kept].sum(axis=0)

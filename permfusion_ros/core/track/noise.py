@@ -17,7 +17,7 @@ _MOST_SLACK = 1e-2  # of a typical local variance; with more, history would do h
 _PINNABLE = 0.02  # packet noise over reading noise
 
 
-class Trust:
+class NoiseEstimate:
     """Keeps two measures of misfit.
 
     `level` is the usual chi-square for each degree of freedom: real noise is seldom as modelled.
@@ -29,7 +29,7 @@ class Trust:
         steady = model.steady
         self._links = links
         self._scale = steady.scale
-        # The second term covers the rounding errors of a belief that starts vague.
+        # The second term covers the rounding errors of a mixture that starts vague.
         self._declared = steady.packet_noise(model.resolution) + (
             2e-15 * len(steady.K) * steady.vagueness
         )

@@ -19,10 +19,10 @@ from permfusion_ros.core.naming.result import CERTAIN, Naming
 from permfusion_ros.core.rig.model import Model
 
 
-class Lock:
+class SteadyStep:
     """What `Association` does while sets are complete, names are plain and the gain is steady.
 
-    `covariance` is the steady one of the fused state, and `noise` is as for `Belief`.
+    `covariance` is the steady one of the fused state, and `noise` is as for `Mixture`.
     """
 
     def __init__(self, model: Model, covariance: Array, noise: Array) -> None:

@@ -19,8 +19,8 @@ _SAME_PRIOR = 1e-6  # relative; what rounding leaves between probabilities that 
 _ORDERS_CACHED = 64
 
 
-class Twins:
-    """Twins have the same C and R, and the prior is the same when they swap places.
+class IdenticalSensors:
+    """Identical sensors have the same C and R, and the prior is the same when they swap places.
 
     Every way to share a set of twins' names among their packets is then as likely as any other,
     and gives the same state. So `track` follows one, and `spread` gives the others their share.

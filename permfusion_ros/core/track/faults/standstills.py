@@ -6,9 +6,9 @@ import numpy as np
 
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.rig.model import Model
-from permfusion_ros.core.track.appeal.modes import FREEZES
-from permfusion_ros.core.track.appeal.repeats import Run
-from permfusion_ros.core.track.appeal.update import JITTER
+from permfusion_ros.core.track.faults.modes import FREEZES
+from permfusion_ros.core.track.faults.repeats import Run
+from permfusion_ros.core.track.faults.update import JITTER
 
 _ROUNDED = 3.0  # the largest squared error of a rounded value, over its variance
 _REFUTES = 10.0  # chi-square beyond the number of states, from which the plant is elsewhere

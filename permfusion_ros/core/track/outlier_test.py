@@ -10,8 +10,8 @@ from scipy.linalg import cho_solve
 from permfusion_ros.core.linalg import Array, cholesky
 from permfusion_ros.core.naming.matching import best_assignment, plausible_pairs
 from permfusion_ros.core.track.association import Step
-from permfusion_ros.core.track.belief import Belief
-from permfusion_ros.core.track.twins import Twins
+from permfusion_ros.core.track.identical import IdenticalSensors
+from permfusion_ros.core.track.mixture import Mixture
 
 # What a packet's name must make up for, as chi-squares:
 _FAR = 25.0  # a reading that is far off
@@ -28,10 +28,10 @@ class Guess(NamedTuple):
     senders: Array
     sure: Array
     costs: Array  # packets by anonymous sensors
-    belief: Belief  # the one history that fits best
+    mixture: Mixture  # the one history that fits best
 
 
-class Sifted(NamedTuple):
+class Tested(NamedTuple):
     """An explanation of a step."""
 
     out: Array  # the estimates that it leaves out
@@ -39,54 +39,54 @@ class Sifted(NamedTuple):
     jump: Array  # of the state
 
 
-def identify(belief: Belief, step: Step, twins: Twins, suspects: Array) -> Guess:
+def identify(mixture: Mixture, step: Step, twins: IdenticalSensors, suspects: Array) -> Guess:
     """A wrong reading moves a packet along its sender's gain only, so the rest still names it."""
-    count, sensors = step.count, np.arange(len(belief.model.sensors))
+    count, sensors = step.count, np.arange(len(mixture.model.sensors))
     senders, sure = np.full(len(step.estimates), len(sensors)), np.ones(len(step.estimates), bool)
-    white, log_dets = belief.whitened(step.estimates[:count], sensors, step.conditions.noise)
+    white, log_dets = mixture.whitened(step.estimates[:count], sensors, step.conditions.noise)
     squares = white**2 / step.conditions.temper
-    near, strayed = squares.sum(axis=2), _strays(belief, step.estimates[:count], sensors, step)
+    near, strayed = squares.sum(axis=2), _strays(mixture, step.estimates[:count], sensors, step)
     # How far a wrong reading is off has no scale, so only its logarithm counts.
     far = np.log1p(squares).sum(axis=2) + np.where(suspects[sensors], _FAR_AGAIN, _FAR)[:, None]
     fits = np.minimum(near, far + _STRAY * strayed)
     costs = (fits + log_dets[:, :, None]).swapaxes(1, 2) / 2 - step.evidence
-    log_weights = belief.log_weights - belief.log_weights.max()
+    log_weights = mixture.log_weights - mixture.log_weights.max()
     component, senders[:count] = best_assignment(costs, log_weights)
     costs = (costs - log_weights[:, None, None]).min(axis=0)
     if count:
         rivals = twins.kinds != twins.kinds[senders[:count], None]
         sure[:count] = ~(plausible_pairs(costs, _SURE) & rivals).any(axis=1)
-    return Guess(senders, sure, costs, belief.component(component))
+    return Guess(senders, sure, costs, mixture.component(component))
 
 
 def strays(guess: Guess, step: Step, rows: Array, gates: Array) -> tuple[Array, Array]:
     """Of these estimates: which its sender's filter cannot give, and which is fair for all that."""
-    belief, noise, n = guess.belief, step.conditions.noise, guess.belief.n
+    mixture, noise, n = guess.mixture, step.conditions.noise, guess.mixture.n
     senders, estimates = guess.senders[rows], step.estimates[rows]
-    spreads = belief.model.steady.P[senders] + belief.covariance[0, :n, :n] + np.diag(noise[0])
-    errors = estimates - belief.mean[0, :n]
+    spreads = mixture.model.steady.P[senders] + mixture.covariance[0, :n, :n] + np.diag(noise[0])
+    errors = estimates - mixture.mean[0, :n]
     fair = (errors * np.linalg.solve(spreads, errors[:, :, None])[:, :, 0]).sum(axis=1)
-    return _strays(belief, estimates, senders, step)[0].diagonal(), fair < gates[senders]
+    return _strays(mixture, estimates, senders, step)[0].diagonal(), fair < gates[senders]
 
 
-def _strays(belief: Belief, packets: Array, sensors: Array, step: Step) -> Array:
+def _strays(mixture: Mixture, packets: Array, sensors: Array, step: Step) -> Array:
     """Only a miss where the gain cannot reach shrinks when more noise on packets is allowed."""
     noise = step.conditions.noise
-    near, nearer = (belief.distances(packets, sensors, times * noise)[0] for times in (1, 9))
+    near, nearer = (mixture.distances(packets, sensors, times * noise)[0] for times in (1, 9))
     return nearer < near / 2
 
 
-class Sieve:
+class OutlierTest:
     """Tests each estimate against the prediction and all the others, the worst first.
 
     `gates` has, for each sensor, the chi-square that its packet may add.
     """
 
     def __init__(self, guess: Guess, step: Step, gates: Array) -> None:
-        belief, senders, n = guess.belief.copy(), guess.senders, guess.belief.n
-        belief.carry(senders)
-        rows = belief.rows(senders).ravel()
-        spread = belief.covariance[0][rows[:, None], rows]
+        mixture, senders, n = guess.mixture.copy(), guess.senders, guess.mixture.n
+        mixture.carry(senders)
+        rows = mixture.rows(senders).ravel()
+        spread = mixture.covariance[0][rows[:, None], rows]
         spread += np.diag(step.conditions.noise[senders].ravel())
         # Each packet is whitened on its own first, which keeps the inverse accurate.
         self._each = np.arange(len(senders))
@@ -95,13 +95,13 @@ class Sieve:
         for _ in range(2):
             spread = (whiteners @ spread.reshape(len(senders), n, -1)).reshape(len(rows), -1).T
         self._precision = cho_solve((cholesky(spread), True), np.eye(len(rows)))
-        misses = step.estimates - belief.mean[0, rows].reshape(-1, n)
+        misses = step.estimates - mixture.mean[0, rows].reshape(-1, n)
         self._misses = (whiteners @ misses[:, :, None])[:, :, 0]
-        self._units = np.sqrt(belief.model.steady.scale)
-        self._effects = whiteners @ belief.model.steady.KC[senders] * self._units  # of a jump
+        self._units = np.sqrt(mixture.model.steady.scale)
+        self._effects = whiteners @ mixture.model.steady.KC[senders] * self._units  # of a jump
         self._gates = gates[senders]
 
-    def sift(self, barred: Array, may_jump: bool) -> Sifted:
+    def sift(self, barred: Array, may_jump: bool) -> Tested:
         """Leave out the `barred` estimates, and as few others as make the rest fit."""
         out, precision, n = barred.copy(), self._precision, len(self._units)
         effects = self._effects.reshape(-1, n)
@@ -120,7 +120,7 @@ class Sieve:
             solved = np.linalg.solve(blocks + _HARDLY * np.eye(n), pulls[:, :, None])[:, :, 0]
             excess = np.where(out, 0, (pulls * solved).sum(axis=1) - self._gates)
             if not excess.max() > 0:
-                return Sifted(out, float(pulls.ravel() @ misses), jump * self._units)
+                return Tested(out, float(pulls.ravel() @ misses), jump * self._units)
             row = int(excess.argmax())
             out[row], precision = True, self._without(precision, row)
 

@@ -1,4 +1,4 @@
-"""Rival accounts of what has happened, each a Gaussian over the stack of `Modes`."""
+"""Rival hypotheses of what has happened, each a Gaussian over the stack of `Modes`."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ EARLIER, JUST_NOW = 1, 2
 UNSEEN = 4  # of the steps since the last estimates, those in which a jump is tried
 
 
-class Accounts(NamedTuple):
-    """Each array has a row for each account. Those from `modes` on tell the accounts apart."""
+class Hypotheses(NamedTuple):
+    """Each array has a row for each hypothesis. Those from `modes` on tell the hypotheses apart."""
 
     log_weights: Array
     means: Array
@@ -30,11 +30,11 @@ class Accounts(NamedTuple):
         """A number for each mode and age of a jump."""
         return (JUST_NOW + UNSEEN + 1) * self.modes + self.jumps
 
-    def take(self, rows: Array) -> Accounts:
+    def take(self, rows: Array) -> Hypotheses:
         """A copy of these rows."""
-        return Accounts(*[column.take(rows, axis=0) for column in self])
+        return Hypotheses(*[column.take(rows, axis=0) for column in self])
 
-    def merged(self) -> Accounts:
+    def merged(self) -> Hypotheses:
         """Those that say the same of this step become one, with their mean and covariance.
 
         Before its first estimate, that is those of a kind.
@@ -52,7 +52,7 @@ class Accounts(NamedTuple):
         gaps = self.means - means[groups]
         moments = self.covariances + gaps[:, :, None] * gaps[:, None, :]
         covariances = (shares @ moments.reshape(len(keys), -1)).reshape(-1, *moments.shape[1:])
-        return Accounts(
+        return Hypotheses(
             tops + np.log(totals),
             means,
             covariances,
@@ -68,6 +68,6 @@ def as_keys(rows: Array) -> Array:
     return padded.view(f"V{padded.strides[0]}")[:, 0]
 
 
-def joined(parts: list[Accounts]) -> Accounts:
-    """All these accounts."""
-    return Accounts(*[np.concatenate(columns) for columns in zip(*parts, strict=True)])
+def joined(parts: list[Hypotheses]) -> Hypotheses:
+    """All these hypotheses."""
+    return Hypotheses(*[np.concatenate(columns) for columns in zip(*parts, strict=True)])

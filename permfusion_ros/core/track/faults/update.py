@@ -1,4 +1,4 @@
-"""What one estimate does to the accounts: it may be any sensor's, and may be wild."""
+"""What one estimate does to the hypotheses: it may be any sensor's, and may be wild."""
 
 from __future__ import annotations
 
@@ -9,18 +9,18 @@ from scipy.special import gammaln
 
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.rig.model import Model
-from permfusion_ros.core.track.appeal.accounts import EARLIER, Accounts
-from permfusion_ros.core.track.appeal.modes import Modes
-from permfusion_ros.core.track.appeal.repeats import Run
+from permfusion_ros.core.track.faults.hypotheses import EARLIER, Hypotheses
+from permfusion_ros.core.track.faults.modes import Modes
+from permfusion_ros.core.track.faults.repeats import Run
 
 _WILD_SCALE = 8.0  # deviations; a wild packet's miss has a Cauchy distribution of this width
 _STRAY_SCALE = 3.0  # likewise, where its sender's gain cannot reach
 _SPELL = 0.2  # the weight of the last packet in a sensor's spell
 _GOES_ON = 0.95  # the chance of a wild packet after many
 
-# Accounts compete mainly within their kind, as a rare event takes some steps to prove itself.
-_BEAM = 128  # accounts
-_DEPTH = 7.0  # log odds against the best of its kind, beyond which an account is dropped
+# Hypotheses compete mainly within their kind, as a rare event takes some steps to prove itself.
+_BEAM = 128  # hypotheses
+_DEPTH = 7.0  # log odds against the best of its kind, beyond which a hypothesis is dropped
 _HOPELESS = 40.0  # and against the best of all, beyond which a kind is
 _HANDICAP = 0.2  # the share of the latter that counts, where there are too many
 
@@ -42,47 +42,50 @@ class Update:
         self._noise = noise + JITTER * model.steady.scale
         self._padding = np.diag(self._noise), 1 + _ROUNDING * np.eye(len(noise))
 
-    def surprise(self, accounts: Accounts, estimates: Array) -> float:
-        """The chi-square that half the estimates reach in the best account, whoever sent them."""
-        best = accounts.log_weights.argmax(axis=0, keepdims=True)
-        whiteners = self._whiteners(accounts.covariances[best], self._modes.rows)[0]
-        misses = estimates.T - accounts.means[best[0], self._modes.rows, None]
+    def surprise(self, hypotheses: Hypotheses, estimates: Array) -> float:
+        """The chi-square that half the estimates reach at best, whoever sent them."""
+        best = hypotheses.log_weights.argmax(axis=0, keepdims=True)
+        whiteners = self._whiteners(hypotheses.covariances[best], self._modes.rows)[0]
+        misses = estimates.T - hypotheses.means[best[0], self._modes.rows, None]
         squares = ((whiteners @ misses) ** 2).sum(axis=1).min(axis=0)
         return float(np.sort(squares)[len(squares) // 2])
 
     def observe(
         self,
-        accounts: Accounts,
+        hypotheses: Hypotheses,
         estimate: Array,
         row: int,
         sensors: slice,
-        wildness: Array,
+        outlier_rate: Array,
         run: Run | None,
-    ) -> Accounts:
-        """The likeliest accounts once this row of the step is given to one of `sensors`.
+    ) -> Hypotheses:
+        """The likeliest hypotheses once this row of the step is given to one of `sensors`.
 
-        `wildness` has each sensor's chance of a wild packet, outside a spell. An estimate in a
+        `outlier_rate` has each sensor's chance of a wild packet, outside a spell. An estimate in a
         `run` is just what a frozen sensor would send, and a sound one the more, the less it misses.
         """
         rows = self._modes.rows[sensors]
-        whiteners = self._whiteners(accounts.covariances, rows)
-        white = (whiteners @ (estimate - accounts.means[:, rows])[..., None])[..., 0]
-        liars = np.where(self._modes.stuck, self._modes.liars, -1)[accounts.modes, None]
-        stuck = liars == np.arange(len(wildness))[sensors]
+        whiteners = self._whiteners(hypotheses.covariances, rows)
+        white = (whiteners @ (estimate - hypotheses.means[:, rows])[..., None])[..., 0]
+        liars = np.where(self._modes.stuck, self._modes.liars, -1)[hypotheses.modes, None]
+        stuck = liars == np.arange(len(outlier_rate))[sensors]
         log_scales = np.log(whiteners.diagonal(0, 2, 3)).sum(axis=2)
         if run is not None:
-            log_scales = np.minimum(log_scales - log_scales[accounts.log_weights.argmax()], 0)
+            log_scales = np.minimum(log_scales - log_scales[hypotheses.log_weights.argmax()], 0)
             white[stuck] = log_scales[stuck] = 0
             log_scales -= _HOPELESS * ~run.senders[sensors]
         squares = (white * white).sum(axis=2)
         wild, freedoms = self._wild_density(whiteners, white, squares)
-        chances = wildness[sensors] + (_GOES_ON - wildness[sensors]) * accounts.spells[:, sensors]
+        chances = (
+            outlier_rate[sensors]
+            + (_GOES_ON - outlier_rate[sensors]) * hypotheses.spells[:, sensors]
+        )
         log_weights = np.array((np.log1p(-chances) - squares / 2, np.log(chances) + wild))
-        log_weights += accounts.log_weights[:, None] + log_scales
-        log_weights[:, accounts.places[:, sensors] >= 0] = -np.inf
+        log_weights += hypotheses.log_weights[:, None] + log_scales
+        log_weights[:, hypotheses.places[:, sensors] >= 0] = -np.inf
 
-        (is_wild, parents, columns), log_weights = self._choose(accounts, log_weights)
-        new = accounts.take(parents)._replace(log_weights=log_weights)
+        (is_wild, parents, columns), log_weights = self._choose(hypotheses, log_weights)
+        new = hypotheses.take(parents)._replace(log_weights=log_weights)
         each, rows = np.arange(len(parents)), rows[columns]
         own = each, columns + sensors.start
         new.places[own], new.wild[own] = row, is_wild
@@ -105,7 +108,7 @@ class Update:
         return new
 
     def _whiteners(self, covariances: Array, rows: Array) -> Array:
-        """By account and sensor: L⁻¹, where L L' is the covariance of its packet."""
+        """By hypothesis and sensor: L⁻¹, where L L' is the covariance of its packet."""
         noise, rounding = self._padding
         spreads = covariances[:, rows[:, :, None], rows[:, None, :]] * rounding + noise
         return spreads**-0.5 if len(noise) == 1 else np.linalg.inv(np.linalg.cholesky(spreads))
@@ -123,12 +126,14 @@ class Update:
         density -= math.log(math.pi) / 2 + (free + 1) / 2 * np.log1p(squares / _WILD_SCALE**2)
         return density - fixed / 2 * np.log1p(strays / _STRAY_SCALE**2), free
 
-    def _choose(self, accounts: Accounts, log_weights: Array) -> tuple[tuple[Array, ...], Array]:
+    def _choose(
+        self, hypotheses: Hypotheses, log_weights: Array
+    ) -> tuple[tuple[Array, ...], Array]:
         """The indices of the entries to go on with, and their log weights.
 
         They stand in for the rest of their kind, or one with many names would seem unlikely.
         """
-        kinds = accounts.kinds
+        kinds = hypotheses.kinds
         tops = np.full(kinds.max() + 1, -np.inf)
         np.maximum.at(tops, kinds, log_weights.max(axis=(0, 2)))
         handicaps = (tops.max() - tops)[kinds, None]
@@ -137,7 +142,7 @@ class Update:
         if len(kept) > _BEAM:
             costs = (gaps + _HANDICAP * handicaps).ravel()[kept]
             # A jump's names look alike until several packets are in, so it has a beam of its own.
-            jumped = np.broadcast_to(accounts.jumps[:, None] > EARLIER, gaps.shape).ravel()[kept]
+            jumped = np.broadcast_to(hypotheses.jumps[:, None] > EARLIER, gaps.shape).ravel()[kept]
             kept = np.concatenate(
                 [_cheapest(kept[part], costs[part]) for part in (jumped, ~jumped)]
             )

@@ -13,8 +13,8 @@ from permfusion_ros.core.naming.result import Result
 from permfusion_ros.core.prior.order_prior import OrderPrior
 from permfusion_ros.core.prior.place_prior import PlacePrior
 from permfusion_ros.core.rig.model import Model
-from permfusion_ros.core.track.appeal.fault_filter import FaultFilter, Opinion
-from permfusion_ros.core.track.history import LONGEST_GAP
+from permfusion_ros.core.track.faults.fault_filter import FaultEstimate, FaultFilter
+from permfusion_ros.core.track.general_step import LONGEST_GAP
 
 SMALL = (3, 4)  # sensors: two cannot outvote each other, and more have too many orders to keep all
 _MOST_SENSORS = 12  # beyond these, too few of the orders are kept
@@ -59,7 +59,7 @@ def has_appeal(model: Model, exact: bool) -> bool:
     return count in SMALL or (not exact and count > 1 and affordable)
 
 
-class Appeal:
+class FaultMonitor:
     """Overrules a result that the fault filter does not bear out.
 
     A step of that filter costs as much as a hundred quick ones, so it runs only while there are
@@ -116,7 +116,7 @@ class Appeal:
         if self._calm >= _ADJOURNS:
             self._adjourn()
 
-    def _have_settled(self, case: Case, opinion: Opinion) -> bool:
+    def _have_settled(self, case: Case, opinion: FaultEstimate) -> bool:
         """Whether no sender remembers an outlier or a jump. A filter could not start from that."""
         return bool((np.abs(case.estimates - opinion.state) < self._near).all())
 
@@ -125,7 +125,7 @@ class Appeal:
         if self._filter is not None:
             self._filter.reset()
 
-    def _catch_up(self) -> Opinion | None:
+    def _catch_up(self) -> FaultEstimate | None:
         """The opinion of the last step, if the filter gets that far."""
         self._filter = self._filter or FaultFilter(self._model, self._prior, self._noise)
         for _ in range(min(self._behind, _CATCH_UP)):
@@ -133,7 +133,7 @@ class Appeal:
             self._behind -= 1
         return None if self._behind else opinion
 
-    def _stands(self, result: Result, opinion: Opinion) -> bool:
+    def _stands(self, result: Result, opinion: FaultEstimate) -> bool:
         """Whether the opinion is no better.
 
         It is not once the filter has lost the plant. Nor is it where one of two sensors is faulty
@@ -148,7 +148,7 @@ class Appeal:
         faulty = result.left_out or result.disputed or opinion.faulty.max() > _FAULTY
         return not faulty and _bears_out(opinion, result)
 
-    def _mend(self, result: Result, opinion: Opinion, grounds: Grounds) -> None:
+    def _mend(self, result: Result, opinion: FaultEstimate, grounds: Grounds) -> None:
         """Take the opinion; or, while a fault is only possible, just cover it."""
         offset = result.state - opinion.state
         gap = np.outer(offset, offset)
@@ -168,7 +168,7 @@ class Appeal:
         result.disputed = tuple(rivals) if undecided else ()
 
 
-def _bears_out(opinion: Opinion, result: Result) -> bool:
+def _bears_out(opinion: FaultEstimate, result: Result) -> bool:
     """Whether both have much the same state and covariance."""
     whitener = np.linalg.inv(np.linalg.cholesky(opinion.covariance))
     offset = whitener @ (result.state - opinion.state)
