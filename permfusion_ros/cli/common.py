@@ -51,6 +51,16 @@ def add_model(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_time_column(parser: argparse.ArgumentParser) -> None:
+    """`main` has it apply to every CSV file that the command opens."""
+    parser.add_argument(
+        "--time-column",
+        metavar="NAME",
+        action="append",
+        help="the column of stamps, in the CSV files that have it; may be repeated",
+    )
+
+
 def add_force(parser: argparse.ArgumentParser) -> None:
     """The option --force, for a command that writes files."""
     parser.add_argument("--force", action="store_true", help="overwrite outputs that exist")

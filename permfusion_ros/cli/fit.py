@@ -40,6 +40,7 @@ def add_parser(subparsers: Subparsers) -> None:
     add("--hide-senders", action="store_true", help="fit without looking at any `id`")
     add("--from-sensors", action="store_true", help="as in replay; fit always reads the sensors")
     common.add_force(parser)
+    common.add_time_column(parser)
 
 
 def run(args: argparse.Namespace) -> Outcome:

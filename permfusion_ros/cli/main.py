@@ -80,12 +80,23 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(args: argparse.Namespace) -> int:
     as_json = getattr(args, "json", False)
-    with contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout):
+    with contextlib.ExitStack() as settings:
+        settings.enter_context(contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout))
+        if names := getattr(args, "time_column", None):
+            from permfusion_ros.formats.table import time_columns
+
+            settings.enter_context(time_columns(names))
         outcome: Outcome = args.run(args)
     text = json.dumps(_plain(outcome.data), indent=2) if as_json else outcome.text
     if text:
         encoding = sys.stdout.encoding or "utf-8"
-        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+        try:
+            print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+        except OSError as error:
+            # Python flushes it again at exit, so point it at nothing.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            error.filename = "standard output"
+            raise
     return outcome.status
 
 

@@ -19,6 +19,7 @@ def add_parser(subparsers: Subparsers) -> None:
         type=Path,
         help="a bag, a folder of readings as CSV, or a CSV of packets",
     )
+    common.add_time_column(parser)
 
     add = parser.add_argument_group("output").add_argument
     add("--out", metavar="PATH", type=Path, help="the fused steps: NAME.csv, or else a bag")

@@ -22,6 +22,7 @@ from permfusion_ros.core.rig.model import (
 )
 from permfusion_ros.core.rig.sensors import EACH, Sensor
 from permfusion_ros.formats.entries import MAX_MAGNITUDE, Entry, Section
+from permfusion_ros.formats.foreign_files import refuse_parameter_file
 from permfusion_ros.formats.model_plant import Plant, read_plant, refuse_repeats
 from permfusion_ros.formats.model_readings import (
     NEEDS_READINGS,
@@ -80,6 +81,7 @@ def load_model(source: str | os.PathLike[str]) -> Model:
 
 def read_model(root: Entry) -> Model:
     """Check a model file's tree."""
+    refuse_parameter_file(root)
     root.check_version(VERSION)
     file = root.section(*_KEYS)
     period = file.require("period", "the seconds a step, such as 0.05").number(1e-6, 1e6)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import re
 import shutil
@@ -17,6 +18,7 @@ from permfusion_ros.formats.bag_metadata import read_metadata
 
 # What a compressing recorder and SQLite add to the name of a storage file.
 _COMPANIONS = re.compile(r"(\.zstd|-wal|-shm|-journal)$")
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)  # which no read can cause
 
 
 def check_output(path: str | os.PathLike[str], force: bool, *, folder: bool = False) -> None:
@@ -70,7 +72,12 @@ def atomic_output(
         staging = Path(tempfile.mkdtemp(prefix=".permfusion-partial-", dir=target.parent))
     try:
         temporary = staging / target.name
-        yield temporary
+        try:
+            yield temporary
+        except OSError as error:
+            if error.errno in _NO_ROOM or str(error.filename).startswith(str(staging)):
+                raise write_error(path, error) from error
+            raise
         check_output(path, force, folder=temporary.is_dir())  # it may have appeared meanwhile
         with writing(path):
             _sync(temporary)
@@ -85,7 +92,12 @@ def writing(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise PermfusionError(f"{path}: cannot be written: {error.strerror}") from error
+        raise write_error(path, error) from error
+
+
+def write_error(path: str | os.PathLike[str], error: OSError) -> PermfusionError:
+    """An output that is open beside others raises this itself, or the last one would be named."""
+    return PermfusionError(f"{path}: cannot be written: {error.strerror or error}")
 
 
 def _sync(path: Path) -> None:

@@ -15,7 +15,7 @@ from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.readings.reading import Missing
 from permfusion_ros.core.rig.sensors import Input
 from permfusion_ros.formats.fields import ANGLES, Field
-from permfusion_ros.formats.fixes import DIRECTIONS, FIX, LocalFrame
+from permfusion_ros.formats.fixes import DIRECTIONS, FIX, HELD_ALTITUDE_STD, LocalFrame
 from permfusion_ros.formats.message_notes import checks, variance_place
 
 FIELD_PATH = re.compile(r"[A-Za-z]\w*(\[(\d+|\*)\])?(\.[A-Za-z]\w*(\[(\d+|\*)\])?)*", re.ASCII)
@@ -60,6 +60,8 @@ class ReadingMapper:
         ]
         self._label = Field(source, source.id, written.get(source.id, "")) if source.id else None
         by_key = {key: c for path in source.fields for key, c in checks(source.type, path).items()}
+        has_up = source.type == FIX and "up" in source.fields
+        self._up = source.fields.index("up") if has_up else None
         self._checks = list(by_key.values())
         self._places = [variance_place(source.type, path) for path in source.fields]
         self._variances = [place and (attrgetter(place[0]), place[1]) for place in self._places]
@@ -119,6 +121,13 @@ class ReadingMapper:
 
     def variances(self, message: Any) -> list[float] | None:
         """What the message states for each value, with 0 where it states nothing; or None."""
+        stated = self._stated(message)
+        if self._up is not None and not math.isfinite(message.altitude):
+            stated = stated or [0.0] * len(self._fields)
+            stated[self._up] = HELD_ALTITUDE_STD**2 * self._scale[self._up] ** 2
+        return stated
+
+    def _stated(self, message: Any) -> list[float] | None:
         if not any(self._variances):
             return None
         if self._source.type == FIX and not message.position_covariance_type:

@@ -12,6 +12,7 @@ from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.sensors import Sensor
 from permfusion_ros.formats.packets_csv import PacketFile
+from permfusion_ros.formats.table import time_columns
 from permfusion_ros.formats.truth_csv import TruthFile
 
 ONE = np.eye(1)
@@ -166,3 +167,37 @@ def test_a_truths_column_in_another_unit_is_not_scored_in_silence(tmp_path):
     assert "'yaw [deg]' is not scored" in warning
     with pytest.raises(PermfusionError, match="the header lacks any of x, y, yaw"):
         truth(tmp_path, "stamp,east,north\n1,2,3\n")
+
+
+def digits(ns, places, point=""):
+    time = datetime.fromtimestamp(ns / 1e9, timezone.utc)
+    return f"{time:%H%M%S}{point}{f'{time:%f}'[:places]}".lstrip("0") or "0"
+
+
+@pytest.mark.parametrize("second", [9 * 3600 + 58, 14 * 3600 - 2, 86_400 - 2, 58])
+@pytest.mark.parametrize("form", [(3, ""), (2, ""), (6, ""), (2, ".")])
+def test_a_clocks_digits_are_no_count_once_a_minute_turns(read, second, form):
+    rows = packets(start=second * 10**9)
+    assert read(rows, "ts,x", lambda ns, x: f"{digits(ns, *form)},{x}") == (rows, "")
+
+
+def test_a_clocks_digits_within_one_minute_need_the_header_or_another_file(read, tmp_path):
+    rows = packets(start=49_510 * 10**9)
+    assert read(rows, "time [hhmmssmmm],x", lambda ns, x: f"{digits(ns, 3)},{x}") == (rows, "")
+    (tmp_path / "truth.csv").write_text("time,x\n134510500,1\n134511500,2\n")
+    truth = TruthFile(tmp_path / "truth.csv", ["x"], 0.1, pytest.fail, (rows[0][0], rows[-1][0]))
+    assert [stamp for stamp, _ in truth] == [49_510_500 * 10**6, 49_511_500 * 10**6]
+
+
+def test_milliseconds_with_an_outage_stay_milliseconds(read):
+    rows = packets([*range(1, 500), *range(1000, 1500)])
+    assert read(rows, line=lambda ns, x: f"{ns // 10**6},{x}")[0] == rows
+
+
+def test_the_time_column_can_be_named_with_its_unit(read):
+    with pytest.raises(PermfusionError, match="give --time-column"):
+        read(packets(), "Zeit,x")
+    with time_columns(["other", "Zeit", "GPS (ms)"]):
+        assert read(packets(), "stamp,zeit,x", lambda ns, x: f"7,{ns / 1e9},{x}")[0] == packets()
+        assert read(packets(), "GPS (ms),x", lambda ns, x: f"{ns // 10**6},{x}") == (packets(), "")
+        assert read(packets()) == (packets(), "")

@@ -292,3 +292,18 @@ def test_a_mistake_names_the_file_the_key_and_the_mend(load, text, message):
         load(text)
     assert message in str(caught.value)
     assert "\n" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("ekf_node:\n  ros__parameters:\n    odom0: odom\n", "docs/robot-localization.md"),
+        ("/**:\n  navsat:\n    ros__parameters: {yaw_offset: 0.0}", "docs/robot-localization.md"),
+        ("frequency: 30\ntwo_d_mode: true\n", "docs/robot-localization.md"),
+        ("fusion_node:\n  ros__parameters: {model: rig.yaml}\n", "give it as params_file"),
+    ],
+)
+def test_a_parameter_file_is_told_from_a_model(text, said, tmp_path):
+    (tmp_path / "ekf.yaml").write_text(text)
+    with pytest.raises(PermfusionError, match=said):
+        load_model(tmp_path / "ekf.yaml")

@@ -4,6 +4,7 @@ import fcntl
 import json
 import os
 import pty
+import resource
 import signal
 import struct
 import subprocess
@@ -83,6 +84,30 @@ def test_a_file_beside_the_packets_is_not_overwritten():
     Path("run_truth.csv").write_text("mine")
     assert "run_truth.csv" in refusal("simulate", "aircraft", "--out", "run.csv")
     assert everything() == {Path("run_truth.csv"): b"mine"}
+
+
+@pytest.mark.parametrize(
+    "outputs",
+    ["--out a.csv --report b.html", "--out a.mcap", "--out a.db3", "--out a"],
+)
+def test_a_failed_write_names_its_file(outputs):
+    result("simulate", "aircraft", "--steps", 100, "--out", "run.csv")
+    before, limits = everything(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, limits[1]))
+    try:
+        line = refusal("replay", "aircraft", "run.csv", *outputs.split())
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert f"{outputs.split()[1]}: cannot be written" in line
+    assert everything() == before
+
+
+def test_a_time_column_is_named_for_all_files(inputs):
+    for path in map(Path, ("run.csv", "run_truth.csv")):
+        path.write_text(path.read_text().replace("stamp", "when"))
+    arguments = "replay", "aircraft", "run.csv", "--truth", "run_truth.csv"
+    assert result(*arguments, "--time-column", "when")["scored_steps"] == 5
+    assert "give --time-column" in refusal(*arguments)
 
 
 def test_inspect(inputs):

@@ -18,7 +18,7 @@ from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.formats.bag_kind import STORAGES
 from permfusion_ros.formats.bags.definitions import installed_types, known_types
 from permfusion_ros.formats.messages import Fields
-from permfusion_ros.formats.output import atomic_output
+from permfusion_ros.formats.output import atomic_output, write_error
 
 _HEADER = "std_msgs/msg/Header"
 _TIME = "builtin_interfaces/msg/Time"
@@ -68,7 +68,10 @@ class BagWriter:
 
     def write_raw(self, name: str, time_ns: int, data: bytes | memoryview) -> None:
         """Record a serialised (CDR) message at `time_ns`."""
-        self._writer.write(self._connections[name], time_ns, data)
+        try:
+            self._writer.write(self._connections[name], time_ns, data)
+        except OSError as error:
+            raise write_error(self.path, error) from error
 
     def write(self, name: str, time_ns: int, stamp_ns: int, frame_id: str, fields: Fields) -> None:
         """Record at `time_ns` a message made of a header and `fields`."""

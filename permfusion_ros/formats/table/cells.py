@@ -16,13 +16,13 @@ from permfusion_ros.formats import text
 
 MAX_LINE_LENGTH = 1_000_000
 BILLION = 10**9
+DAY = 86_400 * BILLION
 
 # How R, pandas, databases and spreadsheets write a missing value, and Python a flag.
 _WORDS = dict.fromkeys(("", "na", "n/a", "#n/a", "<na>", "nat", "null", "none"), "nan")
 _WORDS |= {"true": "1", "false": "0"}
 _MARK_NAMES = {".": "point", ",": "comma"}
 _EXACT = decimal.Context(prec=40, rounding=decimal.ROUND_HALF_EVEN)
-_DAY = 86_400 * BILLION
 _USUAL_STAMP = re.compile(r"(\d{1,20})(?:\.|$)(\d{0,9})", re.ASCII)
 _TIME = re.compile(
     r"(?:(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)[T_ ]|(?P<days>\d+) days?,? )?"
@@ -102,6 +102,13 @@ class CellReader:
         # A float has too few digits for the nanoseconds of a date.
         return round(_EXACT.create_decimal(plain).scaleb(9, _EXACT)) if size > 1e-10 else 0
 
+    def past_midnight(self, time: int) -> int:
+        """A time of day in nanoseconds, on the day that puts it nearest to the one before."""
+        if self._time_of_day is not None:
+            time += DAY * round((self._time_of_day - time) / DAY)
+        self._time_of_day = time
+        return time
+
     def check_marks(self) -> None:
         """Refuse what only the whole file shows to be ambiguous."""
         only_usual = {*self._decimal_marks, *self._doubtful} == {self._usual_mark}
@@ -138,11 +145,7 @@ class CellReader:
             mend = "write seconds, or the year first, as in 2024-05-31T13:45:10.25Z"
             raise line_error(self._path, line, f"{problem}; {mend}")
         self.has_seen_a_time = True
-        if not match["year"] and not match["days"]:
-            if self._time_of_day is not None:  # a clock with no date runs on past midnight
-                time += _DAY * round((self._time_of_day - time) / _DAY)
-            self._time_of_day = time
-        return time
+        return time if match["year"] or match["days"] else self.past_midnight(time)
 
 
 def _nanoseconds(time: re.Match[str]) -> int | None:

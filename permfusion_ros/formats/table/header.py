@@ -6,7 +6,8 @@ import csv
 import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.phrases import listed
 from permfusion_ros.formats import text
 from permfusion_ros.formats.table.cells import line_error, split
+from permfusion_ros.formats.table.clock_digits import CLOCK_UNITS
 
 MAX_TITLE_LINES = 1000
 
@@ -27,7 +29,7 @@ _INDEX = re.compile(r"\[(\d+)\]")
 
 # The stamp's column, best first. Those of the second line tell when a row was logged.
 _STAMPS = ("stamp", "header.stamp", "timestamp")
-_LOG_TIMES = ("time", "%time", "__time", "t", "datetime", "")
+_LOG_TIMES = ("time", "%time", "__time", "t", "ts", "datetime", "")
 _PAIRS = [
     (prefix + seconds, prefix + nanoseconds)
     for prefix in ("header.stamp.", "stamp.", "")
@@ -43,7 +45,8 @@ _UNITS = {
     }.items()
     for name in names.split()
 }
-_WITH_UNIT = re.compile(rf"(.*?)(?:^|[ _]*[ _\[(])({'|'.join(_UNITS)})[\])]?")
+_WITH_UNIT = re.compile(rf"(.*?)(?:^|[ _]*[ _\[(])({'|'.join([*_UNITS, *CLOCK_UNITS])})[\])]?")
+_named_stamps: ContextVar[Sequence[str]] = ContextVar("named_stamps", default=())
 
 
 class Column(NamedTuple):
@@ -62,6 +65,7 @@ class StampColumns(NamedTuple):
     per_second: int | None = None  # of its unit, where the header states that
     nanoseconds: int | None = None  # the place of a second part
     logged: int | None = None  # the place of the log's own time, beside a message's stamp
+    clock_unit: int | None = None  # where the header states that it holds a clock's digits
 
 
 class Header(NamedTuple):
@@ -72,6 +76,16 @@ class Header(NamedTuple):
     names: list[str]
     stamp: StampColumns
     places: list[int | None]  # of each wanted column
+
+
+@contextmanager
+def time_columns(names: Sequence[str]) -> Iterator[None]:
+    """Every table that is opened meanwhile has its stamps in the first of these that it has."""
+    token = _named_stamps.set(names)
+    try:
+        yield
+    finally:
+        _named_stamps.reset(token)
 
 
 def header_cells(line: str, delimiter: str) -> list[str]:
@@ -117,9 +131,12 @@ def _with_units(header: Header, cells: list[str]) -> Header:
     if len(cells) <= header.stamp.place or any(map(_DATA.match, cells)):
         return header
     unit = cells[header.stamp.place].strip("[]()").casefold()
-    if unit not in (*_UNITS, "", "-", "utc"):
+    if unit not in (*_UNITS, *CLOCK_UNITS, "", "-", "utc"):
         return header
-    stamp = header.stamp._replace(per_second=_UNITS.get(unit, header.stamp.per_second))
+    stamp = header.stamp._replace(
+        per_second=_UNITS.get(unit, header.stamp.per_second),
+        clock_unit=CLOCK_UNITS.get(unit, header.stamp.clock_unit),
+    )
     return header._replace(line=header.line + 1, stamp=stamp)
 
 
@@ -169,6 +186,8 @@ class _Search:
         mend = f"it must name {listed(['stamp', *(self._needed or [f'any of {optional}'])])}"
         if not matched:
             return PermfusionError(f"{self._path}: found no header; {mend}")
+        if missing == ["stamp"]:
+            mend += "; for a stamp under another name, give --time-column NAME"
         if any(text.UNDECODED in cell for cell in cells):
             mend = text.NOT_UNICODE
         has = listed([text.quoted(cell) for cell in cells])
@@ -195,27 +214,31 @@ class _Names:
 
     def find_stamp(self, taken: set[int]) -> tuple[StampColumns | None, list[int]]:
         """The stamp's columns, and all the cells that have an equal claim to be the stamp."""
-        stamps, logged = self._best(_STAMPS, taken), self._best(_LOG_TIMES, taken)
+        named = self._best([name.casefold() for name in _named_stamps.get()], taken)
+        stamps, logged = named or self._best(_STAMPS, taken), self._best(_LOG_TIMES, taken)
         log_time = next(iter(logged), None)
-        for pair in _PAIRS:
+        for pair in () if named else _PAIRS:
             seconds, nanoseconds = map(self._places, pair)
             if seconds and nanoseconds and "stamp" not in self._paths:
                 return StampColumns(seconds[0], 1, nanoseconds[0], log_time), seconds
         if not (rivals := stamps or logged):
             return None, []
-        place, per_second = next(iter(rivals.items()))
-        if "%time" in self._paths:  # rostopic writes all times so
-            per_second = _UNITS["ns"]
-        of_message = self._paths[place].endswith("header.stamp")
-        return StampColumns(place, per_second, None, log_time if of_message else None), [*rivals]
+        place, unit = next(iter(rivals.items()))
+        if "%time" in self._paths and not named:  # rostopic writes all times so
+            unit = "ns"
+        log_time = log_time if self._paths[place].endswith("header.stamp") else None
+        columns = StampColumns(place, _UNITS.get(unit), None, log_time, CLOCK_UNITS.get(unit))
+        return columns, [*rivals]
 
-    def _best(self, names: Sequence[str], taken: set[int]) -> dict[int, int | None]:
+    def _best(self, names: Sequence[str], taken: set[int]) -> dict[int, str]:
         """The free cells with the first of `names` that is there, and the unit that each states."""
         for name in names:
-            found: dict[int, int | None] = dict.fromkeys(self._places(name) if name else ())
+            places = self._places(_SI_UNIT.sub("", name)) if name else ()
+            whole = _WITH_UNIT.fullmatch(name) if name else None
+            found = dict.fromkeys(places, whole[2] if whole else "")
             for place, path in enumerate(self._paths if not found else ()):
                 if (match := _WITH_UNIT.fullmatch(path)) and match[1] == name and len(path) > 1:
-                    found[place] = _UNITS[match[2]]
+                    found[place] = match[2]
             if found := {place: unit for place, unit in found.items() if place not in taken}:
                 return found
         return {}

@@ -26,6 +26,12 @@ from permfusion_ros.formats.table.cells import (
     numbered_lines,
     split,
 )
+from permfusion_ros.formats.table.clock_digits import (
+    CLOCK_UNITS,
+    could_be_digits,
+    time_of_day,
+    turns_a_minute,
+)
 from permfusion_ros.formats.table.header import Column, Namer, find_header, header_cells
 from permfusion_ros.formats.table.survey import Survey
 
@@ -72,10 +78,20 @@ class Table:
         self.number_names = [name for name, _ in self._numbers]
         self.text_names = [column.name for column, _ in found if column.is_text]
         self._log_time = self.header.stamp.logged if by_log_time else None
-        reader = CellReader(self.path, self.header.delimiter)
-        self.survey = Survey(row[0] for row in self._rows(reader))
-        self.stated_unit = 1 if reader.has_seen_a_time else self.header.stamp.per_second
-        self.per_second = self.stated_unit or 1  # of the stamps' unit; see `stamps.settle_unit`
+        self._clock_unit = self.header.stamp.clock_unit
+        self._survey()
+        if unit := next(filter(self._shows_a_clock, self.possible_clock_units()), None):
+            self.read_as_clock(unit)
+
+    def possible_clock_units(self) -> list[int]:
+        """Those of `CLOCK_UNITS` in which the stamps could be a clock's digits."""
+        units = () if self.stated_unit else CLOCK_UNITS.values()
+        return [unit for unit in units if could_be_digits(self.survey.sample, unit)]
+
+    def read_as_clock(self, unit: int) -> None:
+        """Takes the stamps for a clock's digits from now on."""
+        self._clock_unit = unit
+        self._survey()
 
     @property
     def span(self) -> tuple[int, int] | None:
@@ -111,6 +127,19 @@ class Table:
         except sqlite3.OperationalError as error:
             mend = "sort it by stamp, or set TMPDIR to a folder with room"
             raise PermfusionError(f"{self.path}: cannot be sorted: {error}; {mend}") from error
+
+    def _survey(self) -> None:
+        reader = CellReader(self.path, self.header.delimiter)
+        self.survey = Survey(row[0] for row in self._rows(reader))
+        are_times = reader.has_seen_a_time or self._clock_unit
+        self.stated_unit = 1 if are_times else self.header.stamp.per_second
+        self.per_second = self.stated_unit or 1  # of the stamps' unit; see `stamps.settle_unit`
+
+    def _shows_a_clock(self, unit: int) -> bool:
+        minutes = {stamp // (unit * 100 * BILLION) for stamp in self.survey.sample}
+        rows = self._rows(CellReader(self.path, self.header.delimiter))
+        stamps = (row[0] for row in rows if row[0])
+        return len(minutes) > 1 and turns_a_minute(stamps, unit, self.survey.gap or math.inf)
 
     def _copy(self) -> Path:
         """A pipe can be read only once."""
@@ -170,6 +199,9 @@ class Table:
             stamp = None if part is None else stamp + part // BILLION
         if stamp == 0 and self._log_time is not None:
             return reader.billionths(line, names[self._log_time], cells[self._log_time])
+        if stamp is not None and self._clock_unit and not reader.has_seen_a_time:
+            time = time_of_day(stamp, self._clock_unit)
+            return None if time is None else reader.past_midnight(time)
         return stamp
 
     def _refuse_decimal_commas(self, line: int, cells: list[str]) -> None:

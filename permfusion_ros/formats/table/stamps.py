@@ -8,6 +8,7 @@ from statistics import median_low
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.formats.table.cells import BILLION
+from permfusion_ros.formats.table.clock_digits import time_of_day
 from permfusion_ros.formats.table.reader import Table
 
 Warn = Callable[[str], None]
@@ -56,13 +57,22 @@ def settle_unit(table: Table, period: float, warn: Warn, *, each_step: bool) -> 
 
 def match_unit(table: Table, span: tuple[int, int], warn: Warn) -> None:
     """Set the table's unit so that its stamps fall in `span`, the nanoseconds of the same run."""
-    own, possible = table.survey.span, _possible_units(table)
+    own = table.survey.span or span
 
-    def shared(unit: int) -> float:
-        first, last = (stamp / unit for stamp in own or span)
+    def overlap(first: float, last: float) -> float:
         union = max(last, span[1]) - min(first, span[0])
         return (min(last, span[1]) - max(first, span[0])) / union if union else 1.0
 
+    def shared(unit: int) -> float:
+        return overlap(*(stamp / unit for stamp in own))
+
+    # A file that is too short or slow to show a clock's digits by itself.
+    for unit in table.possible_clock_units():
+        as_clock = overlap(*(time_of_day(stamp, unit) or 0 for stamp in own))
+        if as_clock >= 0 > max(map(shared, _UNITS)):
+            table.read_as_clock(unit)
+            return
+    possible = _possible_units(table)
     is_dense = (table.survey.gap or math.inf) < _SHORTEST_GAP * possible[0]
     best = possible[0] if is_dense else max(possible, key=shared)
     _adopt(table, best if shared(best) > _SHARED > shared(possible[0]) else possible[0], warn)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 from permfusion_ros.formats import text
-from permfusion_ros.formats.output import atomic_output
+from permfusion_ros.formats.output import atomic_output, write_error
 
 
 @contextmanager
@@ -22,7 +22,14 @@ def write_table(
     ):
         writer = csv.writer(stream, lineterminator="\n")
         writer.writerow(["stamp", *map(text.as_text_cell, names)])
-        yield lambda stamp, cells: writer.writerow([_seconds(stamp), *cells])
+
+        def write(stamp: int, cells: Iterable[float | str]) -> None:
+            try:
+                writer.writerow([_seconds(stamp), *cells])
+            except OSError as error:
+                raise write_error(path, error) from error
+
+        yield write
 
 
 def _seconds(stamp: int) -> str:
