@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 Item = TypeVar("Item")
 Number = TypeVar("Number", int, float)
 Subparsers = Any  # argparse gives the result of add_subparsers() no public type
-CONDITIONS = ("rate", "polling", "strangers")
+CONDITIONS = ("rate", "polling", "strangers", "reach", "missed", "clutter")
 
 
 @dataclass(frozen=True)
@@ -87,6 +87,16 @@ def add_conditions(parser: argparse.ArgumentParser) -> None:
         help="several senders on one input are heard in turns (default), at random, or together",
     )
     add("--strangers", metavar="P", type=number(float, 0, 1), help="their share of such readings")
+    add("--reach", metavar="M", type=number(float, 1e-3), help="how far a detector sees")
+    add(
+        "--missed",
+        metavar="P",
+        type=number(float, 0, 1),
+        help="of what it could see (default: 0.1)",
+    )
+    add(
+        "--clutter", metavar="P", type=number(float, 0, 1), help="its share of a set (default: 0.3)"
+    )
 
 
 def conditions(args: argparse.Namespace) -> Conditions:
@@ -94,7 +104,8 @@ def conditions(args: argparse.Namespace) -> Conditions:
     from permfusion_ros.sim.readings import Conditions
 
     rates = dict(args.rate or ())
-    return Conditions(rates, args.polling or Conditions.polling, args.strangers or 0.0, args.loss)
+    given = {name: value for name in CONDITIONS[1:] if (value := getattr(args, name)) is not None}
+    return Conditions(rates, loss=args.loss, **given)
 
 
 def _rate(text: str) -> tuple[str, float]:

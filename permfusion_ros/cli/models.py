@@ -50,10 +50,16 @@ def run(args: argparse.Namespace) -> Outcome:
     data = {"name": name, "path": shipped[name], "text": text, "out": args.out}
     if args.out is None:
         return Outcome(data, text.removesuffix("\n"))
-    check_outputs([args.out], [shipped[name]], args.force)
-    with atomic_output(args.out, args.force) as temporary:
-        temporary.write_text(text, encoding="utf-8")
-    return Outcome(data, f"Copied the model {name} to {args.out}.")
+    # A model's map has its name, and goes beside it.
+    map_file = shipped[name].with_suffix(".csv")
+    copies = {args.out: shipped[name]}
+    if map_file.exists():
+        copies[args.out.with_name(map_file.name)] = map_file
+    check_outputs(list(copies), list(copies.values()), args.force)
+    for copy, original in copies.items():
+        with atomic_output(copy, args.force) as temporary:
+            temporary.write_text(original.read_text(encoding="utf-8"), encoding="utf-8")
+    return Outcome(data, f"Copied the model {name} to {' and '.join(map(str, copies))}.")
 
 
 def _sensor(sensor: Sensor) -> str:

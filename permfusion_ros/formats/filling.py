@@ -5,9 +5,10 @@ from __future__ import annotations
 import itertools
 import math
 import numbers
-import re
+from array import array
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,13 @@ from scipy.spatial.transform import Rotation
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.readings.reading import Reading
-from permfusion_ros.core.rig.sensors import Datum, Input
+from permfusion_ros.core.rig.sensors import EACH, INDEX, Datum, Input
+from permfusion_ros.formats.blanks import blank_element
+from permfusion_ros.formats.fields import ANGLES, path_steps
 from permfusion_ros.formats.fixes import LocalFrame
+from permfusion_ros.formats.point_cloud import CLOUD, FLOAT32
 from permfusion_ros.formats.readings import is_local_position
 
-_ANGLES = ("roll", "pitch", "yaw")
 _ANY_DATUM = Datum(45.0, 10.0)  # for a model that takes its own from the first fix
 _METRES_PER_DEGREE = 111_200.0  # roughly, which the corrections make up for
 _CORRECTIONS = 5  # each leaves under a hundredth of a fix's error
@@ -41,48 +44,101 @@ def sent_stamp(source: Input, reading: Reading) -> int:
 class MessageFiller:
     """Fills messages of rclpy's or of a bag writer's. It sets only what its input reads.
 
-    `labels` are those of the input's senders: where ids are numbers, a stranger gets another.
+    `labels` are its senders', in order: where ids are numbers, a stranger gets another.
     """
 
     def __init__(self, source: Input, frame_id: str = "", labels: Collection[str] = ()) -> None:
         self._source, self._frame_id = source, frame_id
-        self._labels = labels
+        self._places = {label: place for place, label in enumerate(labels)}
         self._frame = LocalFrame(source.datum or _ANY_DATUM)
         self._gives_datum = source.datum is None
 
-    def fill(self, message: Any, reading: Reading) -> None:
-        """A field that this type of message lacks is a `PermfusionError`."""
+    def fill(self, message: Any, *readings: Reading) -> None:
+        """With one reading, or a set's. A field that the type lacks is a `PermfusionError`."""
         source = self._source
+        self._stamp(message, readings[0])
+        elements = self.elements(readings)
+        if source.type == CLOUD and source.is_set:
+            self._fill_cloud(message, elements)
+            return
+        for place, reading in elements.items():
+            self._fill_element(message, reading, place)
+
+    def elements(self, readings: Sequence[Reading]) -> dict[int, Reading]:
+        """By their places in the array. With `id: index`, a beacon that was missed has NaNs."""
+        found = [reading for reading in readings if not reading.is_empty_set]
+        if not self.is_indexed:
+            return dict(enumerate(found))
+        placed = {self._places[str(reading.label)]: reading for reading in found}
+        hole = readings[0]._replace(values=[math.nan] * len(self._source.fields))
+        return {place: placed.get(place, hole) for place in range(max(placed, default=-1) + 1)}
+
+    @property
+    def is_indexed(self) -> bool:
+        """Whether a reading's place in the array names its sender."""
+        return self._source.is_set and self._source.id == INDEX
+
+    def _stamp(self, message: Any, reading: Reading) -> None:
         if header := getattr(message, "header", None):
-            header.stamp.sec, header.stamp.nanosec = divmod(sent_stamp(source, reading), 10**9)
+            stamp = sent_stamp(self._source, reading)
+            header.stamp.sec, header.stamp.nanosec = divmod(stamp, 10**9)
             header.frame_id = self._frame_id
+
+    def _fill_element(self, message: Any, reading: Reading, place: int) -> None:
+        source, index = self._source, f"[{place}]"
         metres: dict[str, float] = {}
         turns: dict[str, dict[str, float]] = defaultdict(dict)
         try:
             for path, value in field_values(source, reading).items():
-                holder, _, last = path.rpartition(".")
+                holder, _, last = path.replace(EACH, index).rpartition(".")
                 if is_local_position(source.type, path):
                     metres[path] = value
-                elif last in _ANGLES and hasattr(_find(message, _steps(holder)), "w"):
+                elif last in ANGLES and hasattr(_find(message, holder), "w"):
                     turns[holder][last] = value
                 else:
-                    _put(message, path, value)
+                    _put(message, path.replace(EACH, index), value)
+                if EACH in path:
+                    self._stamp(_find(message, path.partition(EACH)[0] + index), reading)
             for path, angles in turns.items():
-                _turn(_find(message, _steps(path)), angles)
-            if reading.label is not None and (path := source.id):
-                is_text = isinstance(_holder(message, path)[2], str)
+                _turn(_find(message, path), angles)
+            if reading.label is not None and source.id and not self.is_indexed:
+                path = source.id.replace(EACH, index)
+                is_text = isinstance(_find(message, path), str)
                 _put(message, path, reading.label if is_text else self._number(reading.label))
-        except (AttributeError, IndexError, TypeError, ValueError) as error:
+        except (AttributeError, LookupError, TypeError, ValueError) as error:
             raise PermfusionError(
                 f"input {source.topic} ({source.type}): the field {path} cannot be filled: {error}"
             ) from None
         if metres:
             self._place(message, metres)
 
+    def _fill_cloud(self, cloud: Any, elements: Mapping[int, Reading]) -> None:
+        source = self._source
+        has_id = EACH in source.id
+        paths = [*source.fields, *[source.id] * has_id]
+        rows = [
+            [
+                *field_values(source, each).values(),
+                *([self._number(str(each.label))] if has_id else []),
+            ]
+            for each in elements.values()
+        ]
+        cloud.fields = [blank_element(cloud, "fields") for _ in paths]
+        for number, (field, path) in enumerate(zip(cloud.fields, paths, strict=True)):
+            field.name, field.offset = path.rpartition(".")[2], 4 * number
+            field.datatype, field.count = FLOAT32, 1
+        cloud.height, cloud.width, cloud.point_step = 1, len(rows), 4 * len(paths)
+        cloud.row_step = cloud.width * cloud.point_step
+        data = np.array(rows, "<f4").tobytes()
+        is_numpy = isinstance(cloud.data, np.ndarray)
+        cloud.data = np.frombuffer(data, np.uint8) if is_numpy else array("B", data)
+
     def _number(self, label: str) -> float:
-        if label.isdigit() or label in self._labels:
-            return float(label)
-        return next(each for each in itertools.count() if str(each) not in self._labels)
+        return float(label) if label.isdigit() or label in self._places else self._free_number
+
+    @cached_property
+    def _free_number(self) -> int:
+        return next(each for each in itertools.count() if str(each) not in self._places)
 
     def _place(self, fix: Any, metres: Mapping[str, float]) -> None:
         """Start at the datum, and correct the fix by what its reader would make of it."""
@@ -98,41 +154,37 @@ class MessageFiller:
         self._gives_datum = False
 
 
-def _steps(path: str) -> list[str | int]:
-    return [int(step) if step.isdigit() else step for step in re.findall(r"\w+", path)]
-
-
-def _find(value: Any, steps: list[str | int]) -> Any:
-    for step in steps:
-        value = value[step] if isinstance(step, int) else getattr(value, step)
+def _find(message: Any, path: str) -> Any:
+    """What is at a path. An array that is too short is lengthened."""
+    holder, value, name = None, message, ""
+    for step in path_steps(path):
+        if isinstance(step, str):
+            holder, value, name = value, getattr(value, step), step
+            continue
+        missing = range(step + 1 - len(value))
+        if missing and isinstance(value, np.ndarray):
+            value = np.concatenate([value, np.zeros(len(missing), value.dtype)])
+            setattr(holder, name, value)
+        elif missing:
+            value.extend([blank_element(holder, name) for _ in missing])
+        value = value[step]
     return value
 
 
-def _holder(message: Any, path: str) -> tuple[Any, str | int, Any]:
-    """What holds the path's end, the last step, and what is there. A short array is lengthened."""
-    *steps, last = _steps(path)
-    holder = _find(message, steps)
-    if isinstance(last, int) and (missing := last + 1 - len(holder)) > 0:
-        if isinstance(holder, np.ndarray):
-            holder = np.concatenate([holder, np.zeros(missing, holder.dtype)])
-            setattr(_find(message, steps[:-1]), str(steps[-1]), holder)
-        else:
-            holder.extend([0] * missing)
-    return holder, last, _find(holder, [last])
-
-
 def _put(message: Any, path: str, value: float | str) -> None:
-    holder, last, present = _holder(message, path)
+    present = _find(message, path)
     if not isinstance(value, str):
         if not isinstance(present, numbers.Real):
             raise TypeError("it is not a number")
-        value = round(value) if isinstance(present, numbers.Integral) else float(value)
-    if isinstance(last, int):
-        holder[last] = value
+        is_whole = isinstance(present, numbers.Integral)
+        value = (0 if math.isnan(value) else round(value)) if is_whole else float(value)
+    before, _, last = path.rpartition("[" if path.endswith("]") else ".")
+    if path.endswith("]"):
+        _find(message, before)[int(last[:-1])] = value
     else:
-        setattr(holder, last, value)
+        setattr(_find(message, before), last, value)
 
 
 def _turn(quaternion: Any, angles: Mapping[str, float]) -> None:
-    turn = Rotation.from_euler("xyz", [angles.get(name, 0.0) for name in _ANGLES])
+    turn = Rotation.from_euler("xyz", [angles.get(name, 0.0) for name in ANGLES])
     quaternion.x, quaternion.y, quaternion.z, quaternion.w = turn.as_quat().tolist()

@@ -73,15 +73,19 @@ class PosteriorFields:
         self._standing: Fields = {}
 
     def of_step(self, step: FusedStep) -> Fields:
-        """The fields that change with every step."""
+        """The fields that change with every step. Of a large map, `sensors` are its candidates."""
         result = step.result
         arrangements, remaining = self._listed(result.orders(LISTED_ORDERS))
-        return {
+        fields = {
             "senders": result.senders,
             "arrangements": arrangements,
             "remaining_probability": remaining,
-            "sender_probabilities": doubles(result.probabilities),
         }
+        if not self._model.has_large_map:
+            return fields | {"sender_probabilities": doubles(result.probabilities)}
+        candidates, probabilities = result.naming.by_candidate()
+        names = [result.names[number] for number in candidates.tolist()]
+        return fields | {"sensors": names, "sender_probabilities": doubles(probabilities)}
 
     def standing(self) -> Fields:
         """The other fields. The same dict comes back until the prior changes."""
@@ -91,7 +95,7 @@ class PosteriorFields:
             orders, remaining = self._listed(prior.orders(LISTED_ORDERS))
             self._standing = {
                 "model_id": self._model.model_id,
-                "sensors": self._fuser.names,
+                "sensors": () if self._model.has_large_map else self._fuser.names,
                 "prior": orders,
                 "prior_remaining_probability": remaining,
                 "prior_places": array("d") if prior.places is None else doubles(prior.places),

@@ -16,7 +16,6 @@ from rclpy.serialization import serialize_message
 from permfusion_ros.core.centres import AnyCentre
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.naming.result import Naming
-from permfusion_ros.core.rig.model import topic_tokens
 from permfusion_ros.core.step import FusedStep
 from permfusion_ros.formats.messages import Fields, PosteriorFields, fused_fields, local_fields
 from permfusion_ros.formats.odometry import OdometryFiller
@@ -26,7 +25,13 @@ from permfusion_ros.nodes.cdr import OdometryWriter, restamped
 from permfusion_ros.nodes.ending import await_acknowledgements, let_arrive
 from permfusion_ros.nodes.parameters import Parameters
 from permfusion_ros.nodes.robot_odometry import ODOMETRY
-from permfusion_ros.nodes.topics import DEFAULT_DEPTH, advertise, message_type, set_stamp
+from permfusion_ros.nodes.topics import (
+    DEFAULT_DEPTH,
+    advertise,
+    message_type,
+    sender_topics,
+    set_stamp,
+)
 
 _DEPTH = 1000  # a backlog's steps come out at once, and a reliable subscriber should get them all
 _MANY_SENDERS = 32  # a posterior grows as their square, so beyond this fewer are kept
@@ -92,14 +97,14 @@ class Outputs:
 
     def _advertise_all(self, names: tuple[str, ...], settings: Parameters) -> None:
         model = self._model
-        depth = _DEPTH if len(names) <= _MANY_SENDERS else DEFAULT_DEPTH
+        depth = _DEPTH if len(names) <= _MANY_SENDERS or model.has_large_map else DEFAULT_DEPTH
         self._fused = self.advertise(FusedEstimate, "fused")
         self._arrangements = self.advertise(ArrangementPosterior, "arrangements", depth)
-        self._senders = {
-            name: self.advertise(LocalEstimate, f"senders/{token}")
-            for name, token in zip(names, topic_tokens(names), strict=True)
-            if settings["republish"]
+        topics = sender_topics(model) if settings["republish"] else {}
+        made = {
+            topic: self.advertise(LocalEstimate, topic) for topic in dict.fromkeys(topics.values())
         }
+        self._senders = {name: made[topic] for name, topic in topics.items()}
         if model.odometry:
             self._filler = OdometryFiller(model.odometry, len(model.states))
             self._writer = OdometryWriter(model.odometry.frame_id, model.odometry.child_frame_id)

@@ -15,6 +15,8 @@ from rclpy.qos_overriding_options import QoSOverridingOptions
 from rclpy.subscription import Subscription
 
 from permfusion_ros.core.errors import PermfusionError
+from permfusion_ros.core.rig.model import Model, topic_tokens
+from permfusion_ros.core.rig.sensors import NOBODY
 from permfusion_ros.nodes.compat import qos_events
 
 DEFAULT_DEPTH = 100
@@ -102,3 +104,15 @@ def _explained(topic: str) -> Iterator[None]:
         raise PermfusionError(
             f"topic {topic!r}: {str(error).splitlines()[0].rstrip(':')}"
         ) from None
+
+
+def sender_topics(model: Model) -> dict[str, str]:
+    """Where `republish` puts each sender's packets. A large map's beacons share their sensor's."""
+    owners = {name: name for name in model.names}
+    if model.of_readings:
+        large = model.has_large_map
+        owners = {each.name: each.sensor.name if large else each.name for each in model.senders}
+        owners[NOBODY] = NOBODY
+    names = tuple(dict.fromkeys(owners.values()))
+    tokens = dict(zip(names, topic_tokens(names), strict=True))
+    return {name: f"senders/{tokens[owner]}" for name, owner in owners.items()}

@@ -11,7 +11,7 @@ from pathlib import Path
 from permfusion_ros.core.readings.reading import Reading
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.sensors import Input
-from permfusion_ros.formats.filling import field_values, sent_stamp
+from permfusion_ros.formats.filling import MessageFiller, field_values, sent_stamp
 from permfusion_ros.formats.output import writing
 from permfusion_ros.formats.packets_csv import write_packets
 from permfusion_ros.formats.table import write_table
@@ -25,20 +25,35 @@ def inputs_of(model: Model) -> dict[str, Input]:
     return {feed.name: feed.input for feed in model.feeds if feed.input}
 
 
+def fillers_of(model: Model) -> dict[str, MessageFiller]:
+    """By the same names."""
+    frame = model.odometry.child_frame_id if model.odometry else ""
+    return {
+        feed.name: MessageFiller(feed.input, frame, [model.senders[i].label for i in feed.senders])
+        for feed in model.feeds
+        if feed.input
+    }
+
+
 def as_messages(
     inputs: Mapping[str, Input], readings: Iterable[Reading]
-) -> Iterator[tuple[str, int, list[Reading]]]:
-    """Each message's topic, stamp and readings: one for each feed that reads the topic."""
-    messages: list[tuple[str, int, list[Reading]]] = []
+) -> Iterator[tuple[str, int, dict[str, list[Reading]]]]:
+    """Each message's topic, its stamp and, for each feed that reads it, a reading or a set."""
+    messages: list[tuple[str, int, dict[str, list[Reading]]]] = []
     last = None
     for reading in readings:
         source = inputs[reading.sensor]
         place = in_namespace("", source.topic), reading.stamp
-        if place != last or any(reading.sensor == each.sensor for each in messages[-1][2]):
-            messages.append((place[0], sent_stamp(source, reading), []))
-        messages[-1][2].append(reading)
+        if place != last or (reading.sensor in messages[-1][2] and not source.is_set):
+            messages.append((place[0], sent_stamp(source, reading), {}))
+        messages[-1][2].setdefault(reading.sensor, []).append(reading)
         last = place
     return (message for message in messages if message[1] > 0)
+
+
+def count_readings(feeds: Mapping[str, list[Reading]]) -> int:
+    """In one message. An empty set has none."""
+    return sum(not reading.is_empty_set for readings in feeds.values() for reading in readings)
 
 
 def topic_paths(model: Model, folder: Path) -> dict[str, Path]:
@@ -72,7 +87,7 @@ def write_readings_folder(
     model: Model, periods: Iterable[SimulatedPeriod], folder: Path, force: bool
 ) -> int:
     """Write the files of `topic_paths` and `truth_path`, and return the number of readings."""
-    inputs, count = inputs_of(model), 0
+    inputs, fillers, count = inputs_of(model), fillers_of(model), 0
     columns: dict[str, dict[str, None]] = defaultdict(dict)
     for source in inputs.values():
         names = filter(None, (source.id, *source.fields))
@@ -84,13 +99,16 @@ def write_readings_folder(
             for topic, path in topic_paths(model, folder).items()
         }
         for period in periods:
-            for topic, stamp, readings in as_messages(inputs, period.readings):
-                cells: dict[str, float | str] = {}
-                for reading in readings:
-                    source = inputs[reading.sensor]
-                    cells[source.id] = as_text_cell(reading.label or "")
-                    cells |= field_values(source, reading)
-                count += len(readings)
-                writers[topic](stamp, [cells.get(name, "") for name in columns[topic]])
+            for topic, stamp, feeds in as_messages(inputs, period.readings):
+                rows: dict[int, dict[str, float | str]] = defaultdict(dict)
+                for name, readings in feeds.items():
+                    source, filler = inputs[name], fillers[name]
+                    for place, reading in filler.elements(readings).items():
+                        label = str(place) if filler.is_indexed else reading.label or ""
+                        rows[place][source.id] = as_text_cell(label)
+                        rows[place] |= field_values(source, reading)
+                count += count_readings(feeds)
+                for cells in rows.values() or [{}]:  # a blank row is an empty set
+                    writers[topic](stamp, [cells.get(name, "") for name in columns[topic]])
             write_truth(period.stamp, period.truth)
     return count

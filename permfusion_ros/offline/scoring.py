@@ -151,8 +151,8 @@ class Judge:
         senders = true_senders(step) if self._tagged else None
         # Working the probabilities out for every step would slow a plain replay of packets.
         claims = step.tags and (self._tagged or self._model.of_readings)
-        probabilities = step.result.probabilities if claims else None
-        errors = self.scoreboard.add(step, truth, senders, probabilities)
+        confidences = step.result.confidences if claims else None
+        errors = self.scoreboard.add(step, truth, senders, confidences)
         if self.log is not None:
             self.log.add(
                 step,

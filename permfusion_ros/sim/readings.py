@@ -17,15 +17,18 @@ import numpy as np
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.linalg import Array, square_root
-from permfusion_ros.core.readings.reading import Reading
+from permfusion_ros.core.readings.reading import EMPTY, Missing, Reading
 from permfusion_ros.core.rig.grid import StepGrid
 from permfusion_ros.core.rig.model import Model
-from permfusion_ros.core.rig.sensors import NOBODY, Beacon, Feed, Sender, Sensor
+from permfusion_ros.core.rig.sensors import INDEX, NOBODY, Beacon, Feed, Sender, Sensor
+from permfusion_ros.sim.field_of_view import FieldOfView
+from permfusion_ros.sim.lasting import LastingErrors
 from permfusion_ros.sim.roaming import Grounds, true_motion
 
 POLLINGS = ("turns", "random", "together")
 STRANGER = "stranger"  # what a stranger's reading has for an id
 MAX_RATE = 10_000.0  # Hz
+MAX_CLUTTER = 0.95
 _STRANGENESS = 100.0  # deviations of the noise, over which a stranger's value is spread
 
 
@@ -35,6 +38,9 @@ class Conditions:
 
     A feed with several senders hears them in `turns`, at `random`, or all `together` at one stamp
     and shuffled. `swapped` gives, for each wrong label, whose readings it really carries.
+
+    An input with `[*]` is a detector, which sends a set: each beacon within `reach` unless it is
+    `missed`, and `clutter` if it has no `id`.
     """
 
     rates: Mapping[str, float] = field(default_factory=dict)  # Hz by sensor; else once a period
@@ -43,6 +49,9 @@ class Conditions:
     loss: float = 0.0  # of each reading
     swapped: Mapping[str, str] = field(default_factory=dict)
     steered: bool = True  # or else the motion is the model's and nothing more
+    reach: float | None = None  # metres; else as far as holds about 15 of the sensor's beacons
+    missed: float = 0.1  # of each beacon within reach
+    clutter: float = 0.3  # its mean share of a set
 
 
 class SimulatedPeriod(NamedTuple):
@@ -56,8 +65,9 @@ class SimulatedPeriod(NamedTuple):
 class SimulatedRig:
     """A reading's `tag` is its true sender's name, and its `label` is set where it has an `id`.
 
+    A detector that saw nothing gives one reading that `is_empty_set`.
     `gains` and `biases` are the sensors' true ones, by name, drawn as `calibrate` says.
-    `conditions` may be replaced at any time, though the rates stay as they were.
+    `conditions` may be replaced at any time, though the rates and the reach stay as they were.
     """
 
     def __init__(
@@ -79,6 +89,15 @@ class SimulatedRig:
             self.gains[sensor.name] = 1 + gain * errors[0]
             self.biases[sensor.name] = bias * errors[1]
         self._roots = {sensor: square_root(sensor.R) for sensor in model.sensors}
+        self._errors = LastingErrors(np.random.default_rng([seed, 3]))
+        self._views = {
+            sensor: FieldOfView(model, sensor, self.conditions.reach)
+            for sensor in model.sensors
+            if sensor.beacons and (model.has_large_map or (sensor.input and sensor.input.is_set))
+        }
+        self._first_senders: dict[Sensor, int] = {}
+        for number, sender in enumerate(model.senders):
+            self._first_senders.setdefault(sender.sensor, number)
         self._last_read = dict.fromkeys(model.sensors, stamp)
         self._turns = {feed.name: cycle(feed.senders) for feed in model.feeds}
         # Feeds that read one topic are read together, as a message has all of its fields.
@@ -103,12 +122,46 @@ class SimulatedRig:
         while self._next[0] <= stamp:
             (due, number), self._next = self._next, next(self._due)
             self._move(due)
-            feeds = self._topics[number]
-            for senders in zip(*map(self._polled, feeds), strict=False):
-                message = list(map(self._read, feeds, senders))
+            for message in self._messages(self._topics[number]):
                 readings += message if self._faults.random() >= self.conditions.loss else []
         self._move(stamp)
         return readings
+
+    def _messages(self, feeds: list[Feed]) -> Iterator[list[Reading]]:
+        """Those of one topic at this stamp."""
+        if not any(map(_sends_sets, feeds)):
+            for senders in zip(*map(self._polled, feeds), strict=False):
+                yield list(map(self._read, feeds, senders))
+            return
+        message = []
+        for feed in feeds:
+            if _sends_sets(feed):
+                message += self._detect(feed)
+            else:
+                message += [self._read(feed, sender) for sender in self._polled(feed)[:1]]
+        yield message
+
+    def _detect(self, feed: Feed) -> list[Reading]:
+        """One set, shuffled."""
+        conditions, faults = self.conditions, self._faults
+        seen = [each for each in self._in_view(feed) if faults.random() >= conditions.missed]
+        readings = [self._read(feed, sender) for sender in seen]
+        for sensor in feed.sensors:
+            if (view := self._views.get(sensor)) and not (feed.input and feed.input.id):
+                odds = conditions.clutter / (1 - conditions.clutter)
+                for _ in range(faults.poisson(odds * (1 - conditions.missed) * view.usual_count)):
+                    thing = Sender(NOBODY, STRANGER, sensor, view.anywhere(self.state, faults))
+                    readings.append(self._read(feed, thing))
+        empty = Reading(feed.name, self.stamp, Missing(len(feed.sensors[0].C), EMPTY), tag=NOBODY)
+        return [readings[each] for each in faults.permutation(len(readings))] or [empty]
+
+    def _in_view(self, feed: Feed) -> list[Sender]:
+        senders = []
+        for sensor in feed.sensors:
+            view = self._views.get(sensor)
+            numbers = view.beacons(self.state) if view else range(len(sensor.beacons) or 1)
+            senders += [self.model.senders[self._first_senders[sensor] + i] for i in numbers]
+        return senders
 
     def _move(self, stamp: int) -> None:
         if stamp > self.stamp:
@@ -125,23 +178,31 @@ class SimulatedRig:
         """Of a topic's stamps. A sensor with no rate has its neighbours', or else one a period."""
         rates = self.conditions.rates
         given = [rates[each.name] for feed in feeds for each in feed.sensors if each.name in rates]
-        sharing = 1 if self.conditions.polling == "together" else len(feeds[0].sensors)
+        together = self.conditions.polling == "together" or any(map(_sends_sets, feeds))
+        sharing = 1 if together else len(feeds[0].sensors)
         return sharing * max(given, default=1 / self.model.period)
 
     def _polled(self, feed: Feed) -> list[Sender]:
-        if self.conditions.polling == "turns":
+        """The beacons of a large map take no turns: those within reach are heard at random."""
+        if self.conditions.polling == "turns" and feed.sensors[0] not in self._views:
             return [self.model.senders[next(self._turns[feed.name])]]
-        order = [self.model.senders[each] for each in self._noise.permutation(feed.senders)]
+        senders = self._in_view(feed)
+        order = [senders[each] for each in self._noise.permutation(len(senders))]
         return order if self.conditions.polling == "together" else order[:1]
 
     def _read(self, feed: Feed, due: Sender) -> Reading:
         sender = self._carried_by(due)
-        sensor, beacon = sender.sensor, sender.beacon
+        sensor, beacon = sender.sensor, self._errors.true_place(sender)
         noise = self._noise.standard_normal((2, len(sensor.C)))
         label, name = due.label, sender.name
         if len(feed.senders) > 1 and self._faults.random() < self.conditions.strangers:
-            label, name = STRANGER, NOBODY
-            if beacon:
+            name = NOBODY
+            label = (
+                label if _sends_sets(feed) and feed.input and feed.input.id == INDEX else STRANGER
+            )
+            if view := self._views.get(sensor):
+                beacon = view.anywhere(self.state, self._faults)
+            elif beacon:
                 place = self._grounds.anywhere(self._faults)
                 beacon = beacon._replace(x=place.real, y=place.imag)
             else:
@@ -152,6 +213,8 @@ class SimulatedRig:
             self._last_read[sensor] = self.stamp
         values = self.gains[sensor.name] * true_values(self.model, sensor, beacon, self.state)
         values += self.biases[sensor.name] + self._roots[sensor] @ noise[0]
+        if sensor.correlated and name != NOBODY:
+            values += self._errors.of(sender, self.stamp)
         for row in _angle_rows(self.model, sensor):
             values[row] = math.remainder(values[row], math.tau)
         has_id = feed.input is not None and feed.input.id
@@ -164,6 +227,10 @@ class SimulatedRig:
             return due
         bearers = [sender for sender in self.model.senders if sender.label == label]
         return next((each for each in bearers if each.sensor is due.sensor), bearers[0])
+
+
+def _sends_sets(feed: Feed) -> bool:
+    return feed.input is not None and feed.input.is_set
 
 
 def simulate_readings(
@@ -185,15 +252,23 @@ def true_values(model: Model, sensor: Sensor, beacon: Beacon | None, state: Arra
         speed = (complex(vx, vy) + 1j * vyaw * arm) * cmath.rect(1, -twist)
         state = np.array([place.real, place.imag, yaw + twist, speed.real, speed.imag, vyaw])
     values: Array = sensor.C @ state
-    if beacon:
-        seen = dict(zip(model.states, state.tolist(), strict=True))
-        way = complex(beacon.x - seen["x"], beacon.y - seen["y"])
-        for row, name in enumerate(sensor.measures):
-            if name == "range" and name not in seen:
-                values[row] = math.hypot(abs(way), beacon.height)
-            elif name not in seen:
-                values[row] = cmath.phase(way * cmath.rect(1, -seen["yaw"]))
+    if rows := [row for row, name in enumerate(sensor.measures) if name not in model.states]:
+        seen = _seen(dict(zip(model.states, state.tolist(), strict=True)), beacon)
+        values[rows] = [seen[sensor.measures[row]] for row in rows]
     return values
+
+
+def _seen(own: Mapping[str, float], beacon: Beacon | None) -> dict[str, float]:
+    """What a sensor with these states of its own can read beside them."""
+    heading = cmath.rect(1, own.get("yaw", 0.0))
+    velocity = complex(own.get("vx", 0.0), own.get("vy", 0.0)) * heading
+    seen = {"vel_east": velocity.real, "vel_north": velocity.imag}
+    if beacon:
+        way = complex(beacon.x - own["x"], beacon.y - own["y"]) / heading
+        up = beacon.height - own.get("z", 0.0)
+        seen |= {"range": math.hypot(abs(way), up), "bearing": cmath.phase(way)}
+        seen |= {"forward": way.real, "left": way.imag, "up": up}
+    return seen
 
 
 def _angle_rows(model: Model, sensor: Sensor) -> list[int]:
@@ -208,9 +283,15 @@ def _check(model: Model, seed: int, conditions: Conditions) -> None:
         raise PermfusionError(f"a seed must not be negative, and {seed} is")
     if conditions.polling not in POLLINGS:
         raise PermfusionError(f"polling is {' or '.join(POLLINGS)}, not {conditions.polling!r}")
-    for name, share in (("loss", conditions.loss), ("strangers", conditions.strangers)):
-        if not 0 <= share <= 1:
+    for name in ("loss", "strangers", "missed"):
+        if not 0 <= (share := getattr(conditions, name)) <= 1:
             raise PermfusionError(f"{name} is a probability, from 0 to 1, not {share}")
+    if not 0 <= conditions.clutter <= MAX_CLUTTER:
+        raise PermfusionError(
+            f"clutter is a share, from 0 to {MAX_CLUTTER}, not {conditions.clutter}"
+        )
+    if conditions.reach is not None and not 0 < conditions.reach < math.inf:
+        raise PermfusionError(f"a reach is a distance above 0, not {conditions.reach}")
     for name, rate in conditions.rates.items():
         if name not in model.names:
             raise PermfusionError(f"there is no sensor {name!r}, only {', '.join(model.names)}")

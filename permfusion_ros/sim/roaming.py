@@ -109,6 +109,8 @@ class _Driven:
         speed, _, turn = 2 * self._noise[3:] / np.sqrt(np.where(self._pull > 0, self._pull, 1.0))
         self._turn = min(turn, _TOP_TURN)
         self._speed = min(speed, _TOP_SPEED, self._turn * grounds.reach / 3 or _TOP_SPEED)
+        if model.start and model.start.mean[3] > _TOP_SPEED:  # a car keeps the pace of its `start`
+            self._speed = model.start.mean.item(3)
         self._waypoint = grounds.anywhere(random, _INSIDE)
 
     def run(self, seconds: float) -> None:

@@ -7,10 +7,13 @@ import numpy as np
 import pytest
 from reading_rigs import MOTION, SECOND, START, model_of
 
-from permfusion_ros.api import PermfusionError, make_centre
+from permfusion_ros.api import Conditions, PermfusionError, make_centre, simulate_readings
 from permfusion_ros.formats.blanks import blank_message
 from permfusion_ros.formats.inputs import Inputs
 from permfusion_ros.formats.readings_folder import ReadingsFolder
+from permfusion_ros.offline.readings_bag import write_readings_bag
+from permfusion_ros.offline.readings_folder import write_readings_folder
+from permfusion_ros.offline.recording import open_recording
 
 POSES = "fields: ['poses[*].position.x', 'poses[*].position.y']"
 CLOUD = "fields: ['points[*].x', 'points[*].y']"
@@ -174,3 +177,36 @@ def test_too_many_rows_of_one_stamp_are_one_refused_set(tmp_path):
     rows = "".join(f"1.05,{i},1\n" for i in range(400))
     readings = from_table(tmp_path, POSES, f"stamp,x,y\n{rows}1.15,5,6\n")
     assert [values for values, _ in told(readings)] == ["too_many", [5, 6]]
+
+
+MARKERS = POSES.replace("poses[*]", "markers[*].pose")
+
+
+@pytest.mark.parametrize("folder", [False, True])
+@pytest.mark.parametrize(
+    "source",
+    [
+        f"type: geometry_msgs/PoseArray, {POSES}",
+        f"type: visualization_msgs/MarkerArray, {MARKERS}, id: 'markers[*].id'",
+        f"type: sensor_msgs/PointCloud2, {CLOUD}, scale: [1, -1]",
+        f"type: std_msgs/Float32MultiArray, {RANGES}",
+    ],
+)
+def test_simulated_sets_come_back_from_a_bag_and_from_a_folder(tmp_path, source, folder):
+    model = rig(source)
+    periods = list(simulate_readings(model, 30, 0, Conditions(missed=0.6)))
+    if folder:
+        (tmp_path / "run").mkdir()
+        write_readings_folder(model, periods, tmp_path / "run", False)
+    else:
+        write_readings_bag(model, periods, tmp_path / "run", None, False)
+    with open_recording(model, tmp_path / "run", pytest.fail) as recording:
+        read = [each.reading for each in recording.readings()]
+
+    def rows(readings):
+        kept = (r for r in readings if r.is_empty_set or not math.isnan(r.values[0]))
+        return sorted((r.stamp, float(r.label or 0), *np.nan_to_num(r.values)) for r in kept)
+
+    assert any(each.is_empty_set for each in read)
+    sent = rows(reading for period in periods for reading in period.readings)
+    np.testing.assert_allclose(rows(read), sent, 0, 1e-5)

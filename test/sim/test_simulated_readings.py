@@ -9,6 +9,8 @@ from made_rigs import ROBOT, TRIO, saved
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.readings.models.measurement import measured
+from permfusion_ros.formats.model_file import load_model
+from permfusion_ros.sim.lasting import LastingErrors
 from permfusion_ros.sim.readings import Conditions, SimulatedRig, simulate_readings, true_values
 
 SEEING = """
@@ -113,3 +115,31 @@ def test_feeds_of_one_topic_are_read_together(load):
 def test_bad_conditions_are_refused(load, conditions, problem):
     with pytest.raises(PermfusionError, match=problem):
         readings_of(load(ROBOT), 1, **conditions)
+
+
+def test_a_detector_sends_what_is_near_with_misses_and_clutter():
+    model = load_model("poles")
+    places = {sender.name: sender.beacon for sender in model.senders}
+    counts = Counter()
+    for period in simulate_readings(model, 100, 0, Conditions(reach=30, missed=0.25, clutter=0.4)):
+        seen = [each for each in period.readings if each.sensor == "lidar"]
+        named = [each.tag for each in seen if each.tag != "nobody"]
+        assert len({each.stamp for each in seen}) == 1
+        assert len(set(named)) == len(named)
+        assert max(math.hypot(*each.values) for each in seen) < 33
+        near = [b for b in places.values() if b and math.dist(b[1:3], period.truth[:2]) < 30]
+        counts.update(near=len(near), named=len(named), seen=len(seen))
+    assert counts["named"] / counts["near"] == pytest.approx(0.75, abs=0.06)
+    assert 1 - counts["named"] / counts["seen"] == pytest.approx(0.4, abs=0.15)
+
+
+def test_a_correlated_error_lasts_for_its_time_and_each_beacon_has_its_own(load):
+    model = load(FLOATING.replace("std: 0.1", "std: 0.1, correlated: {std: 2, time: 3}"))
+    lasting = LastingErrors(np.random.default_rng(0))
+    errors = [[lasting.of(each, k * 10**9)[0] for each in model.senders] for k in range(4000)]
+    a, b = np.transpose(errors)
+    assert a.std() == pytest.approx(2, rel=0.15)
+    assert np.corrcoef(a[3:], a[:-3])[0, 1] == pytest.approx(1 / math.e, abs=0.1)
+    assert abs(np.corrcoef(a, b)[0, 1]) < 0.15
+    plain, erring = (readings_of(each, 1)[0].values for each in (load(FLOATING), model))
+    assert plain != erring

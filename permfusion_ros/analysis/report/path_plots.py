@@ -23,10 +23,12 @@ from permfusion_ros.analysis.report.plotting import (
 from permfusion_ros.analysis.wording import counted
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.rig.sensors import Beacon
 
 _REACH = math.sqrt(-2 * math.log(0.05))  # deviations, within which a plane's Gaussian has 95%
 _ELLIPSES = 40, 5  # on the whole path, and on its end
 _NAMED_BEACONS = 40
+_LOOKS, _NEAR = 150, 12  # places along a path, and the beacons of a large map drawn near each
 _VAGUE = 25  # times the usual variance, from which an ellipse may run off the picture
 
 
@@ -59,12 +61,24 @@ def draw_path(axes: Any, model: Model, points: Sequence[Point], ellipses: int) -
     _path(axes, model, points, ellipses)
     first = min((each for each in points if math.isfinite(each.x)), key=lambda each: each.degraded)
     axes.plot(first.x, first.y, "o", color=GREEN, markeredgecolor="white", label="start", zorder=5)
-    beacons = list(dict.fromkeys(beacon for sensor in model.sensors for beacon in sensor.beacons))
+    beacons = list(dict.fromkeys(_beacons_along(model, points)))
     if beacons:
         places = np.array([(beacon.x, beacon.y) for beacon in beacons]).T
-        axes.plot(*places, "^", color=ORANGE, markeredgecolor=INK, markersize=8, label="beacons")
+        size, words = (3, "beacons near the path") if model.has_large_map else (8, "beacons")
+        look = {"markersize": size, "markeredgecolor": INK, "markeredgewidth": size / 8}
+        axes.plot(*places, "^", color=ORANGE, label=words, **look)
     for name, x, y, _ in beacons if len(beacons) <= _NAMED_BEACONS else ():
         axes.annotate(label(name, 14), (x, y), (0, 7), textcoords="offset points", ha="center")
+
+
+def _beacons_along(model: Model, points: Sequence[Point]) -> Iterator[Beacon]:
+    """All of them or, of a large map, the nearest to some places along the path."""
+    for sensor in model.sensors:
+        if not model.has_large_map:
+            yield from sensor.beacons
+            continue
+        for point in points[:: 1 + len(points) // _LOOKS]:
+            yield from (sensor.beacons[each] for each in sensor.nearest(point.x, point.y, _NEAR))
 
 
 def _path(axes: Any, model: Model, points: Sequence[Point], ellipses: int, **look: Any) -> None:

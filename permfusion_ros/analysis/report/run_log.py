@@ -107,10 +107,16 @@ class RunLog:
         self.path = PathLog(model)
         self.names = sender_names(model)
         # Who can be heard: the senders, and then the sensors that are not themselves among them.
-        self.voices = tuple(dict.fromkeys([*self.names, *(s.name for s in model.all_sensors)]))
+        # The beacons of a large map are heard only as their sensor.
+        voices = list(self.names)
+        if model.has_large_map:
+            voices[:-1] = (sender.sensor.name for sender in model.senders)
+        self.voices = tuple(dict.fromkeys([*voices, *(s.name for s in model.all_sensors)]))
+        self._rows = {name: row for row, name in enumerate(self.voices)}
+        self._row_of_sender = np.array([self._rows[name] for name in voices])
         # The last readings whose sender was inferred: its number, and the true one or `UNTOLD`.
         self.inferred: deque[tuple[int, int]] = deque(maxlen=RECENT_READINGS)
-        self._numbers = {name: number for number, name in enumerate(self.voices)}
+        self._numbers = {name: number for number, name in enumerate(self.names)}
         self._last_heard: Mapping[str, int] = {}
         self._state = np.zeros(len(model.states))
 
@@ -182,12 +188,12 @@ class RunLog:
     ) -> Array:
         """For each of `voices`, whether this step had anything of its."""
         heard = np.zeros(len(self.voices))
-        heard[named] = 1
+        heard[self._row_of_sender[named]] = 1
         if step.reference is not None:
             heard[-1] = 1
         if self.model.of_readings and last_heard:  # a step lists no reading of known sender
             for name, stamp in last_heard.items():
-                heard[self._numbers[name]] += stamp != self._last_heard.get(name)
+                heard[self._rows[name]] += stamp != self._last_heard.get(name)
             self._last_heard = last_heard
         return np.minimum(heard, 1)
 

@@ -25,7 +25,6 @@ class NamingScore:
         self.names = sender_names(model)
         self.inferred = 0
         self.pairs: Counter[tuple[str, str]] = Counter()
-        self._numbers = {name: number for number, name in enumerate(self.names)}
         self._claims = 0
         self._claimed = 0.0
 
@@ -33,17 +32,16 @@ class NamingScore:
         self,
         named: Sequence[str],
         senders: Sequence[int] | Array | None = None,
-        probabilities: Array | None = None,
+        confidences: Array | None = None,
     ) -> None:
-        """One step's names, with the true `senders` and the stated `probabilities` if any."""
+        """One step's names, with the true `senders` and the stated `confidences` if any."""
         self.inferred += len(named)
         if senders is not None:
             told = (pair for pair in zip(senders, named, strict=True) if pair[0] != UNTOLD)
             self.pairs.update((self.names[sender], name) for sender, name in told)
-        if probabilities is not None:
+        if confidences is not None:
             self._claims += len(named)
-            for row, name in zip(probabilities, named, strict=True):
-                self._claimed += float(row[self._numbers[name]])
+            self._claimed += sum(confidences.tolist())
 
     @property
     def checked(self) -> int:
@@ -53,7 +51,7 @@ class NamingScore:
     @property
     def identified(self) -> float | None:
         """The share of those that are right."""
-        right = sum(self.pairs[name, name] for name in self.names)
+        right = sum(count for (true, named), count in self.pairs.items() if true == named)
         return right / self.checked if self.pairs else None
 
     @property

@@ -17,6 +17,7 @@ from permfusion_ros.core.readings.centre import ReadingCentre
 from permfusion_ros.core.readings.models.motion import moved
 from permfusion_ros.core.rig.angles import wrapped
 from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.rig.sensors import Beacon, Sensor
 from permfusion_ros.sim.readings import (
     STRANGER,
     Conditions,
@@ -32,6 +33,7 @@ _MOST_WORK = 4000  # in readings of known sender: a run of the usual length is c
 _SENDERS_PER_READING = 5  # choosing among this many costs about as much as one such reading
 _LEARNED = 0.7  # of its first deviation, to which the readings must narrow a gain or a bias
 _MOMENTS = (0, 1, 2, 3, 5, 8, 13, 21, 34)  # periods after the start at which the rig is looked at
+_NEAR_BEACONS = 16
 _NUDGE = 1e-4
 _CRUISE = {"vx": 0.7, "vyaw": 0.3}  # a planar robot at rest shows nothing of its heading
 
@@ -52,7 +54,10 @@ def run_trial(model: Model, conditions: Conditions, seed: int, steps: int | None
     ambiguous = any(len(feed.senders) > 1 for feed in model.feeds)
     methods = (KNOWN, "track", "greedy") if ambiguous else (KNOWN,)
     trial = Trial(scores={method: Scoreboard(model) for method in methods})
-    costs = {feed.name: 1 + len(feed.senders) / _SENDERS_PER_READING for feed in model.feeds}
+    costs = {
+        feed.name: 1 + (0 if model.has_large_map else len(feed.senders) / _SENDERS_PER_READING)
+        for feed in model.feeds
+    }
     vague: Counter[str] = Counter()
     for run in range(RUNS):
         length = -(-steps // RUNS) if steps else _USUAL_STEPS
@@ -93,7 +98,7 @@ class _Run:
             for step in self.centre.receive(given):
                 truth, result = self._truths.pop(step.stamp, None), step.result
                 senders = np.array(step.tags, dtype=int)
-                claims = result.probabilities if step.tags else None
+                claims = result.confidences if step.tags else None
                 self._trial.scores[self._method].add(
                     step, None if result.degraded else truth, senders, claims
                 )
@@ -135,7 +140,16 @@ def _difference(model: Model, one: Array, other: Array) -> Sequence[float]:
     gaps: list[float] = []
     for moment in _MOMENTS:
         states = [moved(model, start, moment * model.period) for start in (one, other)]
-        for sender in model.senders:
-            first, second = (true_values(model, sender.sensor, sender.beacon, x) for x in states)
-            gaps += wrapped(first - second, range(len(first))).tolist()
+        for sensor in model.sensors:
+            for beacon in _telling_beacons(model, sensor, one) or [None]:
+                first, second = (true_values(model, sensor, beacon, x) for x in states)
+                gaps += wrapped(first - second, range(len(first))).tolist()
     return gaps
+
+
+def _telling_beacons(model: Model, sensor: Sensor, state: Array) -> list[Beacon | None]:
+    """All of them or, of a large map, the nearest."""
+    if not (sensor.beacons and model.has_large_map):
+        return list(sensor.beacons)
+    x, y = (state.item(model.states.index(axis)) for axis in "xy")
+    return [sensor.beacons[number] for number in sensor.nearest(x, y, _NEAR_BEACONS)]

@@ -91,15 +91,15 @@ class Scoreboard:
         step: Step,
         truth: Array | None,
         senders: Sequence[int] | Array | None = None,
-        probabilities: Array | None = None,
+        confidences: Array | None = None,
     ) -> dict[str, float]:
         """Score one step, and return each method's squared error in it.
 
         `senders` are the true numbers of its packets' senders, where they are known, and
-        `probabilities` those that the step stated.
+        `confidences` the probabilities that the step stated for its own.
         """
         result = step.result
-        self.naming.add(result.senders, senders, probabilities)
+        self.naming.add(result.senders, senders, confidences)
         states = {step.method: result.state}
         if self._has_rivals:
             states |= self._rival_states(step, senders, scored=truth is not None)

@@ -46,6 +46,16 @@ class Naming:
         sums = np.bincount(cells, np.repeat(self.weights, count), count * sensors)
         return np.minimum(sums, 1.0).reshape(count, sensors)
 
+    def by_candidate(self) -> tuple[Array, Array]:
+        """The sensors that any packet may be from, and their columns of `by_pair`."""
+        if self.pairs is not None:
+            sensors = np.union1d(np.flatnonzero(self.pairs.any(axis=0)), self.orders[self.choice])
+            return sensors, self.pairs[:, sensors]
+        sensors, orders = np.unique(self.orders, return_inverse=True)
+        return sensors, Naming(orders.reshape(self.orders.shape), self.weights).by_pair(
+            len(sensors)
+        )
+
 
 @dataclass(slots=True, eq=False)
 class Result:
@@ -78,6 +88,15 @@ class Result:
     def probabilities(self) -> Array:
         """The probability that each packet (row) is from each sensor (column)."""
         return self.naming.by_pair(len(self.names))
+
+    @property
+    def confidences(self) -> Array:
+        """For each packet, the probability that it is from its sensor in `senders`."""
+        naming = self.naming
+        order = naming.orders[naming.choice]
+        if naming.pairs is not None:
+            return naming.pairs[np.arange(len(order)), order]
+        return np.minimum(naming.weights @ (naming.orders == order), 1.0)
 
     @property
     def doubt(self) -> float:

@@ -38,7 +38,7 @@ INERTIAL_STATES = (
     *("x", "y", "z", "roll", "pitch", "yaw"),  # in the world
     *("vx", "vy", "vz", "vroll", "vpitch", "vyaw"),  # in the robot's own frame
 )
-_FEW_SENDERS = 256  # up to here, `model_id` spells out each place
+FEW_SENDERS = 256  # up to here, outputs list every sender
 
 # The rows of a pose's or a twist's covariance in ROS.
 AXES = ("x", "y", "z", "roll", "pitch", "yaw")
@@ -117,6 +117,11 @@ class Model:
         """Everyone whose reading one may be."""
         return list_senders(self.all_sensors)
 
+    @property
+    def has_large_map(self) -> bool:
+        """Whether it has too many beacons to list: outputs then show those near or heard."""
+        return self.of_readings and len(self.senders) > FEW_SENDERS
+
     @cached_property
     def feeds(self) -> tuple[Feed, ...]:
         """The streams of readings."""
@@ -165,8 +170,9 @@ class Model:
         plant = [_digits(matrix) for matrix in (np.array([self.period]), self.A, self.Q)]
         parts = [*plant, *sorted(sensors[:count]), "reference", *sensors[count:]]
         if self.of_readings:
-            few = len(self.senders) <= _FEW_SENDERS
-            places = map(_placing, self.senders) if few else map(_map_checksum, self.sensors)
+            places = map(_placing, self.senders)
+            if self.has_large_map:
+                places = map(_map_checksum, self.sensors)
             motion = "planar" if self.planar else "inertial" if self.inertial else "readings"
             parts += [motion, *sorted(places)]
         return zlib.crc32(";".join(parts).encode()) or 1

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import accumulate, chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from permfusion_ros.core.linalg import Array
 
@@ -102,6 +104,20 @@ class Sensor:
         """Whether it reads a range and a bearing, or a point."""
         pairs = SIGHTINGS, POINT[:2]
         return bool(self.beacons) and any({*pair} <= {*self.measures} for pair in pairs)
+
+    def nearest(self, x: float, y: float, count: int, reach: float = math.inf) -> list[int]:
+        """The numbers of up to `count` of its beacons within `reach` of a place, nearest first."""
+        if not (self.beacons and math.isfinite(x + y)):
+            return []
+        ranks = range(1, min(count, len(self.beacons)) + 1)
+        _, found = self._tree.query((x, y), ranks, distance_upper_bound=reach)
+        return [number for number in found.tolist() if number < len(self.beacons)]
+
+    @cached_property
+    def _tree(self) -> Any:
+        from scipy.spatial import KDTree
+
+        return KDTree([beacon[1:3] for beacon in self.beacons])
 
 
 class Sender(NamedTuple):

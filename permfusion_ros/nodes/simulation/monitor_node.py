@@ -44,7 +44,7 @@ class PublishedPrior:
         if orders != self._orders:
             self.version += 1
             self._orders = orders
-            places = np.reshape(posterior.prior_places, (-1, len(posterior.sensors)))
+            places = np.reshape(posterior.prior_places, (-1, len(posterior.sensors) or 1))
             self.places = places if len(places) else None
 
     def orders(self, limit: int | None = None) -> Sequence[Arrangement]:
@@ -122,7 +122,7 @@ class MonitorNode(Node):
         for step in self._overheard.steps():
             self._prior.update(step.posterior)
             errors = self._scoreboard.add(
-                step, step.truth, step.true_senders, step.result.probabilities
+                step, step.truth, step.true_senders, step.result.confidences
             )
             if self._log is not None:
                 self._log.add(

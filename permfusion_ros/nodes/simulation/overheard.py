@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections import deque
 from collections.abc import Iterator
@@ -15,11 +16,11 @@ from scipy.spatial.distance import cdist
 
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.rig.grid import StepGrid
-from permfusion_ros.core.rig.model import Model, topic_tokens
+from permfusion_ros.core.rig.model import Model
 from permfusion_ros.formats.messages import stamp_ns
 from permfusion_ros.msg import ArrangementPosterior, FusedEstimate, LocalEstimate
 from permfusion_ros.nodes.simulation import wiring
-from permfusion_ros.nodes.topics import subscribe
+from permfusion_ros.nodes.topics import sender_topics, subscribe
 
 _PATIENCE = 2.0  # seconds to wait for the other messages of a fused step
 _MOST_READINGS = 2000  # of the last, in which a fused one is looked for
@@ -36,7 +37,7 @@ class Estimate(NamedTuple):
     doubt: float
     misfit: float
     degraded: bool
-    probabilities: Array
+    confidences: Array
 
 
 class Step(NamedTuple):
@@ -63,11 +64,10 @@ class Overheard:
         self._last_step: int | None = None
         self._fused: deque[tuple[float, FusedEstimate]] = deque()  # with its time of arrival
         self._parts: dict[int, dict[str, list[Any]]] = {}  # by stamp, then topic
-        names = wiring.sender_names(model)
-        self._sender_topics = {
-            name: f"senders/{token}" for name, token in zip(names, topic_tokens(names), strict=True)
-        }
-        self._recent: deque[tuple[int, Array]] = deque(maxlen=_MOST_READINGS)  # sender, values
+        self._sender_topics = sender_topics(model)
+        self._recent: deque[tuple[int, list[float]]] = deque(
+            maxlen=_MOST_READINGS
+        )  # sender, values
         self._end: int | None = None  # the stamp after the last truth, once that is known
         self._passed = 0  # the stamp of the last step that was given, or given up
         self.last_message = time.monotonic()
@@ -124,8 +124,9 @@ class Overheard:
 
     def _sender_of(self, row: Array) -> int:
         """The true sender of the reading with these values, or -1."""
+        wanted, close = row.tolist(), partial(math.isclose, rel_tol=_ROUNDING, abs_tol=_ROUNDING)
         for sender, values in reversed(self._recent):
-            if len(values) == len(row) and np.allclose(values, row, _ROUNDING, _ROUNDING):
+            if len(values) == len(wanted) and all(map(close, values, wanted)):
                 return sender
         return -1
 
@@ -161,7 +162,7 @@ class Overheard:
             fused.doubt,
             fused.misfit,
             fused.degraded,
-            np.reshape(posterior.sender_probabilities, (-1, len(self._sender_topics))),
+            _confidences(posterior),
         )
         elapsed = 1 if self._last_step is None else max(self._grid.step(stamp) - self._last_step, 1)
         return Step(
@@ -178,8 +179,14 @@ class Overheard:
         )
 
 
-def _true_readings(numbers: Array) -> Iterator[tuple[int, Array]]:
+def _confidences(posterior: ArrangementPosterior) -> Array:
+    sensors, chances = list(posterior.sensors), posterior.sender_probabilities
+    cells = (row * len(sensors) + sensors.index(name) for row, name in enumerate(posterior.senders))
+    return np.array([chances[cell] for cell in cells])
+
+
+def _true_readings(numbers: Array) -> Iterator[tuple[int, list[float]]]:
     while len(numbers):
         end = 2 + int(numbers[1])
-        yield int(numbers[0]), numbers[2:end]
+        yield int(numbers[0]), numbers[2:end].tolist()
         numbers = numbers[end:]

@@ -20,7 +20,6 @@ from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.readings.reading import Reading
 from permfusion_ros.core.rig.grid import StepGrid
 from permfusion_ros.core.rig.model import PLANAR_STATES, Model
-from permfusion_ros.formats.filling import MessageFiller
 from permfusion_ros.formats.messages import doubles
 from permfusion_ros.formats.odometry import quaternion
 from permfusion_ros.msg import LocalEstimate
@@ -32,7 +31,7 @@ from permfusion_ros.nodes.reading_intake import live_inputs
 from permfusion_ros.nodes.robot_odometry import ODOMETRY, TRANSFORMS
 from permfusion_ros.nodes.simulation import wiring
 from permfusion_ros.nodes.topics import advertise, message_type, set_stamp
-from permfusion_ros.offline.readings_folder import as_messages, inputs_of
+from permfusion_ros.offline.readings_folder import as_messages, fillers_of, inputs_of
 from permfusion_ros.sim.readings import Conditions, SimulatedRig
 
 # It drives on after the last truth, so that no sensor seems to fail while the monitor finishes.
@@ -63,9 +62,7 @@ class RobotNode(Node):
 
         self._inputs = inputs_of(model)
         self._numbers = {name: i for i, name in enumerate(wiring.sender_names(model))}
-        frame = model.odometry.child_frame_id if model.odometry else ""
-        labels = [sender.label for sender in model.senders]
-        self._fillers = {name: MessageFiller(i, frame, labels) for name, i in self._inputs.items()}
+        self._fillers = fillers_of(model)
         self._sensors = {
             topic: advertise(self, message_type(kind), topic, wiring.DEPTH)
             for topic, kind in topics.items()
@@ -117,13 +114,13 @@ class RobotNode(Node):
                 yield wait
 
     def _send(self, readings: list[Reading], state: Array) -> None:
-        for _, _, together in as_messages(self._inputs, readings):
-            publisher = self._sensors[self._inputs[together[0].sensor].topic]
+        for _, _, feeds in as_messages(self._inputs, readings):
+            publisher = self._sensors[self._inputs[next(iter(feeds))].topic]
             message = _blank(publisher.msg_type)
-            for reading in together:
-                self._fillers[reading.sensor].fill(message, reading)
-                if self._odometer:
-                    self._odometer.follow(reading, state, message)
+            for name, together in feeds.items():
+                self._fillers[name].fill(message, *together)
+                if self._odometer and not together[0].is_empty_set:
+                    self._odometer.follow(together[0], state, message)
             publisher.publish(message)
 
     def _tell_truth(self, stamp: int, state: Array, readings: list[Reading]) -> None:
