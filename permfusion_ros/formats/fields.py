@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import math
 import numbers
 import re
@@ -26,6 +27,19 @@ def path_steps(path: str) -> list[str | int]:
 def is_array(value: Any) -> bool:
     """Whether a field's value has elements."""
     return hasattr(value, "__len__") and not isinstance(value, str)
+
+
+def blank_element(holder: Any, name: str) -> Any:
+    """A new element for an array in one of rclpy's messages."""
+    spelt = holder.get_fields_and_field_types()[name]
+    if found := re.search(r"(\w+)/(\w+)", spelt):
+        return getattr(importlib.import_module(f"{found[1]}.msg"), found[2])()
+    return blank_value(spelt)
+
+
+def blank_value(type_name: str) -> str | float:
+    """Of a type that is no message."""
+    return "" if "string" in type_name else 0.0 if re.search("float|double", type_name) else 0
 
 
 def label_text(value: Any) -> str:

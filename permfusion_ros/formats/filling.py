@@ -7,7 +7,7 @@ import math
 import numbers
 from array import array
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -17,11 +17,12 @@ from scipy.spatial.transform import Rotation
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.readings.reading import Reading
 from permfusion_ros.core.rig.sensors import EACH, INDEX, Datum, Input
-from permfusion_ros.formats.blanks import blank_element
-from permfusion_ros.formats.fields import ANGLES, path_steps
+from permfusion_ros.formats.fields import ANGLES, blank_element, path_steps
 from permfusion_ros.formats.fixes import LocalFrame
 from permfusion_ros.formats.point_cloud import CLOUD, FLOAT32
 from permfusion_ros.formats.readings import is_local_position
+
+NewElement = Callable[[Any, str], Any]  # for the array of that name in that message
 
 _ANY_DATUM = Datum(45.0, 10.0)  # for a model that takes its own from the first fix
 _METRES_PER_DEGREE = 111_200.0  # roughly, which the corrections make up for
@@ -47,7 +48,14 @@ class MessageFiller:
     `labels` are its senders', in order: where ids are numbers, a stranger gets another.
     """
 
-    def __init__(self, source: Input, frame_id: str = "", labels: Collection[str] = ()) -> None:
+    def __init__(
+        self,
+        source: Input,
+        frame_id: str = "",
+        labels: Collection[str] = (),
+        new_element: NewElement = blank_element,
+    ) -> None:
+        self._new_element = new_element
         self._source, self._frame_id = source, frame_id
         self._places = {label: place for place, label in enumerate(labels)}
         self._frame = LocalFrame(source.datum or _ANY_DATUM)
@@ -93,18 +101,18 @@ class MessageFiller:
                 holder, _, last = path.replace(EACH, index).rpartition(".")
                 if is_local_position(source.type, path):
                     metres[path] = value
-                elif last in ANGLES and hasattr(_find(message, holder), "w"):
+                elif last in ANGLES and hasattr(self._find(message, holder), "w"):
                     turns[holder][last] = value
                 else:
-                    _put(message, path.replace(EACH, index), value)
+                    self._put(message, path.replace(EACH, index), value)
                 if EACH in path:
-                    self._stamp(_find(message, path.partition(EACH)[0] + index), reading)
+                    self._stamp(self._find(message, path.partition(EACH)[0] + index), reading)
             for path, angles in turns.items():
-                _turn(_find(message, path), angles)
+                _turn(self._find(message, path), angles)
             if reading.label is not None and source.id and not self.is_indexed:
                 path = source.id.replace(EACH, index)
-                is_text = isinstance(_find(message, path), str)
-                _put(message, path, reading.label if is_text else self._number(reading.label))
+                is_text = isinstance(self._find(message, path), str)
+                self._put(message, path, reading.label if is_text else self._number(reading.label))
         except (AttributeError, LookupError, TypeError, ValueError) as error:
             raise PermfusionError(
                 f"input {source.topic} ({source.type}): the field {path} cannot be filled: {error}"
@@ -123,7 +131,7 @@ class MessageFiller:
             ]
             for each in elements.values()
         ]
-        cloud.fields = [blank_element(cloud, "fields") for _ in paths]
+        cloud.fields = [self._new_element(cloud, "fields") for _ in paths]
         for number, (field, path) in enumerate(zip(cloud.fields, paths, strict=True)):
             field.name, field.offset = path.rpartition(".")[2], 4 * number
             field.datatype, field.count = FLOAT32, 1
@@ -153,36 +161,34 @@ class MessageFiller:
             fix.altitude += short.get("up", 0.0)
         self._gives_datum = False
 
+    def _find(self, message: Any, path: str) -> Any:
+        """What is at a path. An array that is too short is lengthened."""
+        holder, value, name = None, message, ""
+        for step in path_steps(path):
+            if isinstance(step, str):
+                holder, value, name = value, getattr(value, step), step
+                continue
+            missing = range(step + 1 - len(value))
+            if missing and isinstance(value, np.ndarray):
+                value = np.concatenate([value, np.zeros(len(missing), value.dtype)])
+                setattr(holder, name, value)
+            elif missing:
+                value.extend([self._new_element(holder, name) for _ in missing])
+            value = value[step]
+        return value
 
-def _find(message: Any, path: str) -> Any:
-    """What is at a path. An array that is too short is lengthened."""
-    holder, value, name = None, message, ""
-    for step in path_steps(path):
-        if isinstance(step, str):
-            holder, value, name = value, getattr(value, step), step
-            continue
-        missing = range(step + 1 - len(value))
-        if missing and isinstance(value, np.ndarray):
-            value = np.concatenate([value, np.zeros(len(missing), value.dtype)])
-            setattr(holder, name, value)
-        elif missing:
-            value.extend([blank_element(holder, name) for _ in missing])
-        value = value[step]
-    return value
-
-
-def _put(message: Any, path: str, value: float | str) -> None:
-    present = _find(message, path)
-    if not isinstance(value, str):
-        if not isinstance(present, numbers.Real):
-            raise TypeError("it is not a number")
-        is_whole = isinstance(present, numbers.Integral)
-        value = (0 if math.isnan(value) else round(value)) if is_whole else float(value)
-    before, _, last = path.rpartition("[" if path.endswith("]") else ".")
-    if path.endswith("]"):
-        _find(message, before)[int(last[:-1])] = value
-    else:
-        setattr(_find(message, before), last, value)
+    def _put(self, message: Any, path: str, value: float | str) -> None:
+        present = self._find(message, path)
+        if not isinstance(value, str):
+            if not isinstance(present, numbers.Real):
+                raise TypeError("it is not a number")
+            is_whole = isinstance(present, numbers.Integral)
+            value = (0 if math.isnan(value) else round(value)) if is_whole else float(value)
+        before, _, last = path.rpartition("[" if path.endswith("]") else ".")
+        if path.endswith("]"):
+            self._find(message, before)[int(last[:-1])] = value
+        else:
+            setattr(self._find(message, before), last, value)
 
 
 def _turn(quaternion: Any, angles: Mapping[str, float]) -> None:

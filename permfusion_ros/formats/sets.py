@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.readings.reading import Missing
 from permfusion_ros.core.rig.sensors import EACH, INDEX, MAX_DETECTIONS, Input
-from permfusion_ros.formats.blanks import blank_element
-from permfusion_ros.formats.fields import Field, is_array
+from permfusion_ros.formats.fields import Field, blank_element, is_array
 from permfusion_ros.formats.point_cloud import POINTS, Cloud
 from permfusion_ros.formats.readings import ReadingMapper
 
@@ -71,10 +70,13 @@ class SetMapper:
     def check(self, blank: Any) -> None:
         """Refuse a misspelt path, given an empty message of rclpy's. A cloud names its own."""
         arrays = self._find_arrays(blank)
-        if not any(isinstance(array, Cloud) for array in arrays.values()):
-            list(
-                self._detections(blank, {path: [blank_element(blank, path)] for path in arrays}, 1)
-            )
+        for path, array in arrays.items():
+            before, _, name = path.rpartition(".")
+            holder = Field(self._source, before).find(blank)
+            if isinstance(array, Cloud) or holder is None:
+                return
+            arrays[path] = [blank_element(holder, name)]
+        list(self._detections(blank, arrays, 1))
 
     def header(self, message: Any) -> Any:
         """The message's own or, as in a MarkerArray, that of its first detection."""

@@ -11,7 +11,8 @@ from pathlib import Path
 from permfusion_ros.core.readings.reading import Reading
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.sensors import Input
-from permfusion_ros.formats.filling import MessageFiller, field_values, sent_stamp
+from permfusion_ros.formats.fields import blank_element
+from permfusion_ros.formats.filling import MessageFiller, NewElement, field_values, sent_stamp
 from permfusion_ros.formats.output import writing
 from permfusion_ros.formats.packets_csv import write_packets
 from permfusion_ros.formats.table import write_table
@@ -25,11 +26,13 @@ def inputs_of(model: Model) -> dict[str, Input]:
     return {feed.name: feed.input for feed in model.feeds if feed.input}
 
 
-def fillers_of(model: Model) -> dict[str, MessageFiller]:
+def fillers_of(model: Model, new_element: NewElement = blank_element) -> dict[str, MessageFiller]:
     """By the same names."""
     frame = model.odometry.child_frame_id if model.odometry else ""
     return {
-        feed.name: MessageFiller(feed.input, frame, [model.senders[i].label for i in feed.senders])
+        feed.name: MessageFiller(
+            feed.input, frame, [model.senders[i].label for i in feed.senders], new_element
+        )
         for feed in model.feeds
         if feed.input
     }

@@ -6,9 +6,9 @@ import pytest
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.readings.reading import Reading
 from permfusion_ros.core.rig.sensors import Datum, Input
-from permfusion_ros.formats.blanks import blank_message
 from permfusion_ros.formats.filling import MessageFiller
 from permfusion_ros.formats.readings import ReadingMapper
+from permfusion_ros.offline.readings_bag import blank_message
 
 POSE = "pose.pose.position.x", "pose.pose.orientation.yaw", "pose.pose.orientation.roll"
 FIX = "sensor_msgs/msg/NavSatFix"

@@ -8,10 +8,9 @@ import pytest
 from reading_rigs import MOTION, SECOND, START, model_of
 
 from permfusion_ros.api import Conditions, PermfusionError, make_centre, simulate_readings
-from permfusion_ros.formats.blanks import blank_message
 from permfusion_ros.formats.inputs import Inputs
 from permfusion_ros.formats.readings_folder import ReadingsFolder
-from permfusion_ros.offline.readings_bag import write_readings_bag
+from permfusion_ros.offline.readings_bag import blank_message, write_readings_bag
 from permfusion_ros.offline.readings_folder import write_readings_folder
 from permfusion_ros.offline.recording import open_recording
 
@@ -120,13 +119,6 @@ def test_a_cloud_is_read_by_its_own_layout(order):
 def test_a_mistake_names_its_mend(source, message, mend):
     with pytest.raises(PermfusionError, match=mend):
         read(source, message)
-
-
-def test_a_misspelt_field_of_an_element_is_refused_before_any_comes():
-    with pytest.raises(PermfusionError, match="did you mean 'position'"):
-        Inputs(rig(POSES.replace("position.y", "positon.y"))).check(
-            "seen", blank_message("geometry_msgs/msg/PoseArray")
-        )
 
 
 def test_an_optical_frame_that_is_read_as_a_level_one_is_named():

@@ -13,6 +13,9 @@ from rosidl_parser import definition as idl
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64
 
+from permfusion_ros.core.errors import PermfusionError
+from permfusion_ros.core.rig.sensors import Input
+from permfusion_ros.formats.sets import SetMapper
 from permfusion_ros.nodes.message_view import OVERSIZED, MessageView
 from permfusion_ros.nodes.topics import message_type
 
@@ -93,3 +96,9 @@ def test_a_long_array_of_poses_is_read_where_it_lies_and_too_long_a_set_is_refus
     assert not isinstance(read, PoseArray)
     assert [pose.position.x for pose in read.poses] == list(range(1000))
     assert MessageView(PoseArray, ["poses"]).read(data) is OVERSIZED
+
+
+def test_a_misspelt_field_of_an_element_is_refused_before_any_comes():
+    source = Input("seen", "geometry_msgs/msg/PoseArray", ("poses[*].positon.x",))
+    with pytest.raises(PermfusionError, match="did you mean 'position'"):
+        SetMapper(source).check(PoseArray())

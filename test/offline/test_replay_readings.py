@@ -12,7 +12,7 @@ from permfusion_ros.core.centres import make_centre
 from permfusion_ros.formats.bags.definitions import known_types
 from permfusion_ros.formats.bags.reader import BagReader
 from permfusion_ros.formats.bags.writer import BagWriter
-from permfusion_ros.formats.blanks import blank_message
+from permfusion_ros.offline.readings_bag import blank_message
 from permfusion_ros.sim.readings import simulate_readings
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
