@@ -1,8 +1,9 @@
-"""`permfusion init`: draft a model from a bag's standard messages."""
+"""`permfusion init`: draft a model from a bag's messages, or from a folder of CSV files."""
 
 from __future__ import annotations
 
 import argparse
+import os
 import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 def add_parser(subparsers: Subparsers) -> None:
     parser = add_command(subparsers, "init", "draft a model of your robot from a bag", run)
     add = parser.add_argument
-    add("input", metavar="INPUT", type=Path, help="a ROS 2 or ROS 1 bag: a folder or a file")
+    add("input", metavar="INPUT", type=Path, help="a ROS 2 or ROS 1 bag, or a folder of CSV files")
     add("--out", metavar="MODEL", type=Path, required=True, help="the model file to write")
     add(
         "--include",
@@ -42,25 +43,33 @@ def add_parser(subparsers: Subparsers) -> None:
         default=[],
         help="leave this topic out; may be repeated",
     )
+    add(
+        "--motion",
+        choices=("auto", "planar", "inertial"),
+        default="auto",
+        help="auto is inertial where the robot leaves the plane or has no wheels, and has an IMU",
+    )
+    add("--beacons", metavar="CSV", type=Path, help="the places of the anchors or landmarks")
     add_force(parser)
 
 
 def run(args: argparse.Namespace) -> Outcome:
-    from permfusion_ros.formats.bags.reader import BagReader
-    from permfusion_ros.formats.model_file import load_model
+    from permfusion_ros.formats.model_file import load_model_as
     from permfusion_ros.formats.output import atomic_output, writing
-    from permfusion_ros.offline.drafting.drafter import draft_rig
+    from permfusion_ros.offline.drafting.drafter import Wishes, draft_rig
     from permfusion_ros.offline.drafting.writing import model_text
     from permfusion_ros.offline.paths import check_outputs
 
-    check_outputs([args.out], [args.input], args.force)
+    check_outputs([args.out], [args.input, *filter(None, [args.beacons])], args.force)
     warnings = Warnings()
-    with BagReader(args.input, warnings.add) as bag:
-        draft = draft_rig(bag, args.include, args.exclude, progress)
+    wishes = Wishes(args.include, args.exclude, args.motion, args.beacons)
+    draft = draft_rig(args.input, wishes, warnings.add, progress)
+    if args.beacons:
+        draft.map_file = os.path.relpath(args.beacons.resolve(), args.out.resolve().parent)
     with atomic_output(args.out, args.force) as temporary:
         with writing(args.out):
             temporary.write_text(model_text(draft), encoding="utf-8")
-        load_model(temporary)  # a draft that would not load must not replace anything
+        load_model_as(temporary, args.out)  # one that would not load must replace nothing
     return Outcome(_data(draft, args.out, warnings), _text(draft, args))
 
 
@@ -85,6 +94,11 @@ def _data(draft: Draft, out: Path, warnings: list[str]) -> dict[str, Any]:
     return {
         "out": out,
         "period": draft.period,
+        "motion": "inertial"
+        if draft.inertial
+        else "planar"
+        if draft.planar
+        else "constant_velocity",
         "sensors": sensors,
         "left_out": dict(sorted((left_out | draft.left_out).items())),
         "unknown": draft.unknown,

@@ -16,7 +16,7 @@ from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.rig.sensors import Input
 from permfusion_ros.formats.text import suggest
 
-ANGLES = ("roll", "pitch", "yaw")
+ANGLES = ("roll", "pitch", "yaw", "pan")
 
 
 def path_steps(path: str) -> list[str | int]:
@@ -121,6 +121,8 @@ def _euler_angle(quaternion: Any, name: str) -> float:
         return math.nan
     if name == "roll":
         return math.atan2(2 * (w * x + y * z), w * w - x * x - y * y + z * z)
+    if name == "pan":  # the whole circle about y, which is upright in a camera's optical frame
+        return math.atan2(2 * (w * y - x * z), w * w + x * x - y * y - z * z)
     if name == "pitch":
         return math.asin(max(-1.0, min(1.0, 2 * (w * y - x * z) / squared_length)))
     return math.atan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z)

@@ -79,6 +79,11 @@ def load_model(source: str | os.PathLike[str]) -> Model:
     return read_model(Entry.read(model_path(source)))
 
 
+def load_model_as(temporary: Path, path: Path) -> Model:
+    """Check a file that is about to become `path`, beside which its maps are."""
+    return read_model(Entry(path, "", Entry.read(temporary).node))
+
+
 def read_model(root: Entry) -> Model:
     """Check a model file's tree."""
     refuse_parameter_file(root)

@@ -26,6 +26,12 @@ def is_readings_folder(path: Path) -> bool:
     return any(_tables(path, depth=4))  # a topic's slashes may be folders
 
 
+def topic_files(folder: Path) -> dict[str, Path]:
+    """Every table in a folder or below it, by the topic that its path names."""
+    paths = _tables(folder, depth=4)
+    return {_TABLE.sub("", path.relative_to(folder).as_posix()): path for path in paths}
+
+
 def topic_file(folder: Path, topic: str, namespace: str = "") -> Path:
     """`/left/odom` is left/odom.csv, or has another mark for its slash, as in left_odom.csv."""
     relative = topic.strip("~/")

@@ -48,7 +48,7 @@ class ReadingsFolder:
         ]
         self._check_files_differ()
         tables = [file.table for file in self._files]
-        _settle_units(tables, model.period, warn)
+        settle_units(tables, model.period, warn)
         for file in self._files:
             file.check(model.period, warn)
         self.count = sum(file.table.survey.count * file.readers for file in self._files)
@@ -71,7 +71,7 @@ class ReadingsFolder:
                 )
 
 
-def _settle_units(tables: list[Table], period: float, warn: Warn) -> None:
+def settle_units(tables: list[Table], period: float, warn: Warn) -> None:
     """A slow sensor's stamps say little of their unit, so the others follow the surest file."""
     stamped = sorted(
         (table for table in tables if table.survey.span),

@@ -52,8 +52,20 @@ class Frames:
 
     def fixed_to(self, frame: str) -> list[str]:
         """Every frame that is fixed to this one."""
-        known = {*self._links, *(link.parent for link in self._links.values())}
-        return sorted(each for each in known if self.root(each) == self.root(frame))
+        return [each for each in self.known if self.root(each) == self.root(frame)]
+
+    @property
+    def known(self) -> list[str]:
+        return sorted({*self._links, *(link.parent for link in self._links.values())})
+
+    def topmost_base(self, frame: str) -> str:
+        """The robot's frame nearest the root. Only that one can take a moving parent (REP 105)."""
+        seen, top = set(), frame
+        while (link := self._links.get(frame)) and link.fixed and frame not in seen:
+            seen.add(frame)
+            frame = link.parent
+            top = frame if is_base_frame(frame) else top
+        return top
 
     def is_aboard(self, frame: str) -> bool:
         """Whether it rides on a robot."""

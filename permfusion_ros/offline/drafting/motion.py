@@ -27,6 +27,7 @@ SPANS = (SPAN, 2 * SPAN, 4 * SPAN, 8 * SPAN)
 _SWING = 0.3  # metres: a turn tighter than this is one on the spot
 _PLAIN_GAIN = 0.1  # an error of gain that is written as a scale, and not left to the filter
 _LEAST_GAIN = 0.02  # the deviation of a gain that looks right: tyres wear, and loads change
+_ON_RAILS = 0.25  # of the noise ahead
 _CLEAR = 20  # times its noise: a velocity whose size and direction can be trusted
 
 
@@ -36,6 +37,7 @@ class Motion:
     def __init__(self, stream: Stream, grid: Grid) -> None:
         self.stream = stream
         self.topic = stream.topic
+        self.grid = grid
         self._times = grid.times
 
         def on_grid(name: str, columns: int) -> Array:
@@ -44,6 +46,7 @@ class Motion:
 
         self.position, self.heading = on_grid("position", 2), on_grid("heading", 1)[:, 0]
         self.linear, self.angular = on_grid("linear", 3), on_grid("angular", 3)
+        self.acceleration = on_grid("acceleration", 3)
         self._has_twist = stream.filled("linear") is not None
 
     def position_at(self, times: Array) -> Array:
@@ -94,6 +97,12 @@ class Motion:
         position = self.stream.filled("position")
         stays = position is None or not np.ptp(position.values, axis=0).any()
         return stays and all(part is not None and part.blank for part in parts)
+
+    @cached_property
+    def is_of_wheels(self) -> bool:
+        """Whether its twist has next to no noise sideways, as no camera's or laser's has."""
+        part = self.stream.filled("linear")
+        return part is not None and scatter(part, 1) < _ON_RAILS * scatter(part, part.liveliest)
 
     @property
     def travels(self) -> bool:

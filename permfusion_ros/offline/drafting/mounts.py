@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.offline.drafting.draft import CENTRE, Mount
 from permfusion_ros.offline.drafting.frames import Frames
-from permfusion_ros.offline.drafting.names import is_base_frame, is_world_frame, words
+from permfusion_ros.offline.drafting.names import is_base_frame, is_world_frame, is_z_down, words
 from permfusion_ros.offline.drafting.streams import Stream
 
 DEFAULT_BASE = "base_link"
 _OPTICAL = np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]])  # REP 103: z ahead, x right, y down
+_Z_DOWN = np.diag([1.0, -1.0, -1.0])
 _SAME = 0.01  # metres or radians
 _LEVEL = 0.99  # the cosine of a tilt that is not worth a scale
 
@@ -62,6 +65,13 @@ class Placing(NamedTuple):
         mount = np.round([*self.place[:2], math.atan2(y, x)], 3) + 0.0
         return tuple(mount.tolist()) if self.known else CENTRE
 
+    def mount_in_space(self) -> Mount:
+        """x, y, z, roll, pitch and yaw."""
+        with warnings.catch_warnings():  # at a pitch of 90 degrees, any split of the rest will do
+            warnings.simplefilter("ignore")
+            turn = Rotation.from_matrix(self.rotation).as_euler("xyz")
+        return tuple((np.round([*self.place, *turn], 4) + 0.0).tolist())
+
 
 def axis_along(direction: Array) -> Axis:
     """The axis nearest to a direction, with the scale that makes up for its tilt."""
@@ -75,12 +85,17 @@ def _unless_level(cosine: float) -> float:
 
 
 def placing(stream: Stream, frames: Frames, base: str) -> Placing:
-    """Where the stream's device is. With no transform, it is taken to be at the centre."""
-    pose = frames.pose(stream.own_frame, base)
+    """Where the stream's device is."""
+    return placing_of(stream.own_frame, frames, base)
+
+
+def placing_of(frame: str, frames: Frames, base: str) -> Placing:
+    """With no transform, it is taken to be at the centre, with the axes that its name says."""
+    pose = frames.pose(frame, base)
     if pose is not None:
-        return Placing(pose[:3, :3], pose[:3, 3], stream.own_frame != base)
-    optical = "optical" in words(stream.own_frame)
-    return Placing(_OPTICAL if optical else np.eye(3), np.zeros(3), False)
+        return Placing(pose[:3, :3], pose[:3, 3], frame != base)
+    axes = _OPTICAL if "optical" in words(frame) else _Z_DOWN if is_z_down(frame) else np.eye(3)
+    return Placing(axes, np.zeros(3), False)
 
 
 def base_frame(streams: list[Stream], frames: Frames) -> str:
@@ -92,5 +107,5 @@ def base_frame(streams: list[Stream], frames: Frames) -> str:
         for frame in sorted(frames.fixed_to(each), key=lambda name: not name.endswith(DEFAULT_BASE))
     ]
     roots = [frames.root(each) for each in own if frames.root(each) != each]
-    bases = [frame for frame in own + near if is_base_frame(frame)]
+    bases = [frames.topmost_base(frame) for frame in own + near if is_base_frame(frame)]
     return next(iter(bases + [root for root in roots if not is_world_frame(root)]), DEFAULT_BASE)

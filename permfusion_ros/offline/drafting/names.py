@@ -14,6 +14,13 @@ _COMMANDS = re.compile(
 _TRUTHS = re.compile("(ground)?truth|gt")
 _FILTERED = re.compile("filtered|fused|fusion|[eu]kf|combined")
 _RADIOS = re.compile("uwb|anchors?|beacons?|tag|radio|dwm|decawave")
+_LANDMARKS = re.compile(
+    "(april)?tags?|aruco|fiducials?|landmarks?|markers?|poles?|cones?|reflectors?|beacons?"
+    "|detect(ions?|ed|or)|features?"
+)
+_SATELLITES = re.compile("gps|gnss|fix|rtk|navsat")
+_Z_DOWN = re.compile("ned|frd")  # REP 103
+_EARTH_CENTRED = re.compile("earth|ecef")
 _FIXED_FRAMES = re.compile("map|world|earth")  # REP 105
 _DRIFTING_FRAMES = re.compile("odom.*")
 _WORLD_FRAMES = re.compile("map|world|earth|odom|utm|enu|ned|ecef")
@@ -48,6 +55,29 @@ def is_filtered(topic: str) -> bool:
 def is_radio(name: str) -> bool:
     """Whether a range is one between radios, and not to an obstacle."""
     return _has(_RADIOS, name)
+
+
+def is_of_landmarks(name: str) -> bool:
+    """Whether a topic or a frame is of things to navigate by."""
+    return _has(_LANDMARKS, name)
+
+
+def is_satellite(topic: str) -> bool:
+    return _has(_SATELLITES, topic)
+
+
+def is_z_down(frame: str) -> bool:
+    """Whether its axes are north, east and down, or forward, right and down."""
+    return _has(_Z_DOWN, frame)
+
+
+def z_up_frame(frame: str) -> str:
+    """The frame with REP 103's usual axes, of which `map_ned` is the twin."""
+    return re.sub(r"(?i)(^|[_/])ned$", "", frame) or "map"
+
+
+def is_earth_centred(frame: str) -> bool:
+    return _has(_EARTH_CENTRED, frame)
 
 
 def is_fixed_frame(frame: str) -> bool:

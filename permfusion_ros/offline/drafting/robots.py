@@ -14,21 +14,21 @@ from permfusion_ros.offline.drafting.streams import ODOMETRY
 
 
 def one_robot(motions: list[Motion], included: Collection[str], draft: Draft) -> list[Motion]:
-    """The streams of the robot that `included` is on, or else of the best witnessed that moves.
+    """The streams of the robot that `included` is on, or else of the best equipped that moves.
 
     The first is the one that the others were held against.
     """
-    witnesses = [each for each in motions if {"linear", "position"} & set(each.stream.parts)]
-    if not witnesses:
+    movers = [each for each in motions if {"linear", "position"} & set(each.stream.parts)]
+    if not movers:
         return motions
-    rivals = _rival_namespaces(witnesses)
+    rivals = _rival_namespaces(movers)
 
     def apart(one: Motion, other: Motion) -> str:
         """Why `other` is not on the robot of `one`; empty if it may be."""
         for ours, theirs in rivals:
             if one.topic.startswith(ours) and other.topic.startswith(theirs):
                 return f"it is in {theirs[:-1]}, which is another robot than {ours[:-1]}"
-        if other in witnesses and compare_speeds(other, one).unlike:
+        if other in movers and compare_speeds(other, one).unlike:
             return f"its speed is not that of {one.topic}, so it is on another robot, or faulty"
         return ""
 
@@ -46,7 +46,7 @@ def one_robot(motions: list[Motion], included: Collection[str], draft: Draft) ->
 
     chosen = [each.topic for each in motions if each.topic in included]
     named = [ours for ours, _ in rivals if any(topic.startswith(ours) for topic in chosen)]
-    anchor = max([w for w in witnesses if w.topic.startswith(tuple(named))] or witnesses, key=merit)
+    anchor = max([m for m in movers if m.topic.startswith(tuple(named))] or movers, key=merit)
     kept = [anchor]
     for motion in motions:
         reason = "" if motion.topic in included else apart(anchor, motion)
@@ -64,10 +64,10 @@ def distance_in_motion(motion: Motion, anchor: Motion) -> float:
     return sum(size(ours - theirs) / (size(theirs) or 1.0) for ours, theirs in pairs)
 
 
-def _rival_namespaces(witnesses: list[Motion]) -> list[tuple[str, str]]:
+def _rival_namespaces(movers: list[Motion]) -> list[tuple[str, str]]:
     """Pairs of namespaces that hold a robot each, both ways round."""
     rivals: list[tuple[str, str]] = []
-    for one, other in permutations(witnesses, 2):
+    for one, other in permutations(movers, 2):
         twins = twin_namespaces(one.topic, other.topic)
         if twins is None or not one.stream.type == other.stream.type == ODOMETRY:
             continue

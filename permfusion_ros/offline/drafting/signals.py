@@ -15,6 +15,7 @@ SPAN = 1.0  # seconds of smoothing, which hides a driver's delay and keeps a rob
 _LONGEST = 7200.0  # seconds of grid, so that a stray stamp cannot make it vast
 _GAP = 4  # intervals without a message, or half a second if that is more: nothing is known there
 _TRIMMED = 0.02  # the share of a signal that may be outliers
+_UPPER_QUARTILE = 1.15  # of a normal error's size
 _ACTIVE = 0.3  # of a signal's peak: below this, its noise would be compared
 _LEAST_SPANS = 2  # of activity, to judge by
 _ALIKE, _UNLIKE = 0.25, 0.4  # the usual difference of two signals, as a share of their size
@@ -80,6 +81,12 @@ def size(signal: Array) -> float:
     return float(np.sqrt(np.mean(kept**2))) if len(kept) else 0.0
 
 
+def spread(signal: Array) -> float:
+    """The deviation of normal errors with the same upper quartile, which a fault hardly moves."""
+    known = np.abs(signal[np.isfinite(signal)])
+    return float(np.quantile(known, 0.75)) / _UPPER_QUARTILE if len(known) else 0.0
+
+
 def peak(signal: Array) -> float:
     """The greatest size, outliers apart; 0 if nothing is known."""
     known = np.abs(signal[np.isfinite(signal)])
@@ -115,7 +122,7 @@ class Likeness(NamedTuple):
     alike: bool = False
     unlike: bool = False
     gain: float = math.nan  # the signal over the reference
-    difference: float = 0.0  # root mean square, in the reference's unit, with the gain taken out
+    difference: float = 0.0  # a deviation, in the reference's unit, with the gain taken out
 
 
 def compare(signal: Array, reference: Array, faint: float, span: float = SPAN) -> Likeness:
@@ -141,7 +148,7 @@ def compare(signal: Array, reference: Array, faint: float, span: float = SPAN) -
     gain = math.tan(angle) * ours / theirs
     if not 0.1 < abs(math.tan(angle)) < 10:
         return Likeness(unlike=True)
-    return Likeness(share < _ALIKE, share > _UNLIKE, gain, size(signal / gain - reference))
+    return Likeness(share < _ALIKE, share > _UNLIKE, gain, spread(signal / gain - reference))
 
 
 def _compare_faint(signal: Array, reference: Array, cells: float) -> Likeness:

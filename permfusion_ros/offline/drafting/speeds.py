@@ -11,7 +11,6 @@ from permfusion_ros.offline.drafting.draft import Draft, DraftReading
 from permfusion_ros.offline.drafting.frames import Frames
 from permfusion_ros.offline.drafting.motion import FAINT_SPEED, Motion, compare_speeds, split_gain
 from permfusion_ros.offline.drafting.mounts import Placing, placing
-from permfusion_ros.offline.drafting.names import is_world_frame
 from permfusion_ros.offline.drafting.signals import (
     CELL,
     SPAN,
@@ -22,53 +21,14 @@ from permfusion_ros.offline.drafting.signals import (
     size,
     smooth,
 )
-from permfusion_ros.offline.drafting.streams import FIX, ODOMETRY
+from permfusion_ros.offline.drafting.streams import ODOMETRY
 
 _LEAST_STD = 0.005  # m/s
 _LEAST_SHARE = 0.003  # of the usual speed: a tyre's radius changes by as much
 _UNTRIED_STD = 0.02  # m/s, of wheels that never rolled
 _CUT = 0.3  # the share by which a path that needs much smoothing may cut corners
-_SLIDING = 0.25  # of the speed ahead; less sideways comes of a mount that is askew, or of noise
-_STEADY = 0.8  # the mean cosine of twice the angle by which a direction of travel varies
-_CLEARLY = 0.1  # more of that cosine
-
-
-def drop_world_velocities(motions: list[Motion], draft: Draft) -> None:
-    """Remove each linear velocity that is along the world's axes, and not the robot's."""
-    turns = [each.turn() for each in motions if peak(each.turn())]
-    receivers = {each.stream.frame for each in motions if each.stream.type == FIX} - {""}
-    for motion in motions:
-        stream = motion.stream
-        part = stream.filled("linear")
-        if part is None or not part.values[:, 1].any():
-            continue
-        named = is_world_frame(stream.own_frame) or stream.own_frame in receivers
-        if _is_in_world(motion, turns, named):
-            del stream.parts["linear"]
-            draft.sensor(stream).notes.append(
-                "Its speed is not fused: it is along the world's axes, and not the robot's."
-            )
-
-
-def _is_in_world(motion: Motion, turns: list[Array], named_so: bool) -> bool:
-    """By its own pose if it has one, and else by whether its direction turns with the robot."""
-    velocity = smooth(motion.linear[:, :2]) @ np.array([1, 1j])
-    in_world = motion.velocity(SPAN)
-    aboard = in_world * np.exp(-1j * smooth(motion.heading))
-    if peak(np.abs(aboard)) > FAINT_SPEED:
-        astray = size(np.abs(velocity - aboard))
-        return astray > max(2 * size(np.abs(velocity - in_world)), _SLIDING * size(np.abs(aboard)))
-    # A heading in either sense will do, as no gyro's sign is known yet.
-    headings = [sign * CELL * np.nancumsum(turn) for turn in turns for sign in (1, -1)]
-    turned = max((_steadiness(velocity * np.exp(-1j * each)) for each in headings), default=0)
-    askew = size(velocity.imag) > _SLIDING * size(velocity.real)
-    return turned > max(_STEADY, _steadiness(velocity) + _CLEARLY) or (named_so and askew)
-
-
-def _steadiness(velocity: Array) -> float:
-    """1 for a velocity that keeps to one line, and 0 for one that goes every way."""
-    total = np.nansum(np.abs(velocity) ** 2)
-    return float(abs(np.nansum(velocity**2)) / total) if total else 0.0
+_OPPOSITE = -0.7  # the cosine between ways of travel that are ahead and astern
+SLIDING = 0.25  # of the speed ahead; less sideways comes of a mount that is askew, or of noise
 
 
 def draft_speeds(
@@ -76,14 +36,16 @@ def draft_speeds(
 ) -> Array | None:
     """Draft the twists' speeds, and return the best speed, if there is one."""
     moving = [each for each in motions if each.stream.filled("linear")]
-    seats = {each: placing(each.stream, frames, draft.base_frame) for each in moving}
-    sliding = [each for each in moving if _slides(each, seats[each])]
-    draft.slides |= bool(sliding)
+    placings = {each: placing(each.stream, frames, draft.base_frame) for each in moving}
+    draft.slides |= any(_slides(each, placings[each]) for each in moving)
+    # The driver of a robot that cannot move sideways writes an exact zero there.
+    draft.may_slide = bool(moving) and all(_fills_left(each, placings[each]) for each in moving)
+    moving.sort(key=lambda each: each.stream.differential and each.is_of_wheels)
     best: Array | None = None
     for motion in moving:
-        stream, seat = motion.stream, seats[motion]
+        stream, where = motion.stream, placings[motion]
         sensor, part = draft.sensor(stream), stream.parts["linear"]
-        ahead = seat.ahead.scale * motion.linear[:, seat.ahead.column]
+        ahead = where.ahead.scale * motion.linear[:, where.ahead.column]
         likeness, against = Likeness(), ""
         if best is not None:
             likeness = compare(smooth(ahead), smooth(best), FAINT_SPEED)
@@ -98,18 +60,22 @@ def draft_speeds(
         correction, gain = split_gain(likeness) if against else (1.0, 0.0)
         if best is None and placed and placed[0].span > SPAN and abs(correction - 1) < _CUT:
             correction, gain = 1.0, max(gain, abs(correction - 1))
+        if stream.differential:  # the filter finds the gain of a pose's changes
+            correction, gain = 1.0, max(gain, abs(correction - 1))
         if correction != 1:
             sensor.notes.append(f"It reads {likeness.gain:.3g} times the speed of {against}.")
         best = correction * ahead if best is None else best
         least = max(_LEAST_STD, _LEAST_SHARE * size(best))
-        axes = {"vx": seat.ahead}
-        if draft.slides and part.values[:, seat.left.column].any():
-            axes["vy"] = seat.left
+        axes = {"vx": where.ahead}
+        if stream.differential or (
+            draft.moves_sideways and part.values[:, where.left.column].any()
+        ):
+            axes["vy"] = where.left
         for state, (column, scale) in axes.items():
             scale *= correction
             std = max(math.hypot(scale * scatter(part, column), likeness.difference), least)
             sensor.readings.append(DraftReading(state, part.fields[column], std, scale, gain=gain))
-        sensor.mount = seat.mount(seat.ahead)
+        sensor.mount = where.mount(where.ahead)
     if not moving and not any(each.travels for each in placed):
         _draft_idle_wheels(motions, draft)
     if best is not None:
@@ -126,11 +92,47 @@ def _draft_idle_wheels(motions: list[Motion], draft: Draft) -> None:
             draft.sensor(motion.stream).readings.append(reading)
 
 
-def _slides(motion: Motion, seat: Placing) -> bool:
+def _fills_left(motion: Motion, where: Placing) -> bool:
+    """Whether it measures a sideways speed. The changes of any pose have some."""
+    values = motion.stream.parts["linear"].values
+    return not motion.stream.differential and bool(values[:, where.left.column].any())
+
+
+def drop_unsigned_speeds(
+    motions: list[Motion], placed: list[Motion], turn: Array | None, draft: Draft
+) -> None:
+    """Remove a speed that stays positive while the path shows the robot to reverse."""
+    if not placed or turn is None or draft.slides:
+        return
+    path = placed[0]
+    span = path.path_span
+    aboard = path.velocity(span) * np.exp(-1j * smooth(CELL * np.nancumsum(turn), span))
+    for motion in motions:
+        sensor = draft.sensor(motion.stream)
+        if "vx" not in sensor.measures or motion.stream.differential:
+            continue
+        part, reading = motion.stream.parts["linear"], sensor.readings[0]
+        column = part.fields.index(reading.field)
+        speed = smooth(motion.linear[:, column], span)
+        if (speed < -FAINT_SPEED).any():
+            continue
+        ratio = np.abs(aboard) / np.maximum(abs(reading.scale) * speed, FAINT_SPEED)
+        clear = (np.abs(aboard) > path.faint_speed(span)) & (np.abs(ratio - 1) < _CUT)
+        # A gyro drifts, so each stretch of driving is held only against the one before it.
+        ways, lag = aboard[clear] / np.abs(aboard[clear]), round(2 * span / CELL)
+        turned_back = (ways[lag:] * ways[:-lag].conj()).real < _OPPOSITE
+        if turned_back.sum() > lag / 2:
+            sensor.readings = [each for each in sensor.readings if each.measures == "vyaw"]
+            sensor.notes.append(
+                f"Its speed is not fused: it has no sign, and by {path.topic} the robot reverses."
+            )
+
+
+def _slides(motion: Motion, where: Placing) -> bool:
     """Whether the robot's centre moves sideways, by this twist."""
     velocity, turn = (
-        smooth(np.nan_to_num(vector)) @ seat.rotation.T
+        smooth(np.nan_to_num(vector)) @ where.rotation.T
         for vector in (motion.linear, motion.angular)
     )
-    sideways = velocity[:, 1] - turn[:, 2] * seat.place[0]
-    return peak(sideways) > max(_SLIDING * peak(velocity[:, 0]), 2 * FAINT_SPEED)
+    sideways = velocity[:, 1] - turn[:, 2] * where.place[0]
+    return peak(sideways) > max(SLIDING * peak(velocity[:, 0]), 2 * FAINT_SPEED)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from array import array
 from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -16,7 +17,9 @@ from permfusion_ros.formats.readings import ReadingMapper
 IMU, FIX, RANGE = "sensor_msgs/msg/Imu", "sensor_msgs/msg/NavSatFix", "sensor_msgs/msg/Range"
 ODOMETRY = "nav_msgs/msg/Odometry"
 MOST_FRAMES = 256  # that are told apart on one topic
+NO_ERROR = 999.0  # drivers write 1e3, 9999 or 1e6 for the variance of what they did not measure
 LARGEST = 1e12  # a greater number is no reading
+_VARIED = 2.0  # the ratio of stated variances that shows a sensor to judge each reading
 
 
 class Layout(NamedTuple):
@@ -86,12 +89,32 @@ class Part:
     variances: Array | None = None  # as the messages state them
     frames: Array | None = None  # each row's number in `Stream.frames`
     scales: tuple[float, ...] = (1.0, 1.0, 1.0)  # by which the fields were multiplied
+    offset: float = 0.0  # that was then added
 
     def rows(self, chosen: Array) -> Part:
         """Only these rows."""
         variances = None if self.variances is None else self.variances[chosen]
         frames = None if self.frames is None else self.frames[chosen]
-        return Part(self.fields, self.times[chosen], self.values[chosen], variances, frames)
+        times, values = self.times[chosen], self.values[chosen]
+        return replace(self, times=times, values=values, variances=variances, frames=frames)
+
+    def stated(self, column: int) -> float:
+        """The usual deviation that the messages state; 0 where that is a placeholder."""
+        if self.variances is None:
+            return 0.0
+        variances = self.variances[:, column]
+        meant = variances[(variances > 0) & (variances < NO_ERROR)]
+        usual = float(np.median(meant)) if len(meant) else 0.0
+        return 0.0 if usual == 1 and not self.states_varying_errors else usual**0.5
+
+    @property
+    def states_varying_errors(self) -> bool:
+        """Whether the sensor judges each of its readings."""
+        if self.variances is None:
+            return False
+        variances = self.variances[:, 0][self.variances[:, 0] > 0]
+        least, most = np.quantile(variances, [0.02, 0.98]) if len(variances) else (0, 0)
+        return bool(most > _VARIED * least)
 
     @property
     def liveliest(self) -> int:
@@ -120,11 +143,15 @@ class Stream:
     lateness: float  # seconds from a stamp to its recording
     clock_offset: float = 0.0  # seconds by which its stamps are ahead of the other topics'
     parts: dict[str, Part] = field(default_factory=dict)
+    differential: bool = False  # its `linear` and `angular` are the changes of its pose
+    typed: bool = True  # or else its fields are a table's own columns, and `type` is the nearest
+    id_field: str = "header.frame_id"  # that `frames` come from
 
     @property
     def own_frame(self) -> str:
         """The frame of the device. A pose's header names the world's instead."""
-        return self.child_frame if "position" in LAYOUTS[self.type] else self.frame
+        is_pose = "position" in LAYOUTS.get(self.type, ()) and "point" not in self.parts
+        return self.child_frame if is_pose else self.frame
 
     def filled(self, name: str) -> Part | None:
         """The part, unless it is absent or blank."""
@@ -135,9 +162,15 @@ class Stream:
 class Collector:
     """Gathers a topic's messages, as plain numbers."""
 
-    def __init__(self, topic: str, message_type: str, origin: int) -> None:
+    def __init__(
+        self,
+        topic: str,
+        message_type: str,
+        origin: int,
+        layouts: Mapping[str, Layout] | None = None,
+    ) -> None:
         self._topic, self._type, self._origin = topic, message_type, origin
-        self._layouts = LAYOUTS[message_type]
+        self._layouts = layouts or LAYOUTS[message_type]
         paths = [path for layout in self._layouts.values() for path in layout.fields]
         self._numbers = attrgetter(*paths)
         self._covariances = [
@@ -152,18 +185,25 @@ class Collector:
 
     def add(self, recorded: int, message: Any) -> None:
         """An `AttributeError` means that the bag defines the type in a way of its own."""
-        stamp = ReadingMapper.stamp(message)
         frame = message.header.frame_id if hasattr(message, "header") else ""
+        numbers = list(self._numbers(message))
+        for covariance, diagonal in self._covariances:
+            matrix = covariance(message)
+            numbers += [matrix[index] for index in diagonal]
+        frames = frame, getattr(message, "child_frame_id", "")
+        self.add_row(recorded, ReadingMapper.stamp(message), frames, numbers)
+
+    def add_row(
+        self, recorded: int, stamp: int | None, frames: tuple[str, str], numbers: list[float]
+    ) -> None:
+        """Take a frame and its child, and all the layouts' fields followed by their variances."""
+        frame, child = frames
         if len(self._frames) < MOST_FRAMES:
             self._frames.setdefault(frame, len(self._frames))
         number = self._frames.get(frame, 0)
         row = [(recorded - self._origin) / 1e9, (stamp - self._origin) / 1e9 if stamp else np.nan]
-        row += number, *self._numbers(message)
-        for covariance, diagonal in self._covariances:
-            matrix = covariance(message)
-            row += [matrix[index] for index in diagonal]
-        self._rows.extend(row)
-        self._pairs[number, getattr(message, "child_frame_id", "")] += 1
+        self._rows.extend([*row, number, *numbers])
+        self._pairs[number, child] += 1
         self.count += 1
 
     def stream(self) -> Stream:
@@ -235,4 +275,7 @@ def _valid(message_type: str, name: str, part: Part) -> Array:
         valid &= values.any(axis=1)
     if message_type == IMU and part.variances is not None:
         valid &= part.variances[:, 0] != -1
+    if part.variances is not None:  # a sensor that has lost track says so, and may send zeros
+        unknown = part.variances >= NO_ERROR
+        valid &= ~(unknown & (unknown.mean(axis=0) < 0.9)).any(axis=1)
     return valid

@@ -10,10 +10,12 @@ from permfusion_ros.formats.bags.reader import BagReader
 from permfusion_ros.formats.entries import Entry
 from permfusion_ros.formats.model_ros import read_input
 from permfusion_ros.formats.yaml_tree import Node
+from permfusion_ros.offline.drafting.beacons import landmark_frames
+from permfusion_ros.offline.drafting.detections import may_hold_sets
 from permfusion_ros.offline.drafting.draft import Draft
-from permfusion_ros.offline.drafting.names import is_command, is_filtered, is_truth
+from permfusion_ros.offline.drafting.loading import TRANSFORM_TYPES, Loaded
+from permfusion_ros.offline.drafting.names import is_command, is_filtered, is_of_landmarks, is_truth
 from permfusion_ros.offline.drafting.streams import FIX, IMU, LAYOUTS, RANGE, Stream
-from permfusion_ros.offline.drafting.survey import TRANSFORM_TYPES, Survey
 
 _LEAST_MESSAGES = 5  # fewer are events, such as a click, and show neither a rate nor a noise
 _OVERRULE = "if it is a sensor, --include it"
@@ -25,34 +27,38 @@ def sensor_topics(
     """The topics to read. The draft is told of all the others."""
     chosen = []
     for name, topic in bag.topics.items():
-        if topic.type not in LAYOUTS:
-            if name in included:
-                raise PermfusionError(
-                    f"{bag.path}: {name} is a {topic.type}, which cannot be drafted; write its "
-                    "sensor by hand, as the manual's page on the model file shows"
-                )
-            if topic.type not in TRANSFORM_TYPES:
-                draft.other_types[name] = topic.type
-        elif name in excluded:
-            draft.left_out[name] = "it was excluded"
+        if topic.type in TRANSFORM_TYPES:
+            continue
+        is_standard = topic.type in LAYOUTS
+        if not (is_standard or may_hold_sets(topic) or name in included):
+            draft.other_types[name] = topic.type
+        elif reason := left_out_by_name(name, topic.type, included, excluded):
+            draft.left_out[name] = reason
         elif not topic.count:
             draft.left_out[name] = "it has no messages"
-        elif not _can_be_named(name):
-            draft.left_out[name] = "its name is none that a model file can hold"
-        elif name in included:
-            chosen.append(name)
-        elif is_command(name) and topic.type not in (IMU, FIX, RANGE):
-            draft.left_out[name] = f"by its name it is a command; {_OVERRULE}"
-        elif is_truth(name):
-            draft.left_out[name] = f"by its name it is a truth, to score against; {_OVERRULE}"
-        elif topic.count < _LEAST_MESSAGES:
+        elif topic.count < _LEAST_MESSAGES and name not in included:
             draft.left_out[name] = f"it has fewer than {_LEAST_MESSAGES} messages"
         else:
             chosen.append(name)
     return chosen
 
 
-def sensor_streams(found: Survey, included: Collection[str], draft: Draft) -> list[Stream]:
+def left_out_by_name(
+    name: str, kind: str, included: Collection[str], excluded: Collection[str]
+) -> str:
+    """Why a topic is not to be read; empty if it is."""
+    if name in excluded:
+        return "it was excluded"
+    if not _can_be_named(name):
+        return "its name is none that a model file can hold"
+    if name not in included and is_command(name) and kind not in (IMU, FIX, RANGE):
+        return f"by its name it is a command; {_OVERRULE}"
+    if name not in included and is_truth(name):
+        return f"by its name it is a truth, to score against; {_OVERRULE}"
+    return ""
+
+
+def sensor_streams(found: Loaded, included: Collection[str], draft: Draft) -> list[Stream]:
     """Those with readings of one device. A filter's output is kept only for want of its input."""
     usable = []
     for stream in found.streams:
@@ -63,7 +69,11 @@ def sensor_streams(found: Survey, included: Collection[str], draft: Draft) -> li
         elif stream.mixed_frames and stream.type != RANGE and stream.topic not in included:
             draft.leave_out(stream, "its messages name several frames, so it has several senders")
         elif relative and found.frames.is_aboard(stream.frame) and stream.topic not in included:
-            draft.leave_out(stream, f"it is the pose of something seen from {stream.frame}")
+            if is_of_landmarks(stream.topic) and (draft.map or landmark_frames(found.frames)):
+                stream.parts["point"], stream.id_field = stream.parts.pop("position"), ""
+                usable.append(stream)
+            else:
+                draft.leave_out(stream, f"it is the pose of something seen from {stream.frame}")
         elif stream.clock_offset and stream.topic not in included:
             draft.leave_out(
                 stream,

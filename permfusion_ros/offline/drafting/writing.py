@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import re
 import textwrap
 from collections.abc import Iterable, Iterator
 
 import yaml
 
+from permfusion_ros.core.rig.model import AXES
 from permfusion_ros.offline.drafting.draft import Draft, DraftSensor
 
 _WIDTH = 100
@@ -25,7 +27,7 @@ def model_text(draft: Draft) -> str:
         f"period: {draft.period:g}  # seconds between outputs; readings come when they like",
         "packets: readings",
         "motion:",
-        *(_planar(draft) if draft.planar else _point(draft)),
+        *(_inertial if draft.inertial else _planar if draft.planar else _point)(draft),
     ]
     if draft.datum:
         place = {key: repr(value) for key, value in draft.datum._asdict().items()}
@@ -34,21 +36,23 @@ def model_text(draft: Draft) -> str:
     lines += [
         "# Each `std` is the error of one reading. `calibrate` says how far a gain may be from 1,",
         "# a bias from 0, and how far that bias drifts in a second: the filter estimates them.",
+        "# `correlated` is an error that lasts for `time` seconds, or for good.",
         "sensors:",
     ]
     for sensor in draft.sensors:
-        lines += _sensor(sensor)
+        lines += _sensor(sensor, draft)
     for sensor in draft.incomplete:
         lines.append("  # To fuse this one, put each beacon's place for X and Y, and remove the #.")
-        lines += (line if "#" in line[:3] else f"  # {line[2:]}" for line in _sensor(sensor))
+        lines += (line if "#" in line[:3] else f"  # {line[2:]}" for line in _sensor(sensor, draft))
     world = draft.world_frame or "odom"
     lines += [
         "odometry:",
         f"  frame_id: {_text(_frame(world, 'map'))}",
         f"  child_frame_id: {_text(_frame(draft.base_frame, 'base_link', world))}",
-        "  pose: {x: x, y: y, yaw: yaw}" if draft.planar else "  pose: {x: x, y: y}",
-        "  twist: {x: vx, y: vy, yaw: vyaw}" if draft.planar else "  twist: {x: vx, y: vy}",
     ]
+    axes = AXES if draft.inertial else ("x", "y", "yaw") if draft.planar else ("x", "y")
+    lines.append(f"  pose: {_mapping({axis: axis for axis in axes})}")
+    lines.append(f"  twist: {_mapping({axis: f'v{axis}' for axis in axes})}")
     return "\n".join(lines) + "\n"
 
 
@@ -69,6 +73,17 @@ def _planar(draft: Draft) -> list[str]:
     ]
 
 
+def _inertial(draft: Draft) -> list[str]:
+    remark = "m/s across its way of travel, of a robot that rolls on wheels"
+    return [
+        "  type: inertial  # the IMU drives a pose in space",
+        f"  wheeled: {draft.wheeled:g}  # {remark}"
+        if draft.wheeled
+        else f"  # wheeled: 0.2  # {remark}",
+        *_start(draft),
+    ]
+
+
 def _point(draft: Draft) -> list[str]:
     return [
         "  type: constant_velocity  # x, y, vx and vy, all in the world",
@@ -80,8 +95,11 @@ def _point(draft: Draft) -> list[str]:
 def _start(draft: Draft) -> list[str]:
     known: dict[str, str] = {}
     if not draft.world_frame:
-        known |= dict.fromkeys(["x", "y"] if draft.measures("yaw") else ["x", "y", "yaw"], "")
-    if not draft.slides:
+        known |= dict.fromkeys(["x", "y"] if draft.has_compass else ["x", "y", "yaw"], "")
+    absolute = (each for each in draft.sensors if not each.stream.differential)
+    if draft.inertial and not any({"z", "range", "up"} & {*each.measures} for each in absolute):
+        known["z"] = "  # nothing measures the height"
+    if not (draft.moves_sideways or draft.inertial):
         known["vy"] = "  # with no noise in vy, this robot does not slide sideways"
     lines = [f"  {state}: [0, 0]{remark}" for state, remark in known.items()]
     if draft.first_speed:
@@ -90,16 +108,26 @@ def _start(draft: Draft) -> list[str]:
     return ["start:  # value and deviation; a state left out is unknown", *lines] if lines else []
 
 
-def _sensor(sensor: DraftSensor) -> Iterator[str]:
+def _sensor(sensor: DraftSensor, draft: Draft) -> Iterator[str]:
     stream, readings = sensor.stream, sensor.readings
     frame = f", in the frame {stream.frame}" if stream.frame else ""
     yield from _comment(" ".join([f"{stream.rate:.3g} Hz{frame}.", *sensor.notes]), "  ")
     yield f"  - name: {_text(sensor.name)}"
     yield f"    measures: {_list(sensor.measures)}"
     yield f"    std: {_each([_rough(each.std) for each in readings])}"
+    if stream.differential:
+        yield "    differential: true  # only its change from one reading to the next counts"
+    if any(each.correlated for each in readings):
+        lasting = {"std": _each([_rough(each.correlated) for each in readings])}
+        if sensor.correlation_time < math.inf:
+            lasting["time"] = f"{sensor.correlation_time:g}"
+        yield f"    correlated: {_mapping(lasting)}"
     if any(sensor.mount):
-        yield f"    mount: {_list(f'{each:g}' for each in sensor.mount)}  # x, y and yaw"
-    if sensor.beacons:
+        axes = "x, y, z, roll, pitch and yaw" if draft.inertial else "x, y and yaw"
+        yield f"    mount: {_list(f'{each:g}' for each in sensor.mount)}  # {axes}"
+    if sensor.on_map:
+        yield f"    beacons: {_text(draft.map_file)}"
+    elif sensor.beacons:
         yield "    beacons:"
         for name, place in sensor.beacons.items():
             numbers = [f"{round(each, 4) + 0.0!r}" for each in place] if place else ["X", "Y"]
@@ -113,14 +141,17 @@ def _sensor(sensor: DraftSensor) -> Iterator[str]:
         yield f"    calibrate: {_mapping(calibrate)}"
     yield "    input:"
     yield f"      topic: {_text(stream.topic)}"
-    yield f"      type: {stream.type}"
-    yield f"      fields: {_list(each.field for each in readings)}"
+    if stream.typed:
+        yield f"      type: {stream.type}"
+    yield f"      fields: {_list(_text(each.field) for each in readings)}"
     if any(each.scale != 1 for each in readings):
         yield f"      scale: {_each([_number(each.scale, 4) for each in readings])}"
     if any(each.offset for each in readings):
-        yield f"      offset: {_each([_number(each.offset, 3) for each in readings])}"
+        yield f"      offset: {_each([_number(each.offset, 5) for each in readings])}"
     if sensor.id_field:
-        yield f"      id: {sensor.id_field}"
+        yield f"      id: {_text(sensor.id_field)}"
+    if sensor.valid:
+        yield f"      valid: {_list(f'{each:g}' for each in sensor.valid)}"
     if sensor.own_covariance:
         yield "      covariance: true  # its messages state their own error, and that varies"
 

@@ -1,23 +1,24 @@
 import pytest
 from robot_bags import RobotBag
 
-from permfusion_ros.formats.bags.reader import BagReader
 from permfusion_ros.formats.model_file import load_model
-from permfusion_ros.offline.drafting.drafter import draft_rig
+from permfusion_ros.offline.drafting.drafter import Wishes, draft_rig
 from permfusion_ros.offline.drafting.writing import model_text
+from permfusion_ros.offline.recording import unseen
 
 
 class Drafted:
     """A bag's draft, and the model that its text loads as."""
 
-    def __init__(self, bag, out, include=(), exclude=()):
-        with BagReader(bag, pytest.fail) as reader:
-            draft = draft_rig(reader, include, exclude, lambda items, *_: items)
+    def __init__(self, bag, out, include=(), exclude=(), **wishes):
+        draft = draft_rig(bag, Wishes(include, exclude, **wishes), pytest.fail, unseen)
+        draft.map_file = str(wishes.get("beacons"))
         self.bag, self.path, self.text = bag, out, model_text(draft)
         out.write_text(self.text, encoding="utf-8")
         self.model = load_model(out)
         self.left_out, self.unknown = draft.left_out, " ".join(draft.unknown)
-        self.sensors = {sensor.input.topic: sensor for sensor in self.model.sensors}
+        self.named = {sensor.name: sensor for sensor in self.model.sensors}
+        self.sensors = {each.input.topic: each for each in reversed(self.model.sensors)}
         self.measures = {topic: " ".join(each.measures) for topic, each in self.sensors.items()}
 
     def reads(self, topic, state):

@@ -23,6 +23,7 @@ class Drive:
     def __init__(self, speed=1.0, turn=0.4, sideways=0.0, phase=0.0, origin=0j, seconds=30):
         self.seconds = seconds
         self._t = t = np.arange(0, seconds + 1, 0.01)
+        speed, turn = (each(t) if callable(each) else each for each in (speed, turn))
         self._velocity = speed * (1 + 0.4 * np.sin(0.7 * t + phase)) + 1j * sideways * np.sin(t / 2)
         self._turn = turn * (np.sin(0.45 * t + 2 * phase) + 0.5 * np.sin(1.1 * t) + 0.2)
         self._yaw = 0.7 + 0.01 * np.cumsum(self._turn)
@@ -162,6 +163,8 @@ def _message(store, kind, fields, path=""):
             values[name] = given or ("" if detail[0] == "string" else 0)
         elif node == Nodetype.ARRAY:
             values[name] = np.zeros(detail[1]) if given is None else np.ravel(given).astype(float)
+        elif detail[0][0] == Nodetype.BASE:
+            values[name] = np.array(given or (), detail[0][1][0])
         else:
             values[name] = [_message(store, detail[0][1], each) for each in given or ()]
     return store.types[kind](**values)

@@ -30,6 +30,7 @@ def test_wheels_a_gyro_and_fixes(robot, drafted, name):
     assert stds["/imu"] == approx([0.005], rel=0.25)
     assert stds["/fix"] == approx([1.5, 1.5], rel=0.25)
     assert draft.sensors["/fix"].mount == (0.5, 0.2, 0)
+    assert draft.sensors["/fix"].correlated.std == approx([2, 2])
     assert draft.sensors["/fix"].input.datum == approx((0, 30, 5), abs=1e-4)
     assert (draft.model.odometry.frame_id, draft.model.odometry.child_frame_id) == (
         "map",
@@ -119,15 +120,26 @@ def test_a_twist_is_read_along_the_axes_of_its_mount(robot, drafted):
     assert draft.measures["/camera"] == "vx vyaw"
 
 
-def test_a_velocity_along_the_worlds_axes_is_not_taken_for_the_robots(robot, drafted):
+@pytest.mark.parametrize(
+    ("turn", "fields"),
+    [(lambda v: v, "xy"), (lambda v: 1j * v.conjugate(), "yx"), (lambda v: -v, "")],
+)
+def test_a_velocity_along_the_worlds_axes_is_fused_if_they_are_the_rigs(
+    robot, drafted, turn, fields
+):
     robot.wheels()
-    for time, fields in robot.twist("/gps/vel"):
+    robot.fix(std=0.1)
+    for time, row in robot.twist("/gps/vel"):
         state = robot.drive.at(time)
-        velocity = state.velocity * np.exp(1j * state.yaw)
-        fields |= xyz("twist.linear", (velocity.real, velocity.imag, 0))
-        fields |= xyz("twist.angular", (0, 0, 0))
+        velocity = turn(state.velocity * np.exp(1j * state.yaw)) + complex(*robot.noise(0.03, 2))
+        row |= xyz("twist.linear", (velocity.real, velocity.imag, 0))
+        row |= xyz("twist.angular", (0, 0, 0))
     draft = drafted(robot)
-    assert "world's axes" in draft.left_out["/gps/vel"]
+    if fields:
+        assert draft.measures["/gps/vel"] == "vel_east vel_north"
+        assert [path[-1] for path in draft.sensors["/gps/vel"].input.fields] == list(fields)
+    else:
+        assert "world's axes" in draft.left_out["/gps/vel"]
     assert draft.model.start.deviation[4] == draft.model.continuous.Q[4, 4] == 0
 
 
@@ -167,7 +179,9 @@ def test_every_type_of_pose_and_twist(drafted):
         yaw = math.remainder(robot.drive.at(time).yaw, math.tau)
         fields |= {"x": fields["pose.position.x"], "y": fields["pose.position.y"], "theta": yaw}
     expected = dict.fromkeys(robot.topics, "x y yaw") | {"/prism": "x y"}
-    expected |= {topic: "vx vyaw" for topic in robot.topics if "Twist" in topic or "flow" in topic}
+    expected |= {
+        topic: "vx vy vyaw" for topic in robot.topics if "Twist" in topic or "flow" in topic
+    }
     assert drafted(robot).measures == expected
 
 
@@ -178,10 +192,10 @@ def test_poses_are_fused_only_in_one_frame_and_find_their_mounts(robot, drafted)
     robot.pose("/other_frame", turned=1.0)
     robot.pose("/visual", frame="odom")
     draft = drafted(robot)
-    assert set(draft.sensors) == {"/a", "/b", "/odom"}
+    assert set(draft.sensors) == {"/a", "/b", "/odom", "/visual"}
     assert draft.sensors["/b"].mount == approx((0.6, -0.3, 2.5), abs=0.03)
     assert "another frame" in draft.left_out["/other_frame"]
-    assert "drifts" in draft.left_out["/visual"]
+    assert [topic for topic, each in draft.sensors.items() if each.differential] == ["/visual"]
     assert "/a" in drafted(draft.bag, include=["/other_frame"]).left_out
 
 
@@ -201,13 +215,14 @@ def test_an_odometry_gives_its_pose_or_its_twist_and_never_both(robot, drafted):
     assert drafted(robot, "with_fixes").measures == {"/slam": "vx vyaw", "/fix": "x y"}
 
 
-def test_an_odometry_that_leaves_its_twist_at_zero_gives_its_pose(robot, drafted):
+def test_an_odometry_that_leaves_its_twist_at_zero_gives_its_poses_changes(robot, drafted):
     for _, fields in robot.wheels("/lidar"):
         fields |= {"twist.twist.linear.x": 0, "twist.twist.angular.z": 0}
     robot.imu()
     draft = drafted(robot)
     assert draft.measures == {"/imu": "vyaw", "/lidar": "x y yaw"}
     assert draft.model.odometry.frame_id == "odom"
+    assert draft.sensors["/lidar"].differential
 
 
 def test_motion_capture_with_y_up(robot, drafted):
@@ -281,3 +296,59 @@ def test_beacons_are_fused_where_transforms_place_them_and_else_wait_in_a_commen
     assert {b.name: complex(b.x, b.y) for b in placed.sensors["/uwb"].beacons} == beacons
     assert placed.sensors["/uwb"].input.id == "header.frame_id"
     assert placed.model.odometry.frame_id == "map"
+
+
+def test_wheels_that_fill_a_sideways_speed_may_slide_on_another_day(robot, drafted):
+    for _, fields in robot.wheels():
+        fields["twist.twist.linear.y"] = robot.noise(0.01)
+    draft = drafted(robot)
+    assert draft.measures == {"/odom": "vx vy vyaw"}
+    assert draft.model.continuous.Q[4, 4] == draft.model.continuous.Q[3, 3]
+
+
+def test_a_gyros_reading_at_rest_widens_its_bias_and_a_lost_camera_is_not_at_rest(drafted):
+    robot = RobotBag(Drive(speed=lambda t: t > 4, turn=lambda t: 0.4 * (t > 4)))
+    for time, fields in robot.wheels():
+        fields["twist.twist.angular.z"] *= time > 4
+        fields["twist.twist.linear.x"] *= time > 4
+    for time, fields in robot.wheels("/vo"):
+        if 12 < time < 20:
+            fields |= {"twist.twist.linear.x": 0, "twist.twist.angular.z": 0}
+            fields["twist.covariance"] = 9999 * np.eye(6)
+    robot.imu(bias=0.04)
+    draft = drafted(robot)
+    assert draft.sensors["/imu"].input.offset == (0,)
+    assert draft.sensors["/imu"].calibrate.bias == approx([0.04], rel=0.2)
+    assert math.sqrt(draft.sensors["/vo"].R[0, 0]) < 0.04
+
+
+@pytest.mark.parametrize("reverses", [False, True])
+def test_a_speed_with_no_sign_is_left_out_if_the_robot_reverses(drafted, reverses):
+    robot = RobotBag(Drive(speed=lambda t: np.where(reverses & (abs(t - 15) < 5), -1, 1)))
+    for _, fields in robot.wheels():
+        fields["twist.twist.linear.x"] = abs(fields["twist.twist.linear.x"])
+    robot.fix(std=0.05)
+    assert drafted(robot).measures["/odom"] == ("vyaw" if reverses else "vx vyaw")
+
+
+@pytest.mark.parametrize(
+    ("heading", "reads"),
+    [
+        (lambda yaw: yaw + 0.1, (1, 0)),
+        (lambda yaw: yaw - math.pi / 2, (1, math.pi / 2)),
+        (lambda yaw: math.pi / 2 - yaw, (-1, math.pi / 2)),
+        (lambda yaw: yaw - 0.7, None),  # from where it was switched on
+        (lambda yaw: yaw + math.sin(3 * yaw), None),
+    ],
+)
+def test_a_heading_is_kept_if_the_course_shows_it_to_be_true(robot, drafted, heading, reads):
+    robot.fix(std=0.05)
+    for time, fields in robot.imu():
+        half = heading(robot.drive.at(time).yaw) / 2 + robot.noise(0.002)
+        fields |= xyz("orientation", (0, 0, math.sin(half), math.cos(half)), "xyzw")
+    compass = drafted(robot).named.get("imu_heading")
+    if reads:
+        assert (*compass.input.scale, *compass.input.offset) == approx(reads, abs=1e-3)
+        assert compass.correlated.std[0] >= 0.05
+    else:
+        assert compass is None

@@ -72,6 +72,7 @@ def test_an_output_harms_neither_the_input_nor_a_file_that_exists(robot, init, t
         ("--include /odomm", "no topic /odomm; the bag has"),
         ("--include /odom --exclude odom", "both included and excluded"),
         ("--include /chatter", "std_msgs/msg/String"),
+        ("--motion inertial", "needs an IMU"),
     ],
 )
 def test_a_refusal_names_its_cause_and_writes_nothing(robot, init, tmp_path, options, cause):
@@ -107,13 +108,13 @@ def test_the_rover(recordings, drafted):
     assert draft.reads("/xsens/imu_data", "vyaw") == ("angular_velocity.z", -1)
     assert draft.reads("/wheel_odometry", "vyaw")[1] == pytest.approx(1 / 1.254, rel=0.02)
     assert draft.measures["/wheel_odometry"] == "vyaw"  # its speed is along the world's axes
-    assert draft.measures["/stereo_odometer/odometry"] == "vx vyaw"
+    assert draft.measures["/stereo_odometer/odometry"] == "vx vy vyaw"
     assert set(draft.left_out) == {"/my_odometry2imu/imu_data"}
 
 
 def test_the_turtlebots(recordings, drafted):
     draft = drafted(recordings / "turtlebots")
     mocap = "/vrpn_client_node/turtlebot01_cap/pose"
-    assert draft.measures == {"/turtle01/odom": "vx vyaw", mocap: "x y yaw"}
+    assert draft.measures == {"/turtle01/odom": "vx vy vyaw", mocap: "x y yaw"}
     assert not any(draft.sensors[mocap].mount)  # on a circle, any arm would fit
     assert "where the beacons" in draft.unknown

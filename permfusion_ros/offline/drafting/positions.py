@@ -8,29 +8,33 @@ from collections.abc import Collection
 import numpy as np
 
 from permfusion_ros.offline.drafting.draft import Draft, DraftReading, DraftSensor
+from permfusion_ros.offline.drafting.extrinsics import mount_beside, mount_by_motion
 from permfusion_ros.offline.drafting.frames import Frames
 from permfusion_ros.offline.drafting.motion import FAINT_TURN, Motion
 from permfusion_ros.offline.drafting.mounts import Axis, placing
-from permfusion_ros.offline.drafting.names import is_drifting_frame, is_fixed_frame, share_a_number
+from permfusion_ros.offline.drafting.names import (
+    is_drifting_frame,
+    is_fixed_frame,
+    is_satellite,
+    share_a_number,
+    z_up_frame,
+)
 from permfusion_ros.offline.drafting.robots import distance_in_motion
-from permfusion_ros.offline.drafting.seats import seat_beside, seat_by_motion
 from permfusion_ros.offline.drafting.signals import compare, peak, scatter, smooth, typical
-from permfusion_ros.offline.drafting.streams import FIX, Part
+from permfusion_ros.offline.drafting.streams import FIX
 
 _LEAST_STD = 0.002  # metres or radians: no rigid body is known better
 _PLAIN_FIX = 2.0  # metres: the error of a receiver that states none
-_FIX_MEMORY = 1000.0  # seconds in which a fix's error changes by as much as it is large
+_FIX_MEMORY = 100.0  # seconds for which a fix's error lasts, as satellites and reflections move
 _QUICK_SHARE = 0.15  # of a fix's error, at least, is new in each fix
 _FIXES_APART = 30.0  # metres, beyond which two receivers are not on one robot
 _POSES_APART = 0.1  # metres by which two poses in one frame may differ, beside their noise
 _DELAY = 0.3  # seconds by which one pose may lag another
 _LONGEST_ARM = 3.0  # metres from one sensor to another on a robot
 _MEDIAN_DISTANCE = 1.177  # of a normal error in the plane, over its deviation along one axis
-_NO_ERROR = 1e3  # m²; a variance from here on stands for "not measured"
-_VARIED = 2.0  # the ratio of stated variances that shows a sensor to judge each reading
 
 
-def draft_places(
+def draft_positions(
     motions: list[Motion], included: Collection[str], frames: Frames, draft: Draft
 ) -> list[Motion]:
     """Draft the positions that share one frame, and return their motions, the best first."""
@@ -51,10 +55,10 @@ def draft_places(
         )
 
     first, *others = sorted(candidates, key=merit, reverse=True)
-    draft.world_frame = (first.stream.type != FIX and first.stream.frame) or "map"
-    leading = _draft_place(first, frames, draft)
+    draft.world_frame = "map" if first.stream.type == FIX else z_up_frame(first.stream.frame)
+    leading = _draft_position(first, frames, draft)
     if "yaw" in leading.measures:
-        mount, draft.slides = seat_by_motion(first, wheels)
+        mount, draft.slides = mount_by_motion(first, wheels)
         if frames.pose(first.stream.own_frame, draft.base_frame) is None and any(mount):
             leading.mount = mount
             leading.notes.append("Its mount is found from the way that it moves.")
@@ -72,12 +76,12 @@ def draft_places(
                 "instead, --include it."
             )
             continue
-        sensor = _draft_place(motion, frames, draft)
+        sensor = _draft_position(motion, frames, draft)
         if frames.pose(motion.stream.own_frame, draft.base_frame) is None:
             if "yaw" in leading.measures:
-                sensor.mount = seat_beside(motion, first, leading.mount, offset)
+                sensor.mount = mount_beside(motion, first, leading.mount, offset)
             elif "yaw" in sensor.measures:
-                sensor.mount = 0.0, 0.0, seat_by_motion(motion, wheels)[0][2]
+                sensor.mount = 0.0, 0.0, mount_by_motion(motion, wheels)[0][2]
             if any(sensor.mount):
                 sensor.notes.append("Its mount is found from the way that it moves.")
         if not offset and sensor.mount[:2] == leading.mount[:2]:
@@ -85,8 +89,8 @@ def draft_places(
         placed.append(motion)
     if any(each.stream.type == FIX for each in placed):
         draft.unknown.append(
-            "A fix's error changes slowly, so no recording shows all of it. Its `bias` is what the "
-            f"messages state, or else {_PLAIN_FIX:g} m."
+            "A fix's error changes slowly, so no recording shows all of it. Its `correlated` is "
+            f"what the messages state, or else {_PLAIN_FIX:g} m."
         )
     return placed
 
@@ -106,6 +110,8 @@ def _candidates(motions: list[Motion], draft: Draft) -> list[Motion]:
                 notes.append("Its twist is not fused: it has the same source as the pose.")
             motion.stream.parts.pop("linear", None)
             motion.stream.parts.pop("angular", None)
+        elif motion.stream.differential:
+            notes.append("It is odometry, whose pose drifts, so only its changes are fused.")
         elif motion in twisted:
             notes.append("Its pose is not fused: it has the same source as the twist.")
         else:
@@ -125,7 +131,7 @@ def _offset(motion: Motion, first: Motion) -> complex | None:
         )
     speed = peak(np.abs(first.velocity(first.path_span)))
     errors = [
-        max(each.position_scatter, _stated(each.stream.parts["position"], 0))
+        max(each.position_scatter, each.stream.parts["position"].stated(0))
         for each in (motion, first)
     ]
     least = _FIXES_APART if motion.stream.type == FIX else _POSES_APART
@@ -150,34 +156,31 @@ def _allow_for_difference(sensor: DraftSensor, motion: Motion, first: Motion) ->
     variance = (typical(np.linalg.norm(apart - shift, axis=1)) / _MEDIAN_DISTANCE) ** 2
     std = math.sqrt(max(variance - first.position_scatter**2, 0))
     bias = float(np.abs(shift).max())
+    lasting = bias * (bias > std / 2)
     sensor.readings[:2] = [
-        each._replace(std=max(each.std, std), bias=max(each.bias, bias * (bias > std / 2)))
+        each._replace(std=max(each.std, std), correlated=max(each.correlated, lasting))
         for each in sensor.readings[:2]
     ]
 
 
-def _draft_place(motion: Motion, frames: Frames, draft: Draft) -> DraftSensor:
+def _draft_position(motion: Motion, frames: Frames, draft: Draft) -> DraftSensor:
     stream, sensor = motion.stream, draft.sensor(motion.stream)
     position = stream.parts["position"]
-    stated = max(_stated(position, 0), _stated(position, 1))
-    std, bias = max(motion.position_scatter, stated, _LEAST_STD), 0.0
-    sensor.own_covariance = bool(stated) and _varies(position)
-    if stream.type == FIX:
-        bias = max(stated or _PLAIN_FIX, motion.position_scatter, _LEAST_STD)
+    stated = max(position.stated(0), position.stated(1))
+    std, lasting = max(motion.position_scatter, stated, _LEAST_STD), 0.0
+    sensor.own_covariance = bool(stated) and position.states_varying_errors
+    if stream.type == FIX or is_satellite(stream.topic):
+        plain = _PLAIN_FIX if stream.type == FIX else motion.position_scatter / _QUICK_SHARE / 2
+        lasting = max(stated or plain, motion.position_scatter, _LEAST_STD)
+        sensor.correlation_time = _FIX_MEMORY
         if not sensor.own_covariance:
-            std = max(motion.position_scatter, _QUICK_SHARE * bias, _LEAST_STD)
-    drift = bias / math.sqrt(_FIX_MEMORY)
+            std = max(motion.position_scatter, _QUICK_SHARE * lasting, _LEAST_STD)
     sensor.readings += [
-        DraftReading(state, field, std, scale, bias=bias, drift=drift)
+        DraftReading(state, field, std, scale, correlated=lasting)
         for state, field, scale in zip("xy", position.fields, position.scales, strict=False)
     ]
-    if position.scales[1] < 0:
-        sensor.notes.append(
-            "It moves in its x and z, so its y is taken to point up. If that points down, as a "
-            "camera's does, the draft is mirrored: reverse the scale of z, and of every turn."
-        )
-    seat = placing(stream, frames, draft.base_frame)
-    sensor.mount = seat.mount()
+    where = placing(stream, frames, draft.base_frame)
+    sensor.mount = where.mount()
     heading = stream.parts.get("heading")
     if heading is None or not np.ptp(heading.values):
         return sensor
@@ -187,25 +190,9 @@ def _draft_place(motion: Motion, frames: Frames, draft: Draft) -> DraftSensor:
         sensor.notes.append("Its yaw is not fused: it turns the other way than its path does.")
         motion.heading = np.full(len(motion.heading), np.nan)
         return sensor
-    std = max(scatter(heading, 0), _stated(heading, 0), _LEAST_STD)
-    sensor.readings.append(DraftReading("yaw", heading.fields[0], std))
-    if seat.known:
-        sensor.mount = seat.mount(Axis(0, 1.0))
+    std = max(scatter(heading, 0), heading.stated(0), _LEAST_STD)
+    reading = DraftReading("yaw", heading.fields[0], std, heading.scales[0], heading.offset)
+    sensor.readings.append(reading)
+    if where.known:
+        sensor.mount = where.mount(Axis(0, 1.0))
     return sensor
-
-
-def _stated(part: Part, column: int) -> float:
-    """The usual deviation that the messages state; 0 where that is a placeholder."""
-    if part.variances is None:
-        return 0.0
-    variances = part.variances[:, column]
-    usual = typical(variances[(variances > 0) & (variances < _NO_ERROR)])
-    identity = usual == 1 and not _varies(part)
-    return 0.0 if math.isnan(usual) or identity else math.sqrt(usual)
-
-
-def _varies(part: Part) -> bool:
-    if part.variances is None:
-        return False
-    variances = part.variances[:, 0][part.variances[:, 0] > 0]
-    return bool(len(variances) and peak(variances) > _VARIED * np.quantile(variances, 0.02))

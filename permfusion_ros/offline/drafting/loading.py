@@ -13,6 +13,7 @@ from permfusion_ros.core.rig.sensors import Datum
 from permfusion_ros.formats.bags.reader import BagReader
 from permfusion_ros.formats.fixes import LocalFrame
 from permfusion_ros.offline.arrivals import Progress
+from permfusion_ros.offline.drafting.detections import load_sets
 from permfusion_ros.offline.drafting.draft import Draft
 from permfusion_ros.offline.drafting.frames import Frames
 from permfusion_ros.offline.drafting.streams import LAYOUTS, Collector, Part, Stream
@@ -25,21 +26,21 @@ _NOT_STANDARD = (PermfusionError, AttributeError, IndexError, TypeError)
 _FIRST_FIXES = 5
 _NEAR_FIX = 1e-3  # degrees, which is about 100 m
 _HIGHEST = 1e5  # metres of altitude that a datum may have
-_FLAT_SHARE = 0.3  # of a path's spread along other axes: more than any slope that is driven
-_LEAST_SPREAD = 0.2  # metres, in which a plane shows
 
 
 @dataclass
-class Survey:
-    """A bag's streams, on one clock, and its frames."""
+class Loaded:
+    """A recording's streams, on one clock, and its frames."""
 
     streams: list[Stream]
     frames: Frames
 
 
-def survey(bag: BagReader, topics: list[str], draft: Draft, progress: Progress) -> Survey:
+def load_bag(bag: BagReader, topics: list[str], draft: Draft, progress: Progress) -> Loaded:
     """Read `topics`. Those that give nothing are left out of the draft."""
     origin = bag.start or 0
+    sets = [name for name in topics if bag.topics[name].type not in LAYOUTS]
+    topics = [name for name in topics if name not in sets]
     collectors = {name: Collector(name, bag.topics[name].type, origin) for name in topics}
     for name in topics:
         try:
@@ -58,10 +59,17 @@ def survey(bag: BagReader, topics: list[str], draft: Draft, progress: Progress) 
     streams = [collector.stream() for collector in collectors.values() if collector.count]
     for name in (name for name, collector in collectors.items() if not collector.count):
         draft.left_out[name] = "no message of it was read"
+    for name in sets:
+        try:
+            found = load_sets(bag, bag.topics[name], origin)
+        except _NOT_STANDARD as error:
+            found = f"its messages cannot be read: {error}"
+        if isinstance(found, str):
+            draft.left_out[name] = found
+        else:
+            streams.append(found)
     _share_a_clock(streams)
-    for stream in streams:
-        _flatten(stream)
-    return Survey(streams, _read_frames(bag, draft))
+    return Loaded(streams, _read_frames(bag, draft))
 
 
 def first_fix(stream: Stream) -> Datum:
@@ -83,6 +91,12 @@ def locate_fixes(streams: list[Stream]) -> None:
         places = np.array([[frame.metres(each, axis) for axis in fields] for each in plain])
         stated = None if fix.variances is None else fix.variances * (fix.values[:, 4:] > 0)
         stream.parts["position"] = Part(fields, fix.times, places, stated)
+        height = Part(
+            ("up",), fix.times, fix.values[:, 2:3], None if stated is None else stated[:, 2:]
+        )
+        known = np.abs(height.values[:, 0]) < _HIGHEST
+        if known.mean() > 0.9:
+            stream.parts["height"] = height.rows(known)
 
 
 def _plain_fix(latitude: float, longitude: float, altitude: float) -> SimpleNamespace:
@@ -121,36 +135,3 @@ def _share_a_clock(streams: list[Stream]) -> None:
             stream.lateness = 0.0
         elif abs(usual) >= OTHER_CLOCK:  # the recorder's clock is another
             stream.lateness -= usual
-
-
-def _is_y_up(x: float, y: float, z: float) -> bool:
-    """By a path's spread along each axis. Motion capture and cameras often have such a frame."""
-    return z > max(_LEAST_SPREAD, _FLAT_SHARE * x) and y < _FLAT_SHARE * min(x, z)
-
-
-def _flatten(stream: Stream) -> None:
-    """Keep of a pose what lies in the plane: two coordinates, and a `heading`."""
-    position, orientation = stream.parts.get("position"), stream.parts.get("orientation")
-    if position is not None:
-        if orientation is not None:  # hidden motion capture sends the origin, with no rotation
-            position = position.rows(np.isin(position.times, orientation.times))
-        spread = position.values.std(axis=0) if len(position.times) else np.zeros(2)
-        y_up = len(spread) == 3 and _is_y_up(*spread)
-        axes, scales = ([0, 2], (1.0, -1.0)) if y_up else ([0, 1], (1.0, 1.0))
-        stream.parts["position"] = Part(
-            tuple(position.fields[axis] for axis in axes),
-            position.times,
-            position.values[:, axes] * scales,
-            None if position.variances is None else position.variances[:, axes],
-            scales=scales,
-        )
-        if y_up:
-            return
-    if orientation is not None:
-        x, y, z, w = orientation.values.T
-        yaw = np.arctan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z)
-        stated = None if orientation.variances is None else orientation.variances[:, 2:]
-        path = LAYOUTS[stream.type]["orientation"].fields[0].removesuffix("x") + "yaw"
-        stream.parts["heading"] = Part((path,), orientation.times, yaw[:, None], stated)
-    if heading := stream.parts.get("heading"):
-        heading.values = np.unwrap(heading.values, axis=0)

@@ -19,7 +19,7 @@ _LEAST_ARM, _LEAST_SKEW = 0.01, 0.02  # metres and radians; less is within the e
 _PASSES = 3  # each of which corrects the skew by a linear fit
 
 
-def seat_by_motion(pose: Motion, wheels: Motion | None) -> tuple[Mount, bool]:
+def mount_by_motion(pose: Motion, wheels: Motion | None) -> tuple[Mount, bool]:
     """The mount, and whether the robot slides. `wheels` must be at the robot's centre.
 
     A pose at `arm` and turned by `skew` sees the velocity (v + i ω arm) exp(-i skew), where v is
@@ -48,7 +48,7 @@ def seat_by_motion(pose: Motion, wheels: Motion | None) -> tuple[Mount, bool]:
     return _mount(-arm if backwards else arm, skew + math.pi * backwards), False
 
 
-def seat_beside(pose: Motion, first: Motion, mount: Mount, arm: complex) -> Mount:
+def mount_beside(pose: Motion, first: Motion, mount: Mount, arm: complex) -> Mount:
     """The mount of a pose that is at `arm` along the axes of `first`, which has `mount`."""
     x, y, yaw = mount
     turned = np.exp(1j * (pose.heading - first.heading))
