@@ -33,7 +33,7 @@ class Inputs:
         self.topics: dict[str, str] = {}  # with their types
         self._channels: dict[str, list[Channel]] = {}
         datums = (sensor.input.datum for sensor in model.all_sensors if sensor.input)
-        self._frame = LocalFrame(next(filter(None, datums), None))
+        self.frame = LocalFrame(next(filter(None, datums), None))
         self._clock = _StampClock()
         for sensors in groups:
             if source := sensors[0].input:
@@ -43,13 +43,13 @@ class Inputs:
                 make = Channel
                 if model.of_readings:
                     make = SetChannel if source.is_set else ReadingChannel
-                channel = make(sensors, source, self._frame, max(lateness, model.period))
+                channel = make(sensors, source, self.frame, max(lateness, model.period))
                 self._channels.setdefault(source.topic, []).append(channel)
 
     @property
     def datum(self) -> Datum | None:
         """The origin of all fixes: the model's, or the first fix once it has come."""
-        return self._frame.datum
+        return self.frame.datum
 
     def paths(self, topic: str) -> set[str]:
         """All that is looked up in a topic's messages. Not every type has all of them."""

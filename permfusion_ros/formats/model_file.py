@@ -34,6 +34,7 @@ from permfusion_ros.formats.model_readings import (
     with_reading_keys,
 )
 from permfusion_ros.formats.model_ros import (
+    ODOMETRY_KEYS,
     body_odometry,
     default_frame,
     read_datum,
@@ -110,6 +111,7 @@ def read_model(root: Entry) -> Model:
     odometry = body_odometry(frame, states) if plant.body else None
     if given := file.get("odometry"):
         odometry = read_odometry(given, states, plant.A, frame, odometry)
+    is_stated = bool(frame_id or (given and given.section(*ODOMETRY_KEYS).get("frame_id")))
     model = Model(
         period,
         states,
@@ -123,6 +125,7 @@ def read_model(root: Entry) -> Model:
         odometry,
         plant.angles,
         plant.continuous,
+        frame_is_stated=is_stated,
     )
     if of_readings:
         return as_rig_of_readings(model, file, entries, plant)

@@ -12,6 +12,8 @@ from permfusion_ros.formats.entries import Entry
 from permfusion_ros.formats.readings import FIELD_PATH, is_local_position
 from permfusion_ros.formats.text import quoted
 
+ODOMETRY_KEYS = "pose", "twist", "frame_id", "child_frame_id", "twist_frame", "unused_variance"
+
 # Wider than ROS 2 allows, as ROS 1 bags have more.
 _TOPIC = re.compile(r"(~?/)?\w[\w.-]*(/\w[\w.-]*)*")
 _FIRST_FIX = "first_fix"
@@ -133,9 +135,7 @@ def read_odometry(
     entry: Entry, states: tuple[str, ...], A: Array, frame: str, usual: OdometryMapping | None
 ) -> OdometryMapping:
     """Which states fill a nav_msgs/Odometry."""
-    section = entry.section(
-        "pose", "twist", "frame_id", "child_frame_id", "twist_frame", "unused_variance"
-    )
+    section = entry.section(*ODOMETRY_KEYS)
     pose, twist = (_axes(section.get(key), states) for key in ("pose", "twist"))
     if all(state is None for state in pose + twist):
         if usual is None:

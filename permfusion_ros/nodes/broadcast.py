@@ -1,8 +1,7 @@
-"""The fused pose on /tf, as REP 105 asks: a frame has one parent, and `odom` never jumps."""
+"""Connects a rig's `TfLink` to /tf, /tf_static and the robot's odometry."""
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Callable
 from importlib.util import find_spec
 from typing import Any
@@ -11,167 +10,111 @@ from rclpy.node import Node
 from rclpy.publisher import Publisher
 
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.core.rig.model import AXES, Model
+from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.step import FusedStep
-from permfusion_ros.formats.model_ros import default_frame
-from permfusion_ros.formats.odometry import is_unknown, quaternion, require_pose
+from permfusion_ros.formats.messages import stamp_ns
+from permfusion_ros.formats.odometry import require_pose
+from permfusion_ros.nodes.compat import publisher_count
 from permfusion_ros.nodes.diagnostics import Status
-from permfusion_ros.nodes.frame_tree import (
-    LONGEST_GAP,
-    correction,
-)
-from permfusion_ros.nodes.robot_odometry import TRANSFORMS, RobotOdometry
-from permfusion_ros.nodes.topics import message_type, set_stamp
+from permfusion_ros.nodes.frame_tree import numbers_of
+from permfusion_ros.nodes.frames import ODOMETRY, TRANSFORMS, chosen_odom_frame, odometry_topics
+from permfusion_ros.nodes.message_view import MessageView
+from permfusion_ros.nodes.polling import PolledInbox
+from permfusion_ros.nodes.robot_odometry import TF
+from permfusion_ros.nodes.tf_link import TfLink, Transform
+from permfusion_ros.nodes.topics import message_type, set_stamp, subscribe
 
-_LEAD_PERIODS = 2  # one until the next step, and one for that step to be published
-_LEAD_MARGIN = 0.1  # seconds, for the way to the listeners
-_WAITING_STEPS = 200  # for odometry that lags behind them
-
-
-def make_broadcaster(
-    node: Node,
-    model: Model,
-    advertise: Callable[[Any, str], Publisher],
-    odom_frame: str,
-    tolerance: float,
-) -> Broadcaster:
-    """A rig in `map` moves the odometry's frame. Any other is the robot's odometry."""
-    mapping = require_pose(model)
-    if find_spec("tf2_msgs") is None:
-        raise PermfusionError("publish_tf needs the ROS package tf2_msgs; install and source it")
-    odom_frame = odom_frame.removeprefix("/") or default_odom_frame(model)
-    if odom_frame == mapping.child_frame_id:
-        raise PermfusionError(f"odom_frame is {odom_frame}, the robot's own frame; name its parent")
-    publisher = advertise(message_type(TRANSFORMS), "/tf")
-    if odom_frame == mapping.frame_id:
-        return Broadcaster(model, publisher, mapping.child_frame_id)
-    return MapBroadcaster(node, model, publisher, odom_frame, tolerance)
-
-
-def default_odom_frame(model: Model) -> str:
-    """`odom`, with the robot's prefix, if the pose may jump; else the rig's own frame."""
-    mapping = require_pose(model)
-    name = mapping.frame_id.rpartition("/")[2]
-    if name != "map" and ("odom" in name or default_frame(model.all_sensors) != "map"):
-        return mapping.frame_id
-    return "".join([*mapping.child_frame_id.rpartition("/")[:2], "odom"])
+_DEPTH = 2000  # messages that may come between two steps
 
 
 class Broadcaster:
-    """Broadcasts the robot's own frame, with the step's stamp."""
+    """The publisher is its maker's, and the subscriptions are its own."""
 
-    def __init__(self, model: Model, publisher: Publisher, child: str) -> None:
-        self._mapping = require_pose(model)
-        self._publisher = publisher
-        self._stamped = message_type("geometry_msgs/msg/TransformStamped")(child_frame_id=child)
-        self._stamped.header.frame_id = self._mapping.frame_id
-        self._message = publisher.msg_type(transforms=[self._stamped])
+    def __init__(
+        self,
+        node: Node,
+        model: Model,
+        advertise: Callable[[Any, str], Publisher],
+        odom_frame: str,
+        tolerance: float,
+    ) -> None:
+        self._node = node
+        self._options = odom_frame, tolerance
+        chosen_odom_frame(model, odom_frame)
+        if find_spec("tf2_msgs") is None:
+            raise PermfusionError(
+                "publish_tf needs the ROS package tf2_msgs; install and source it"
+            )
+        kind = message_type(TRANSFORMS)
+        self._publisher = advertise(kind, "/tf")
+        self._stamped = message_type("geometry_msgs/msg/TransformStamped")()
+        self._message = kind(transforms=[self._stamped])
+        self._listen_for(model)
+
+    def reframe(self, model: Model) -> None:
+        """Starts again with a model in another frame."""
+        self.close()
+        self._listen_for(model)
 
     def publish(self, step: FusedStep) -> None:
-        """Axes that the model does not map are 0."""
-        axes = [value or 0.0 for value in self._axes(step)]
-        self._send(step.stamp, [*axes[:3], *quaternion(*axes[3:])])
+        self._take_in()
+        if transform := self._link.of_step(step):
+            stamped = self._stamped
+            stamped.header.frame_id, stamped.child_frame_id, stamp, numbers = transform
+            shift, turn = stamped.transform.translation, stamped.transform.rotation
+            shift.x, shift.y, shift.z, turn.x, turn.y, turn.z, turn.w = numbers
+            set_stamp(stamped.header.stamp, stamp)
+            self._publisher.publish(self._message)
 
     def examine(self, status: Status) -> None:
         """Adds what there is to say to the node's diagnostics."""
-        status.values["tf"] = f"{self._mapping.frame_id} to {self._stamped.child_frame_id}"
+        self._take_in()
+        self._link.examine(status)
+        counts = (publisher_count(self._node, each) for each in self._inbox.subscriptions)
+        status.values["tf: publishers heard"] = sum(counts)
 
     def close(self) -> None:
-        """Stops listening. The publisher is its maker's."""
+        self._inbox.close()
+        self._node.destroy_subscription(self._static)
 
-    def _axes(self, step: FusedStep) -> list[float | None]:
-        state = step.result.state.tolist()
-        return [None if index is None else state[index] for index in self._mapping.pose]
+    def _listen_for(self, model: Model) -> None:
+        mapping, transforms = require_pose(model), self._publisher.msg_type
+        self._robot = mapping.child_frame_id
+        kinds = [(transforms, "/tf")]
+        if chosen_odom_frame(model, self._options[0]) != mapping.frame_id:
+            kinds += [(message_type(ODOMETRY), topic) for topic in odometry_topics(model)]
+        self._views = [MessageView(kind) for kind, _ in kinds]
+        inputs = [sensor.input.topic for sensor in model.all_sensors if sensor.input]
+        self._inbox = PolledInbox(self._node, kinds, _DEPTH, dict.fromkeys(inputs, "tf"))
+        names = ["/tf", *(each.topic_name for each in self._inbox.subscriptions[1:])]
+        self._link = TfLink(model, *self._options, names)
+        self._static = subscribe(self._node, transforms, "/tf_static", self._fix, latched=True)
 
-    def _send(self, stamp: int, numbers: list[float]) -> None:
-        shift, turn = self._stamped.transform.translation, self._stamped.transform.rotation
-        shift.x, shift.y, shift.z, turn.x, turn.y, turn.z, turn.w = numbers
-        set_stamp(self._stamped.header.stamp, stamp)
-        self._publisher.publish(self._message)
+    def _take_in(self) -> None:
+        self._inbox.gather()
+        for _, source, data in self._inbox.take(len(self._inbox)):
+            if (message := self._views[source].read(data)) is None:
+                continue
+            for each in message.transforms if source == TF else [message]:
+                child = _frame(each.child_frame_id) or self._robot
+                if self._link.wants(source, child):
+                    self._hear(source, child, each)
+
+    def _hear(self, source: int, child: str, message: Any) -> None:
+        if source == TF:
+            numbers = numbers_of(message.transform.translation, message.transform.rotation)
+        else:
+            numbers = numbers_of(message.pose.pose.position, message.pose.pose.orientation)
+        if numbers and (parent := _frame(message.header.frame_id)):
+            stamp = stamp_ns(message.header.stamp)
+            self._link.hear(source, Transform(parent, child, stamp, numbers))
+
+    def _fix(self, message: Any) -> None:
+        for each in message.transforms:
+            if numbers := numbers_of(each.transform.translation, each.transform.rotation):
+                parent, child = _frame(each.header.frame_id), _frame(each.child_frame_id)
+                self._link.odometry.add_fixed(parent, child, numbers)
 
 
-class MapBroadcaster(Broadcaster):
-    """Broadcasts the frame of the robot's odometry, so that the robot is where it was fused to be.
-
-    A pose is compared only with the odometry of its own stamp, and waits for it if need be: the
-    two differ by drift alone, so the last correction serves meanwhile. It is stamped ahead, since
-    tf2 does not extrapolate, and Nav2 asks for the robot's pose in the map at the present time.
-    """
-
-    def __init__(
-        self, node: Node, model: Model, publisher: Publisher, odom_frame: str, tolerance: float
-    ) -> None:
-        super().__init__(model, publisher, odom_frame)
-        self._odom = odom_frame
-        self._lead = round(1e9 * (tolerance or _LEAD_PERIODS * model.period + _LEAD_MARGIN))
-        self._patience = LONGEST_GAP + round(1e9 * model.period)
-        self._odometry = RobotOdometry(node, model, odom_frame, self._on_odom_frame)
-        self._waiting: deque[tuple[int, list[float | None]]] = deque(maxlen=_WAITING_STEPS)
-        self._correction: tuple[int, list[float]] | None = None  # with its step's stamp
-        self._source = ""
-        self._unknown: list[str] = []
-        self._stamp: int | None = None  # of the last step
-        self._sent: deque[int] = deque(maxlen=_WAITING_STEPS)  # stamps, the newest first
-        self._rival = ""
-
-    def publish(self, step: FusedStep) -> None:
-        if step.restarted:
-            self._waiting.clear()
-            self._correction = None
-        self._odometry.listen()
-        self._stamp, variances = step.stamp, step.result.covariance.diagonal()
-        mapped = zip(AXES, self._mapping.pose, strict=True)
-        self._unknown = [axis for axis, i in mapped if i is not None and is_unknown(variances[i])]
-        if self._is_placed():
-            self._waiting.appendleft((step.stamp, self._axes(step)))
-            self._correct()
-        if self._correction and step.stamp - self._correction[0] > self._patience:
-            self._correction = None
-        if self._correction:
-            self._sent.appendleft(step.stamp + self._lead)
-            self._send(step.stamp + self._lead, self._correction[1])
-
-    def examine(self, status: Status) -> None:
-        self._odometry.listen()
-        link, robot = f"{self._mapping.frame_id} to {self._odom}", self._mapping.child_frame_id
-        source = self._source if self._correction else "none"
-        status.values |= {"tf": link, "tf: odometry from": source}
-        status.values["tf: publishers heard"] = self._odometry.publishers
-        unknown = ", ".join(self._unknown)
-        if not self._is_placed():
-            status.warnings["tf"] = f"no {link} on /tf: the robot is not found yet ({unknown})"
-        elif self._correction is None:
-            if self._stamp is not None and (cause := self._odometry.absence(self._stamp)):
-                status.warnings["tf"] = f"no {link} on /tf: {cause}"
-        elif self._source != "/tf":
-            status.warnings["tf"] = (
-                f"{link} is made from {self._source}, but nobody broadcasts {self._odom} to "
-                f"{robot} on /tf, which Nav2 and RViz need too"
-            )
-        elif unknown:
-            status.warnings["tf"] = f"{link} is on /tf, but the robot's {unknown} is not known yet"
-        if rival := self._rival or self._odometry.fixed_parent:
-            status.warnings["tf rival"] = (
-                f"another node broadcasts {rival} to {self._odom}; stop it, or unset publish_tf"
-            )
-            self._rival = ""
-
-    def close(self) -> None:
-        self._odometry.close()
-
-    def _is_placed(self) -> bool:
-        """A transform has no covariance, so a position that is a mere guess is kept off /tf."""
-        return not {"x", "y"} & set(self._unknown)
-
-    def _correct(self) -> None:
-        for newer, (stamp, axes) in enumerate(self._waiting):
-            if found := self._odometry.at(stamp):
-                self._source, (place, turn) = found[0], correction(axes, found[1])
-                self._correction = stamp, [*place.tolist(), *turn.as_quat().tolist()]
-                while len(self._waiting) > newer:
-                    self._waiting.pop()
-                return
-
-    def _on_odom_frame(self, parent: str, stamp: int) -> None:
-        if parent != self._mapping.frame_id or stamp not in self._sent:
-            self._rival = parent
+def _frame(name: str) -> str:
+    return name.removeprefix("/")

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
+from rclpy.publisher import Publisher
 from rclpy.qos import QoSCompatibility, qos_check_compatible
 from rclpy.subscription import Subscription
 
@@ -102,6 +103,17 @@ def unmatched(node: Node, subscription: Subscription) -> str | None:
             detail = reason.removeprefix("ERROR: ").split(";")[0]
             return f"incompatible QoS on {topic}: {detail}"
     return None
+
+
+def other_publishers(node: Node, publisher: Publisher) -> str:
+    """The names of the nodes, if any, that publish on the same topic."""
+    if node.count_publishers(publisher.topic_name) < 2:
+        return ""
+    found = node.get_publishers_info_by_topic(publisher.topic_name)
+    names = [f"{each.node_namespace.rstrip('/')}/{each.node_name}" for each in found]
+    if (own := node.get_fully_qualified_name()) in names:
+        names.remove(own)
+    return ", ".join(f"another {name}" if name == own else name for name in sorted(set(names)))
 
 
 def missing_clock(node: Node) -> str | None:

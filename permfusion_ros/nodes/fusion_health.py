@@ -23,6 +23,7 @@ from permfusion_ros.nodes.reading_intake import ReadingIntake
 _QUIET_STEPS = 20  # no output for this long, and for a second, is an error
 # A rig meets a stranger or loses a fix now and then. The centre's alerts say when it is too often.
 _ROUTINE = ("nobody", "contradicted", "not_finite", "invalid", "out_of_range")
+_OVERFLOW = "the node stalled or fell behind, or the link lost them"
 
 
 class AnyIntake(Protocol):
@@ -48,7 +49,7 @@ class FusionHealth:
         self._node = node
         self._centre = centre
         self._model = centre.fuser.model
-        self._causes = {**causes, "overflow": "packets came faster than the node could fuse them"}
+        self._causes = {**causes, "overflow": _OVERFLOW}
         self._quiet = max(1.0, _QUIET_STEPS * self._model.period) + wait
         self._last_stamp = 0
         self._last_time = -math.inf  # on the steady clock

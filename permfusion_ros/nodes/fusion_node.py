@@ -20,6 +20,7 @@ from permfusion_ros.formats.prior_file import load_prior, save_prior
 from permfusion_ros.nodes.diagnostics import Diagnostics, Status
 from permfusion_ros.nodes.ending import declare_linger
 from permfusion_ros.nodes.fusion_rig import Rig, make_rig
+from permfusion_ros.nodes.navsat import read_datum
 from permfusion_ros.nodes.parameters import Parameters, declare_model, model_of
 from permfusion_ros.nodes.polling import unpolled
 
@@ -80,6 +81,7 @@ class FusionNode(LifecycleNode):
             "Seconds by which map to odom is stamped ahead; 0 is two periods and 0.1 s.",
             limits=(0.0, 60.0),
         )
+        declare("datum", "", "'latitude, longitude, altitude', in the model's place. May change.")
         declare("republish", False, "Publish each packet on senders/NAME, by its inferred sender.")
         declare("autostart", True, "Configure and activate at once, with no lifecycle manager.")
         declare_linger(self._settings)
@@ -141,7 +143,14 @@ class FusionNode(LifecycleNode):
         )
         if settings["prior_file"]:
             self._load_prior(centre)
-        self._rig = make_rig(self, centre, settings)
+        datum, rig = read_datum(settings["datum"]), make_rig(self, centre, settings)
+        try:
+            if datum:
+                rig.set_datum(datum)
+        except PermfusionError:
+            rig.close()
+            raise
+        self._rig = rig
         self.get_logger().info(
             f"{len(model.states)} states, {self._rig.description}, "
             f"a step every {model.period:g} s, model_id {model.model_id}"
@@ -158,10 +167,12 @@ class FusionNode(LifecycleNode):
     def _on_parameter(self, name: str, value: Any) -> None:
         if name in ("autostart", "diagnostics_period", "log_silence"):
             raise PermfusionError(f"{name} is read only when the node starts")
-        if self._rig and name != "method":
-            raise PermfusionError(f"{name} can change only while the node is unconfigured")
-        if self._rig:
+        if name == "datum" and (datum := read_datum(value)) and self._rig:
+            self._rig.set_datum(datum)
+        elif self._rig and name == "method":
             self._rig.centre.fuser.method = value
+        elif self._rig:
+            raise PermfusionError(f"{name} can change only while the node is unconfigured")
         self.get_logger().info(f"{name}: {value!r}")
 
     def _examine(self) -> Status:

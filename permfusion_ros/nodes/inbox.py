@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -12,7 +12,8 @@ from rclpy.node import Node
 from rclpy.utilities import get_rmw_implementation_identifier
 
 from permfusion_ros.nodes.arrival import ArrivalTimes
-from permfusion_ros.nodes.compat import WithInfo
+from permfusion_ros.nodes.compat import WithInfo, publisher_count
+from permfusion_ros.nodes.losses import Losses
 from permfusion_ros.nodes.topics import subscribe
 
 Letter = tuple[int, int, bytes]  # arrival in nanoseconds on the system clock, topic's number, CDR
@@ -23,11 +24,16 @@ class Inbox:
 
     DDS keeps a queue for each topic. `gather` empties them all into one backlog, sorted by time of
     arrival: otherwise one topic would run ahead after a stall, and make the others' messages late.
-    Beyond `limit`, the oldest are dropped, and counted in `overflow`.
+    Beyond `limit`, the oldest are dropped. `labels` are by topic, for `subscribe`.
     """
 
     def __init__(
-        self, node: Node, topics: Sequence[tuple[Any, str]], limit: int, wake: Callable[[], None]
+        self,
+        node: Node,
+        topics: Sequence[tuple[Any, str]],
+        limit: int,
+        wake: Callable[[], None],
+        labels: Mapping[str, str] | None = None,
     ) -> None:
         self._node = node
         self._limit = limit
@@ -37,14 +43,29 @@ class Inbox:
         self._arrivals = [ArrivalTimes() for _ in topics]
         self._unstamped: dict[int, list[tuple[int, bytes]]] = {}  # by topic: time sent, CDR
         self._backlog: list[Letter] = []
-        self.overflow = 0
+        self._dropped = 0
+        self._listed: dict[int, tuple[tuple[int, int], list[bytes]]] = {}
+        self._losses = [Losses(partial(self._publishers, n)) for n in range(len(topics))]
         self.subscriptions = [
-            subscribe(node, kind, topic, WithInfo(partial(self._on_message, n)), limit, raw=True)
+            subscribe(
+                node,
+                kind,
+                topic,
+                WithInfo(partial(self._on_message, n)),
+                limit,
+                raw=True,
+                label=(labels or {}).get(topic),
+            )
             for n, (kind, topic) in enumerate(topics)
         ]
 
     def __len__(self) -> int:
         return len(self._backlog)
+
+    @property
+    def overflow(self) -> int:
+        """The messages that were dropped here, or that DDS shows to have been lost before."""
+        return self._dropped + sum(losses.count for losses in self._losses)
 
     def gather(self) -> None:
         """Takes in what DDS holds, until nothing there is older than anything here."""
@@ -65,7 +86,7 @@ class Inbox:
         self._backlog.sort(key=itemgetter(0))
         if (excess := len(self._backlog) - self._limit) > 0:
             del self._backlog[:excess]
-            self.overflow += excess
+            self._dropped += excess
 
     def take(self, most: int) -> list[Letter]:
         """Removes the oldest of those gathered."""
@@ -78,11 +99,22 @@ class Inbox:
             self._node.destroy_subscription(subscription)
         self.subscriptions = []
 
+    def _publishers(self, number: int) -> list[bytes]:
+        """A swarm's take long to list, so the list serves for a second if as many are matched."""
+        subscription = self.subscriptions[number]
+        key = int(time.monotonic()), publisher_count(self._node, subscription)
+        if number not in self._listed or self._listed[number][0] != key:
+            found = self._node.get_publishers_info_by_topic(subscription.topic_name)
+            self._listed[number] = key, [bytes(each.endpoint_gid) for each in found]
+        return self._listed[number][1]
+
     def _on_message(self, number: int, data: bytes, info: dict[str, int]) -> None:
         self._keep(number, data, info)
         self._wake()
 
     def _keep(self, number: int, data: bytes, info: dict[str, int]) -> None:
+        if sequence := info.get("publication_sequence_number"):  # not in Humble, or from Cyclone
+            self._losses[number].note(sequence)
         if self._stamps_reception and info["received_timestamp"]:
             self._backlog.append((info["received_timestamp"], number, data))
         else:

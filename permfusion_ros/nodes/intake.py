@@ -55,7 +55,7 @@ class Intake:
 
     @property
     def overflow(self) -> int:
-        """The packets that were dropped because they came faster than they could be fused."""
+        """The packets that found no room in a queue, here or on their way."""
         return self._inbox.overflow
 
     def catch_up(self) -> None:

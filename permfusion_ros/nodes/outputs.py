@@ -10,24 +10,26 @@ from typing import Any
 import numpy as np
 from rclpy.node import Node
 from rclpy.publisher import Publisher
-from rclpy.qos import DurabilityPolicy
 from rclpy.serialization import serialize_message
 
 from permfusion_ros.core.centres import AnyCentre
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.naming.result import Naming
+from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.step import FusedStep
 from permfusion_ros.formats.messages import Fields, PosteriorFields, fused_fields, local_fields
-from permfusion_ros.formats.odometry import OdometryFiller
+from permfusion_ros.formats.odometry import OdometryFiller, require_pose
 from permfusion_ros.msg import Arrangement, ArrangementPosterior, FusedEstimate, LocalEstimate
-from permfusion_ros.nodes.broadcast import Broadcaster, make_broadcaster
+from permfusion_ros.nodes.broadcast import Broadcaster
 from permfusion_ros.nodes.cdr import OdometryWriter, restamped
+from permfusion_ros.nodes.diagnostics import Status, other_publishers
 from permfusion_ros.nodes.ending import await_acknowledgements, let_arrive
+from permfusion_ros.nodes.frames import ODOMETRY
 from permfusion_ros.nodes.parameters import Parameters
-from permfusion_ros.nodes.robot_odometry import ODOMETRY
 from permfusion_ros.nodes.topics import (
     DEFAULT_DEPTH,
     advertise,
+    is_heard,
     message_type,
     sender_topics,
     set_stamp,
@@ -68,6 +70,27 @@ class Outputs:
         self._publishers.append(advertise(self._node, kind, topic, depth))
         return self._publishers[-1]
 
+    def reframe(self, model: Model) -> None:
+        """Goes on in the frame of this model, which is otherwise the same."""
+        mapping = require_pose(model)
+        self._header.frame_id = model.frame_id
+        self._standing = {}
+        self._writer = OdometryWriter(mapping.frame_id, mapping.child_frame_id)
+        if self.tf:
+            self.tf.reframe(model)
+
+    def examine(self, status: Status) -> None:
+        """Adds what there is to say to the node's diagnostics."""
+        fused = self._fused if is_heard(self._fused) else None
+        for publisher in filter(None, (self._odometry, fused)):
+            if others := other_publishers(self._node, publisher):
+                status.warnings[f"shared {publisher.topic_name}"] = (
+                    f"{others} also publishes on {publisher.topic_name}, so the two are mixed; "
+                    "give each filter its own name and odometry_topic, or its own namespace"
+                )
+        if self.tf:
+            self.tf.examine(status)
+
     def close(self) -> None:
         if self.tf:
             self.tf.close()
@@ -78,20 +101,20 @@ class Outputs:
 
     def publish(self, step: FusedStep) -> None:
         set_stamp(self._header.stamp, step.stamp)
-        if _is_heard(self._fused):
+        if is_heard(self._fused):
             self._fused.publish(_filled(self._estimate, fused_fields(self._model, step)))
-        if self._odometry and _is_heard(self._odometry):
+        if self._odometry and is_heard(self._odometry):
             numbers = self._filler.numbers(step.result.state, step.result.covariance)
             self._odometry.publish(self._writer.write(step.stamp, numbers))
         if self.tf:
             self.tf.publish(step)
-        if _is_heard(self._arrangements):
+        if is_heard(self._arrangements):
             self._arrangements.publish(restamped(self._serialised_posterior(step), step.stamp))
         if self._senders:
             for name, values in zip(step.result.senders, step.packets, strict=True):
                 fields = local_fields(self._model, values[~np.isnan(values)])  # without padding
                 self._senders[name].publish(_filled(self._packet, fields))
-        if self._markers and _is_heard(self._markers) and (drawn := self._drawing.of_step(step)):
+        if self._markers and is_heard(self._markers) and (drawn := self._drawing.of_step(step)):
             self._markers.publish(drawn)
         self._sent = time.monotonic()
 
@@ -117,7 +140,7 @@ class Outputs:
             self._markers = self.advertise(kind, "markers", DEFAULT_DEPTH)
         if settings["publish_tf"]:
             options = settings["odom_frame"], settings["transform_tolerance"]
-            self.tf = make_broadcaster(self._node, model, self.advertise, *options)
+            self.tf = Broadcaster(self._node, model, self.advertise, *options)
 
     def _serialised_posterior(self, step: FusedStep) -> bytes:
         """While `track` is sure, the same few namings come again and again."""
@@ -129,12 +152,6 @@ class Outputs:
             _filled(self._posterior, self._posterior_fields.of_step(step))
             self._posteriors[naming] = serialize_message(self._posterior)
         return self._posteriors[naming]
-
-
-def _is_heard(publisher: Publisher) -> bool:
-    """Now, or by one who comes later and is given the past."""
-    kept = publisher.qos_profile.durability == DurabilityPolicy.TRANSIENT_LOCAL
-    return bool(kept or publisher.get_subscription_count())
 
 
 def _filled(message: Any, fields: Fields) -> Any:

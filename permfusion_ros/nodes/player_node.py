@@ -67,7 +67,8 @@ class PlayerNode(Node):
                 continue
             try:
                 kind = message_type(topic.type)
-                publishers[topic.name] = advertise(self, kind, topic.name, _DEPTH)
+                latched = topic.name.endswith("/tf_static")
+                publishers[topic.name] = advertise(self, kind, topic.name, _DEPTH, latched=latched)
             except PermfusionError as error:
                 if chosen:
                     raise

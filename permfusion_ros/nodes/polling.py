@@ -5,7 +5,7 @@ To wake Python for one message costs several times as much as to take it along w
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 from weakref import WeakSet
 
@@ -20,8 +20,14 @@ _polled: WeakSet[Subscription] = WeakSet()
 class PolledInbox(Inbox):
     """It has only what `gather` took. Its node's `subscriptions` must go through `unpolled`."""
 
-    def __init__(self, node: Node, topics: Sequence[tuple[Any, str]], limit: int) -> None:
-        super().__init__(node, topics, limit, wake=lambda: None)
+    def __init__(
+        self,
+        node: Node,
+        topics: Sequence[tuple[Any, str]],
+        limit: int,
+        labels: Mapping[str, str] | None = None,
+    ) -> None:
+        super().__init__(node, topics, limit, lambda: None, labels)
         _polled.update(self.subscriptions)
 
 

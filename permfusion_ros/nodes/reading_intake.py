@@ -21,6 +21,7 @@ from permfusion_ros.core.step import FusedStep
 from permfusion_ros.formats.inputs import Inputs, require_inputs
 from permfusion_ros.nodes.clock_history import ClockHistory
 from permfusion_ros.nodes.compat import stopped_timer
+from permfusion_ros.nodes.frames import pose_inputs
 from permfusion_ros.nodes.message_view import OVERSIZED, MessageView
 from permfusion_ros.nodes.polling import PolledInbox
 from permfusion_ros.nodes.running import call_soon
@@ -57,7 +58,8 @@ class ReadingIntake:
     """Subscribes, and calls `publish(step, due)` for every step that the centre gives.
 
     Each reading goes to the centre with the time of its arrival, so the steps are the same as if
-    it had been taken at once, even after a stall.
+    it had been taken at once, even after a stall. `on_frame` is told the frame of the first
+    message on each topic of poses.
     """
 
     def __init__(
@@ -66,12 +68,15 @@ class ReadingIntake:
         centre: ReadingCentre,
         inputs: Inputs,
         publish: Callable[[FusedStep, int], None],
+        on_frame: Callable[[str], None],
     ) -> None:
+        self._on_frame = on_frame
         self._node = node
         self._centre = centre
         self._inputs = inputs
         self._publish = publish
         self._model = centre.fuser.model
+        self._unframed = {each.topic for each in pose_inputs(self._model)}
         self._idle = min(max(self._model.period / 2, _SHORTEST_IDLE), _LONGEST_WAIT)
         self._slack = _SLACK * self._model.period
         kinds = [(message_type(kind), topic) for topic, kind in inputs.topics.items()]
@@ -99,7 +104,7 @@ class ReadingIntake:
 
     @property
     def overflow(self) -> int:
-        """The messages that were dropped because they came faster than they could be fused."""
+        """The messages that found no room in a queue, here or on their way."""
         return self._inbox.overflow
 
     def close(self) -> None:
@@ -163,6 +168,9 @@ class ReadingIntake:
         if message is None:
             problem = f"messages on {topic} are no {self._inputs.topics[topic]} of this ROS release"
         else:
+            if topic in self._unframed:
+                self._unframed.remove(topic)
+                self._on_frame(getattr(getattr(message, "header", None), "frame_id", ""))
             try:
                 return self._inputs.read(topic, message, at)
             except PermfusionError as error:  # a field behind an array shows only in a real message

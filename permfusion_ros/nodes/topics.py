@@ -21,27 +21,30 @@ from permfusion_ros.nodes.compat import qos_events
 
 DEFAULT_DEPTH = 100
 
-_OVERRIDES = QoSOverridingOptions(
-    (
-        QoSPolicyKind.HISTORY,
-        QoSPolicyKind.DEPTH,
-        QoSPolicyKind.RELIABILITY,
-        QoSPolicyKind.DURABILITY,
-    )
+_OVERRIDES = (
+    QoSPolicyKind.HISTORY,
+    QoSPolicyKind.DEPTH,
+    QoSPolicyKind.RELIABILITY,
+    QoSPolicyKind.DURABILITY,
 )
 
 # Neither function leaves rclpy's QoS event handlers on: EventsExecutor can crash when one fires
 # while its topic is being destroyed. Diagnostics find incompatible QoS in the graph instead.
 
 
-def advertise(node: Node, kind: Any, topic: str, depth: int = DEFAULT_DEPTH) -> Publisher:
-    """A reliable publisher."""
+def advertise(
+    node: Node, kind: Any, topic: str, depth: int = DEFAULT_DEPTH, *, latched: bool = False
+) -> Publisher:
+    """A reliable publisher. A `latched` one keeps its messages for those who come later."""
+    qos = QoSProfile(depth=depth)
+    if latched:
+        qos.durability = DurabilityPolicy.TRANSIENT_LOCAL
     with _explained(topic):
         return node.create_publisher(
             kind,
             topic,
-            QoSProfile(depth=depth),
-            qos_overriding_options=_OVERRIDES,
+            qos,
+            qos_overriding_options=QoSOverridingOptions(_OVERRIDES),
             event_callbacks=qos_events().PublisherEventCallbacks(use_default_callbacks=False),
         )
 
@@ -56,10 +59,13 @@ def subscribe(
     reliable: bool = False,
     latched: bool = False,
     raw: bool = False,
+    label: str | None = None,
 ) -> Subscription:
     """A subscription. Unless `reliable`, it accepts reliable and best-effort publishers alike.
 
     A `latched` one is reliable, and also gets what was published before it, as /tf_static needs.
+    A node's second one to a topic needs a `label`, or it would share the first one's overrides,
+    whose defaults are that one's QoS.
     """
     qos = QoSProfile(depth=depth)
     if latched:
@@ -72,10 +78,16 @@ def subscribe(
             topic,
             callback,
             qos,
-            qos_overriding_options=_OVERRIDES,
+            qos_overriding_options=QoSOverridingOptions(_OVERRIDES, entity_id=label),
             event_callbacks=qos_events().SubscriptionEventCallbacks(use_default_callbacks=False),
             raw=raw,
         )
+
+
+def is_heard(publisher: Publisher) -> bool:
+    """Now, or by one who comes later and is given the past."""
+    kept = publisher.qos_profile.durability == DurabilityPolicy.TRANSIENT_LOCAL
+    return bool(kept or publisher.get_subscription_count())
 
 
 def message_type(name: str) -> Any:

@@ -8,8 +8,8 @@ from scipy.spatial.transform import Rotation
 
 from permfusion_ros.formats.model_file import load_model
 from permfusion_ros.formats.odometry import quaternion
-from permfusion_ros.nodes.broadcast import default_odom_frame
 from permfusion_ros.nodes.frame_tree import FrameTree, Pose, Trail, correction
+from permfusion_ros.nodes.frames import default_odom_frame
 
 SECOND = 10**9
 

@@ -6,6 +6,7 @@ A description is a dataclass: its fields are the launch arguments, and `processe
 from __future__ import annotations
 
 import os
+import re
 import shutil
 from collections.abc import Sequence
 from dataclasses import MISSING, dataclass, field, replace
@@ -21,8 +22,8 @@ from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.sensors import Sensor
 from permfusion_ros.formats.messages import LOCAL_ESTIMATE
 from permfusion_ros.formats.model_file import load_model, model_path
-from permfusion_ros.formats.odometry import require_pose
 from permfusion_ros.nodes.domain import NO_SHARED_MEMORY, QUICK_DISCOVERY, has_own_profile
+from permfusion_ros.nodes.frames import chosen_odom_frame
 from permfusion_ros.nodes.launching.processes import Command, NodeProcess
 from permfusion_ros.nodes.simulation import wiring
 from permfusion_ros.offline.paths import check_outputs
@@ -33,6 +34,9 @@ LINGER = 5.0  # seconds for which fusion waits at the end for the nodes before i
 _QUICK_GRACE = 1.0  # seconds: four of the quick profile's announcements
 # A simulation's nodes are silent before its start and after its end, and any failure ends it.
 _NO_SILENCE_LOGGED = {"log_silence": False}
+_FUSION, _ODOMETRY = "fusion_node", "odometry/filtered"
+_OF_ONE_FILTER = ("fused", "arrangements", "markers", "set_pose")
+_NAME = "[A-Za-z_][A-Za-z0-9_]*"
 
 
 def argument(default: Any, description: str, choices: tuple[str, ...] | None = None) -> Any:
@@ -65,7 +69,7 @@ class Rig:
 
     def _fusion(self, parameters: dict[str, Any], **options: Any) -> NodeProcess:
         settings = self._fields("model", "method", "prior", "autostart", "lateness") | parameters
-        return NodeProcess("fusion_node", "fusion_node", settings, **options)
+        return NodeProcess(_FUSION, _FUSION, settings, **options)
 
     def _sensor(
         self, name: str, sensor: Sensor, parameters: dict[str, Any], **options: Any
@@ -78,24 +82,50 @@ class Rig:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Robot(Rig):
+class StackedRig(Rig):
+    """One whose outputs go to the rest of a robot's stack."""
+
+    name: str = argument(_FUSION, "The fusion node's name.")
+    odometry_topic: str = argument(_ODOMETRY, "Where the fused odometry is published.")
+    publish_tf: bool = argument(False, "Broadcast the pose on /tf; in a map, as map to odom.")
+    odom_frame: str = argument("", "The frame of the robot's own odometry; empty is odom.")
+    transform_tolerance: float = argument(0.0, "Seconds by which map to odom is dated ahead.")
+    namespace_tf: bool = argument(False, "Use tf and tf_static in the namespace, as Nav2 does.")
+
+    def _checked_model(self) -> Model:
+        model = super()._checked_model()
+        if self.publish_tf:
+            chosen_odom_frame(model, self.odom_frame)
+        if not re.fullmatch(_NAME, self.name):
+            raise PermfusionError(f"name must be letters, digits and _, not {self.name!r}")
+        if not re.fullmatch(f"(~?/)?{_NAME}(/{_NAME})*", self.odometry_topic):
+            raise PermfusionError(f"odometry_topic must be a topic, not {self.odometry_topic!r}")
+        return model
+
+    def _fusion(self, parameters: dict[str, Any], **options: Any) -> NodeProcess:
+        frames = self._fields("publish_tf", "odom_frame", "transform_tolerance")
+        node = super()._fusion(parameters | frames, **options)
+        moved = {"/tf": "tf", "/tf_static": "tf_static"} if self.namespace_tf else {}
+        if self.odometry_topic != _ODOMETRY:
+            moved[_ODOMETRY] = self.odometry_topic
+            if self.name != _FUSION:  # it is one of several
+                moved |= {topic: f"~/{topic}" for topic in _OF_ONE_FILTER}
+        return replace(node, name=self.name, remappings=moved | node.remappings)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Robot(StackedRig):
     """A user's rig."""
 
     sensors: bool = argument(True, "Also start a sensor_node for each sensor that has an input.")
     use_sim_time: bool = argument(False, "Take the time from /clock.")
-    publish_tf: bool = argument(False, "Broadcast the pose on /tf; in a map, as map to odom.")
-    odom_frame: str = argument("", "The frame of the robot's own odometry; empty is odom.")
-    transform_tolerance: float = argument(0.0, "Seconds by which map to odom is dated ahead.")
     use_respawn: bool = argument(False, "Start a node again whenever it ends.")
 
     def processes(self) -> list[NodeProcess]:
         model = self._checked_model()
-        if self.publish_tf:
-            require_pose(model)
         # Left unsaid, it is whatever a parent launch file has set for all of its nodes.
         time = {"use_sim_time": True} if self.use_sim_time else {}
-        frames = self._fields("publish_tf", "odom_frame", "transform_tolerance")
-        nodes = [self._fusion(time | frames, leads=True)]
+        nodes = [self._fusion(time, leads=True)]
         if self.sensors:
             nodes += [self._sensor(*each, time, spare=True) for each in real_sensors(model)]
         profile = NO_SHARED_MEMORY if self.use_respawn and not has_own_profile() else {}

@@ -28,6 +28,7 @@ _ACKNOWLEDGED = {
     "history": "keep_last",
     "depth": 1,
 }
+_LATCHED = _ACKNOWLEDGED | {"durability": "transient_local", "depth": 100}
 _PLUGINS = "share/ament_index/resource_index/rosbag2_storage__pluginlib__plugin/*"
 _MCAP_PLUGIN = "rosbag2_storage_mcap"
 
@@ -134,7 +135,10 @@ class Recording:
         compressed = str(self._information.get("compression_mode")).lower() == "file"
         path = self._linked_copy() if compressed else self._path
         qos = _scratch_folder() / "qos.yaml"
-        qos.write_text(yaml.safe_dump({topic: dict(_ACKNOWLEDGED) for topic in topics}))
+        profiles = {
+            t: dict(_LATCHED if t.endswith("/tf_static") else _ACKNOWLEDGED) for t in topics
+        }
+        qos.write_text(yaml.safe_dump(profiles))
         return [
             *("ros2", "bag", "play", str(path), "--disable-keyboard-controls"),
             *("--rate", str(rate), "--clock", str(rate / clock_period)),

@@ -8,9 +8,11 @@ from dataclasses import MISSING, dataclass, replace
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.rig.model import Model
+from permfusion_ros.formats.odometry import require_pose
+from permfusion_ros.nodes.frames import chosen_odom_frame, is_undecided
 from permfusion_ros.nodes.launching.description import (
     LINGER,
-    Rig,
+    StackedRig,
     absolute,
     argument,
     fed_by,
@@ -27,7 +29,7 @@ _FUSING = {"use_sim_time": True, "linger": LINGER}
 
 
 @dataclass(frozen=True, kw_only=True)
-class Replay(Rig):
+class Replay(StackedRig):
     """A bag, played into the live nodes on simulated time."""
 
     bag: str = argument(MISSING, "The bag's folder or file.")
@@ -62,12 +64,16 @@ class Replay(Rig):
             needed = [packets["estimates"]]
             topics = [topic for topic in packets.values() if recorded is None or topic in recorded]
         self._check_playable(needed, recorded)
+        frames = self._transforms(model, recorded)
+        topics = list(dict.fromkeys([*topics, *frames]))
+        moved = {there: heard for there, heard in frames.items() if there != heard}
 
         clock_period = model.period / (_TICKS_FOR_READINGS if model.of_readings else _TICKS)
         if self.player == "rosbag2" or (
             self.player == "auto" and has_rosbag2() and recording.suits_rosbag2(topics, self.loop)
         ):
             words = recording.rosbag2_command(topics, self.rate, clock_period, self.loop)
+            words += ["--remap", *map(":=".join, moved.items())] if moved else []
             return [*(_acknowledging(node, topics) for node in nodes), Command(words)]
         if recording.unreadable:
             raise recording.unreadable
@@ -79,7 +85,21 @@ class Replay(Rig):
         }
         if model.of_readings:  # its steps follow the clock, and would go on past the bag's end
             settings["trailing_ticks"] = 0
-        return fed_by(NodeProcess("player_node", "player_node", settings, leads=True), nodes)
+        return fed_by(NodeProcess("player_node", "player_node", settings, moved, leads=True), nodes)
+
+    def _transforms(self, model: Model, recorded: dict[str, str] | None) -> dict[str, str]:
+        """The bag's topics of transforms that the node needs, each with where it listens.
+
+        A rig that is the robot's odometry takes the place of the recorded /tf.
+        """
+        if not self.publish_tf:
+            return {}
+        is_odometry = chosen_odom_frame(model, self.odom_frame) == require_pose(model).frame_id
+        is_odometry &= bool(self.odom_frame) or not is_undecided(model)
+        space = self.namespace.strip("/") if self.namespace_tf else ""
+        names = ["tf_static"] if is_odometry else ["tf_static", "tf"]
+        topics = {self._in_bag(name, recorded): absolute(f"{space}/{name}") for name in names}
+        return {there: heard for there, heard in topics.items() if there in (recorded or ())}
 
     def _check_playable(self, topics: list[str], recorded: dict[str, str] | None) -> None:
         for topic in topics:

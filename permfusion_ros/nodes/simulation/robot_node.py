@@ -24,11 +24,10 @@ from permfusion_ros.formats.messages import doubles
 from permfusion_ros.formats.odometry import quaternion
 from permfusion_ros.msg import LocalEstimate
 from permfusion_ros.nodes.audience import Audience, declare_audience
-from permfusion_ros.nodes.broadcast import default_odom_frame
+from permfusion_ros.nodes.frames import ODOMETRY, TRANSFORMS, default_odom_frame
 from permfusion_ros.nodes.pacing import Pacer, declare_rate
 from permfusion_ros.nodes.parameters import Parameters, declare_model, model_of
 from permfusion_ros.nodes.reading_intake import live_inputs
-from permfusion_ros.nodes.robot_odometry import ODOMETRY, TRANSFORMS
 from permfusion_ros.nodes.simulation import wiring
 from permfusion_ros.nodes.topics import advertise, message_type, set_stamp
 from permfusion_ros.offline.readings_folder import as_messages, fillers_of, inputs_of
