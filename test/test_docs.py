@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -45,6 +46,7 @@ def test_commands(page, tmp_path):
 def test_model_files(tmp_path):
     models = [text for page in PAGES for text in blocks(page, "yaml") if "\nsensors:" in text]
     assert models
+    shutil.copy(ROOT / "config/poles.csv", tmp_path)
     for text in models:
         (tmp_path / "rig.yaml").write_text(text)
         assert load_model(tmp_path / "rig.yaml").sensors

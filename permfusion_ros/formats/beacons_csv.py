@@ -1,4 +1,4 @@
-"""A map of beacons in CSV: x and y, and perhaps a name and z."""
+"""A map of beacons in CSV: x and y or latitude and longitude, and perhaps a name and z."""
 
 from __future__ import annotations
 
@@ -8,26 +8,31 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 from typing import NamedTuple
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.phrases import listed
-from permfusion_ros.core.rig.sensors import MAX_BEACONS, NOBODY, Beacon
+from permfusion_ros.core.rig.sensors import MAX_BEACONS, NOBODY, Beacon, Datum
 from permfusion_ros.formats import text
 from permfusion_ros.formats.entries import MAX_NAME_LENGTH
+from permfusion_ros.formats.fixes import LocalFrame
 from permfusion_ros.formats.table.cells import CellReader, line_error, numbered_lines, split
 from permfusion_ros.formats.table.header import MAX_TITLE_LINES, header_cells
 
 _FARTHEST = 1e9  # metres
+_FARTHEST_DEGREES = 5.0  # of latitude from the datum, where its plane is long past use
 _DELIMITERS = ";\t|, "  # a comma beside any of the first three is a decimal comma
 _KINDS = ("beacon", "landmark", "anchor", "tag", "marker", "pole", "reflector")
+_LATITUDES, _LONGITUDES = ("latitude", "lat"), ("longitude", "lon", "lng", "long")
+_SUMS = ("total", "sum", "average")  # a spreadsheet's last row
 _COLUMNS = {  # with their names in a header, best first
-    "x": ("x", "east", "easting"),
-    "y": ("y", "north", "northing"),
+    "x": ("x", "east", "easting", *_LONGITUDES),
+    "y": ("y", "north", "northing", *_LATITUDES),
     "z": ("z", "up", "height"),
     "name": ("name", "id", "label", *_KINDS),
 }
-_METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "ft": 0.3048}
+_METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "ft": 0.3048, "deg": 1.0}
 _TITLE = re.compile(rf"(|.*?[. _])([a-z]+)(?:[ _]*[ _\[(/]({'|'.join(_METRES)})[\])]?)?")
 _COMMENT = re.compile(r"\s*(#(\s|$|[\d-])|```)")
 _MEND = "start it with a header such as x,y or name,x,y,z"
@@ -41,9 +46,10 @@ class _Layout(NamedTuple):
     header: list[str]  # empty where there is none
     places: dict[str, int]  # of `_COLUMNS`
     units: dict[str, float]  # in metres
+    in_degrees: bool = False  # x is a longitude, and y a latitude
 
 
-def read_beacons(path: Path) -> tuple[Beacon, ...]:
+def read_beacons(path: Path, datum: Datum | None = None) -> tuple[Beacon, ...]:
     """In the file's order. Beacons with no name are numbered from 0."""
     with text.open_text(path) as stream:
         lines = numbered_lines(path, stream)
@@ -52,7 +58,22 @@ def read_beacons(path: Path) -> tuple[Beacon, ...]:
         beacons = tuple(_beacons(path, layout, itertools.chain(top, lines)))
     if not beacons:
         raise PermfusionError(f"{path}: has no beacons; add a row for each")
-    return beacons
+    return tuple(_in_metres(path, beacons, datum)) if layout.in_degrees else beacons
+
+
+def _in_metres(path: Path, beacons: Iterable[Beacon], datum: Datum | None) -> Iterator[Beacon]:
+    if datum is None:
+        mend = "give the model a `datum` with the latitude and longitude of its origin"
+        raise PermfusionError(f"{path}: its places are in degrees; {mend}")
+    frame = LocalFrame(datum)
+    fix = SimpleNamespace(status=SimpleNamespace(status=0), altitude=datum.altitude)
+    for name, fix.longitude, fix.latitude, height in beacons:
+        east, north = frame.metres(fix, "east"), frame.metres(fix, "north")
+        is_near = abs(fix.latitude - datum.latitude) < _FARTHEST_DEGREES
+        if east is None or north is None or not is_near:
+            problem = f"{text.quoted(name)}, at latitude {fix.latitude:g}, is far from the `datum`"
+            raise PermfusionError(f"{path}: {problem}; check the columns' order and units")
+        yield Beacon(name, east, north, height)
 
 
 def _rows(line: str) -> Iterator[tuple[str, list[str]]]:
@@ -101,14 +122,17 @@ def _as_header(path: Path, line: int, delimiter: str, cells: list[str]) -> _Layo
     if shared[0]:  # rivals, such as true_x and seen_x
         claims["x"] = [place for prefix in shared for place in find("x", [prefix])]
     claims["name"] = find("name", ["", *(f"{kind}{gap}" for kind in _KINDS for gap in "_ ")])
-    places, units = {}, {}
+    places, units, degrees = {}, {}, 0
     for column, found in claims.items():
         if len(found) > 1:
             which = listed([text.quoted(cells[place]) for place in found])
             raise line_error(path, line, f"{len(found)} columns are {column} ({which}); keep one")
         if found and (title := titles[found[0]]):
             places[column], units[column] = found[0], _METRES[title[3] or "m"]
-    return _Layout(delimiter, line + 1, cells, places, units)
+            degrees += title[2] in (*_LATITUDES, *_LONGITUDES)
+    if degrees == 1:
+        raise line_error(path, line, "mixes metres and degrees; give x and y, or lat and lon")
+    return _Layout(delimiter, line + 1, cells, places, units, bool(degrees))
 
 
 def _with_units(layout: _Layout, line: str) -> _Layout:
@@ -119,9 +143,9 @@ def _with_units(layout: _Layout, line: str) -> _Layout:
         for axis, place in layout.places.items()
         if axis != "name" and place < len(cells)
     }
-    if not stated or not set(stated.values()) <= _METRES.keys():
+    if not stated or not set(stated.values()) <= {*_METRES, "-"}:
         return layout
-    units = layout.units | {axis: _METRES[unit] for axis, unit in stated.items()}
+    units = layout.units | {axis: _METRES[unit] for axis, unit in stated.items() if unit != "-"}
     return layout._replace(first=layout.first + 1, units=units)
 
 
@@ -158,6 +182,8 @@ def _beacons(path: Path, layout: _Layout, lines: Lines) -> Iterator[Beacon]:
             mend = "write decimals with a point, and quote names that hold the separator"
             raise line_error(path, number, f"{problem}; {mend}")
         cells += [""] * (width - len(cells))
+        if named is not None and cells[named].strip().casefold() in _SUMS:
+            continue
         place = []
         for axis, column, unit in axes:
             cell = cells[column]

@@ -192,16 +192,16 @@ def _sensor(
     else:
         R = np.diag(given.numbers(len(C), "reading", 1 / MAX_MAGNITUDE) ** 2)
     source = None
+    origin = file.get("datum")
+    datum = read_datum(origin, of_readings) if origin else None
     if written := section.get("input"):
-        origin = file.get("datum")
-        datum = read_datum(origin, of_readings) if origin else None
         source = read_input(written, len(C), datum, origin is not None)
         uses = {EACH: source.is_set, "id": source.id, "covariance": source.covariance}
         if not of_readings and (used := [key for key in uses if uses[key]]):
             raise written.error(f"{used[0]} {NEEDS_READINGS}")
     sensor = Sensor(name, C, R, source, measures)
     if of_readings:
-        return with_reading_keys(sensor, section, plant)
+        return with_reading_keys(sensor, section, plant, datum)
     refuse_keys(section, SENSOR_KEYS, NEEDS_READINGS)
     return sensor
 

@@ -32,6 +32,7 @@ from permfusion_ros.core.rig.sensors import (
     Beacon,
     Calibration,
     Correlated,
+    Datum,
     Sensor,
 )
 from permfusion_ros.formats.beacons_csv import read_beacons
@@ -99,12 +100,14 @@ def _unmet_need(name: str, measures: tuple[str, ...], plant: Plant) -> str:
     return "" if set(needed) <= set(plant.states) else f"the states {listed(needed)}"
 
 
-def with_reading_keys(sensor: Sensor, section: Section, plant: Plant) -> Sensor:
+def with_reading_keys(
+    sensor: Sensor, section: Section, plant: Plant, datum: Datum | None
+) -> Sensor:
     """The sensor with its `SENSOR_KEYS`."""
-    return _with_errors(_with_placing(sensor, section, plant), section, plant)
+    return _with_errors(_with_placing(sensor, section, plant, datum), section, plant)
 
 
-def _with_placing(sensor: Sensor, section: Section, plant: Plant) -> Sensor:
+def _with_placing(sensor: Sensor, section: Section, plant: Plant, datum: Datum | None) -> Sensor:
     mount = [0.0] * (6 if plant.body == "inertial" else 3)
     if given := section.get("mount"):
         if not (plant.body and sensor.measures):
@@ -118,7 +121,7 @@ def _with_placing(sensor: Sensor, section: Section, plant: Plant) -> Sensor:
         problem = "needs a sensor that measures range or bearing, or forward and left"
         refuse_keys(section, ("beacons", "survey"), problem)
         return sensor
-    beacons, survey = _beacons(section.require("beacons", _PLACES)), section.get("survey")
+    beacons, survey = _beacons(section.require("beacons", _PLACES), datum), section.get("survey")
     return replace(sensor, beacons=beacons, survey=survey.number(0) if survey else 0.0)
 
 
@@ -221,12 +224,12 @@ def _row(entry: Entry, lengths: tuple[int, int], form: str) -> list[float]:
     return [*entry.numbers(count, "value").tolist(), *[0.0] * (lengths[-1] - count)]
 
 
-def _beacons(entry: Entry) -> tuple[Beacon, ...]:
+def _beacons(entry: Entry, datum: Datum | None) -> tuple[Beacon, ...]:
     if isinstance(entry.node.value, str):
         path = entry.path.parent / os.path.expanduser(entry.node.value.strip())
         if not os.path.isfile(path):
             raise entry.error(f"there is no file {path}; put the map beside the model")
-        return read_beacons(path)
+        return read_beacons(path, datum)
     if not isinstance(entry.node.value, dict) or not entry.node.value:
         raise entry.error(f"write {_PLACES}")
     if len(entry.node.value) > MAX_BEACONS:
