@@ -8,7 +8,6 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from types import SimpleNamespace
 from typing import NamedTuple
 
 from permfusion_ros.core.errors import PermfusionError
@@ -16,7 +15,7 @@ from permfusion_ros.core.phrases import listed
 from permfusion_ros.core.rig.sensors import MAX_BEACONS, NOBODY, Beacon, Datum
 from permfusion_ros.formats import text
 from permfusion_ros.formats.entries import MAX_NAME_LENGTH
-from permfusion_ros.formats.fixes import LocalFrame
+from permfusion_ros.formats.fixes import LocalFrame, is_on_earth
 from permfusion_ros.formats.table.cells import CellReader, line_error, numbered_lines, split
 from permfusion_ros.formats.table.header import MAX_TITLE_LINES, header_cells
 
@@ -66,13 +65,14 @@ def _in_metres(path: Path, beacons: Iterable[Beacon], datum: Datum | None) -> It
         mend = "give the model a `datum` with the latitude and longitude of its origin"
         raise PermfusionError(f"{path}: its places are in degrees; {mend}")
     frame = LocalFrame(datum)
-    fix = SimpleNamespace(status=SimpleNamespace(status=0), altitude=datum.altitude)
-    for name, fix.longitude, fix.latitude, height in beacons:
-        east, north = frame.metres(fix, "east"), frame.metres(fix, "north")
-        is_near = abs(fix.latitude - datum.latitude) < _FARTHEST_DEGREES
-        if east is None or north is None or not is_near:
-            problem = f"{text.quoted(name)}, at latitude {fix.latitude:g}, is far from the `datum`"
+    for name, longitude, latitude, height in beacons:
+        if (
+            not is_on_earth(latitude, longitude)
+            or abs(latitude - datum.latitude) > _FARTHEST_DEGREES
+        ):
+            problem = f"{text.quoted(name)}, at latitude {latitude:g}, is far from the `datum`"
             raise PermfusionError(f"{path}: {problem}; check the columns' order and units")
+        east, north, _ = frame.local(latitude, longitude, datum.altitude)
         yield Beacon(name, east, north, height)
 
 

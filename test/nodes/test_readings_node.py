@@ -234,6 +234,21 @@ interchangeable: [[dock, door]]
     assert rig.watch.dropped["not_finite"] == 1
 
 
+def test_sets_are_fused_whole_and_one_that_is_too_large_is_counted(bench, tmp_path):
+    old = "type: sensor_msgs/msg/Range, fields: [range]"
+    new = "type: std_msgs/msg/Float32MultiArray, fields: ['data[*]']"
+    text = shipped_models()["robot"].read_text().replace(old, new)
+    rig = LiveRig(bench, written(tmp_path, text), use_sim_time=True).connected()
+    rig.set_clock(START)
+    radio = rig.sensors.publishers["radio"]
+    for ranges in ([], [1.0] * 300, [7.05, 3.8, 12.8]):
+        radio.publish(radio.msg_type(data=ranges))
+    rig.watch.until("packets received", 4)
+    assert rig.watch.dropped == {"too_many": 1}
+    rig.run_to(START + STEP)
+    assert [step.packet_count for step in rig.fused if step.packet_count] == [3]
+
+
 @pytest.mark.parametrize(
     ("right", "wrong", "said"),
     [
