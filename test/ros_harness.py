@@ -14,6 +14,7 @@ from signal import SIGCONT, SIGINT
 from unittest.mock import patch
 
 import rclpy
+from forked import Fork
 from rcl_interfaces.srv import SetParameters
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.parameter import Parameter
@@ -30,12 +31,15 @@ DEEP = QoSProfile(depth=5000)
 class Process:
     """A child process, with its standard output and error in `output`."""
 
-    def __init__(self, command, **options):
+    def __init__(self, command, forks=False, **options):
         with tempfile.NamedTemporaryFile(suffix=".log", delete=False) as log:
             self._log = Path(log.name)
-            self._child = subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, **options
-            )
+            if forks and command[:2] == [sys.executable, "-c"]:
+                self._child = Fork(command, self._log, **options)
+            else:
+                self._child = subprocess.Popen(
+                    command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, **options
+                )
         self.pid = self._child.pid
 
     @property
@@ -79,9 +83,13 @@ def node_command(target, *, remap=None, prelude="", **parameters):
 
 
 class Bench:
-    """A namespace of its own, with a node in it, and the processes that a test starts there."""
+    """A namespace of its own, with a node in it, and the processes that a test starts there.
 
-    def __init__(self, namespace=None):
+    While `forks` is set they are cheap to start, but show nothing of Python's own start and end.
+    """
+
+    def __init__(self, namespace=None, forks=False):
+        self.forks = forks
         self.namespace = namespace or f"/t{uuid.uuid4().hex[:8]}"
         self.processes = []
         self._context = rclpy.Context()
@@ -105,7 +113,7 @@ class Bench:
         self._context.shutdown()
 
     def run(self, command, **options):
-        self.processes.append(Process(command, **options))
+        self.processes.append(Process(command, self.forks, **options))
         return self.processes[-1]
 
     def start(self, target, *, remap=None, **parameters):

@@ -14,6 +14,10 @@ from permfusion_ros.nodes.topics import set_stamp
 FUSION = "permfusion_ros.nodes.fusion_node:FusionNode"
 SENSOR = "permfusion_ros.nodes.sensor_node:SensorNode"
 STOCK_EXECUTOR = "sys.modules['rclpy.experimental'] = None"  # a prelude: as on an older rclpy
+# A prelude: SIGUSR1 keeps the node's own thread busy until SIGCONT, while DDS goes on receiving.
+BUSY = """from signal import *
+pthread_sigmask(SIG_BLOCK, [SIGCONT])
+signal(SIGUSR1, lambda *_: (print("busy", flush=True), sigwait([SIGCONT])))"""
 
 
 def packet(stamp, values, model_id=0):
@@ -117,6 +121,7 @@ class Fusion:
         self.fused.clear()
         self.arrangements.clear()
         self.start()
+        self.watch.up_to_now()  # past the old node's
         return self.connected()
 
     def connected(self):

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from permfusion_ros.api import load_model
+from permfusion_ros.cli.main import main
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -35,12 +36,13 @@ def test_python_examples(page, tmp_path):
 
 
 @pages_with("sh")
-def test_commands(page, tmp_path):
+def test_commands(page, tmp_path, monkeypatch):
     """A block marked `sh` needs neither ROS nor a recording; those that do are marked `bash`."""
+    monkeypatch.chdir(tmp_path)
     for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
         program, *arguments = shlex.split(line, comments=True)
         assert program == "permfusion"
-        succeeds(["-m", "permfusion_ros.cli.main", *arguments], tmp_path)
+        assert main(arguments) == 0, line
 
 
 def test_model_files(tmp_path):

@@ -15,8 +15,8 @@ def test_the_installed_demo_fuses_every_step(tmp_path):
     folders = os.environ["PYTHONPATH"].split(os.pathsep)
     installed = os.pathsep.join(each for each in folders if Path(each).resolve() != CHECKOUT)
     output = subprocess.check_output(
-        [program, "demo", "--steps", "20", "--json"],
+        [program, "demo", "--model", "robot", "--steps", "10", "--json"],
         cwd=tmp_path,
         env={**os.environ, "PYTHONPATH": installed},
     )
-    assert json.loads(output)["steps"] == 20
+    assert json.loads(output)["steps"] == 10

@@ -17,6 +17,7 @@ class Workspace:
     def __init__(self, folder):
         self.folder = folder
         self.environment = build_environment()
+        self.environment.pop("PYTHONDONTWRITEBYTECODE", None)  # or each node compiles anew
         folders = os.environ["PYTHONPATH"].split(os.pathsep)
         others = (each for each in folders if not Path(each, "permfusion_ros").exists())
         self.environment["PYTHONPATH"] = os.pathsep.join(others)

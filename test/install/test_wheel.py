@@ -40,6 +40,7 @@ def python(wheel, tmp_path):
     environment = {
         **os.environ,
         "PYTHONPATH": os.pathsep.join([str(wheel.parent / "site"), *others]),
+        "PYTHONDONTWRITEBYTECODE": "",
         "PERMFUSION_BINDINGS": str(tmp_path / "bindings"),
     }
 
@@ -76,7 +77,11 @@ def test_a_shipped_model_and_a_bag_need_no_ros(python):
         assert status == 0, output
 
 
-def test_processes_that_start_together_build_the_bindings_once(python):
+def test_processes_that_start_together_build_the_bindings_once(python, wheel):
+    messages = {path.name: path for path in (wheel.parent / "site").rglob("*.msg")}
+    assert set(messages) == {path.name for path in CHECKOUT.glob("msg/*.msg")}
+    for name in messages.keys() - {"LocalEstimate.msg"}:  # each takes seconds to compile
+        messages[name].unlink()
     together = [python(USE_MESSAGES) for _ in range(2)]
     outputs = [process.communicate()[0] for process in together]
     assert [output.splitlines()[-1] for output in outputs] == ["2.5", "2.5"], outputs

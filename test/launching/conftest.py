@@ -8,7 +8,7 @@ from permfusion_ros.nodes.launching.supervisor import command_line
 
 @pytest.fixture
 def bench():
-    with Bench() as bench:
+    with Bench(forks=True) as bench:
         yield bench
         for subscription in list(bench.node.subscriptions):  # or fusion awaits their answers
             bench.node.destroy_subscription(subscription)

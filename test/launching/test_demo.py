@@ -12,11 +12,12 @@ import psutil
 import pytest
 from ros_harness import PATIENCE
 
+from permfusion_ros.cli.main import main
 from permfusion_ros.formats.bags.reader import BagReader
 from permfusion_ros.msg import FusedEstimate
 
 PERMFUSION = [sys.executable, "-m", "permfusion_ros.cli.main"]
-STEPS = 120
+STEPS = 100
 
 
 def permfusion(*arguments, **options):
@@ -66,8 +67,7 @@ def test_the_recording_holds_every_step_less_the_lost_packets(lossy):
 
 def test_replaying_the_recording_gives_what_the_live_node_gave(lossy):
     folder, _ = lossy
-    done = permfusion("replay", "aircraft", "run: 1", "--out", "again.csv", cwd=folder)
-    assert done.returncode == 0, done.stderr
+    assert main(["replay", "aircraft", f"{folder}/run: 1", "--out", f"{folder}/again.csv"]) == 0
     with (folder / "again.csv").open() as file:
         again = [
             [float(row[name]) for name in ("u", "w", "q", "theta")] for row in csv.DictReader(file)
@@ -80,8 +80,8 @@ def test_replaying_the_recording_gives_what_the_live_node_gave(lossy):
 
 def running_demo(bench, sign):
     """The demo as a terminal would start it, and its nodes."""
-    demo = bench.run([*PERMFUSION, "demo", "--steps", "0"], start_new_session=True)
-    bench.wait(lambda: len(psutil.Process(demo.pid).children()) == 7 and sign in demo.output)
+    demo = bench.run([*PERMFUSION, "demo", "--model=robot", "--steps=0"], start_new_session=True)
+    bench.wait(lambda: len(psutil.Process(demo.pid).children()) == 3 and sign in demo.output)
     return demo, psutil.Process(demo.pid).children()
 
 
@@ -123,12 +123,14 @@ def test_a_killed_demo_leaves_no_orphan(bench, tmp_path, monkeypatch):
         ("run player_node --ros-args -p bag:=nothing", "nothing"),
     ],
 )
-def test_a_mistake_gets_one_message(tmp_path, arguments, cause):
+def test_a_mistake_gets_one_message(bench, tmp_path, monkeypatch, arguments, cause):
+    monkeypatch.chdir(tmp_path)
     (tmp_path / "taken.html").write_text("mine")
-    done = permfusion(*arguments.split(), cwd=tmp_path)
-    (message,) = [line for line in done.stderr.splitlines() if not line.startswith("[")]
+    code = "import sys; from permfusion_ros.cli.main import main; sys.exit(main())"
+    process = bench.run([sys.executable, "-c", code, *arguments.split()])
+    assert process.wait() != 0
+    (message,) = [line for line in process.output.splitlines() if not line.startswith("[")]
     assert cause in message
-    assert done.returncode != 0
     assert (tmp_path / "taken.html").read_text() == "mine"
 
 

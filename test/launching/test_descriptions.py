@@ -1,8 +1,11 @@
 """What the launch files' arguments choose, and what they refuse."""
 
+from functools import partial
+
 import pytest
 
 from permfusion_ros.core.errors import PermfusionError
+from permfusion_ros.formats.bags.writer import BagWriter
 from permfusion_ros.formats.model_file import load_model
 from permfusion_ros.nodes.domain import NO_SHARED_MEMORY
 from permfusion_ros.nodes.launching.description import Robot, SimulatedRobot, Simulation
@@ -53,6 +56,35 @@ def test_nodes_that_respawn_keep_off_shared_memory():
     assert not any(node.environment for node in Robot(model="rover").processes())
     for node in Robot(model="rover", use_respawn=True).processes():
         assert node.respawn and node.environment == NO_SHARED_MEMORY
+
+
+def test_a_filter_beside_another_shares_no_topic_with_it():
+    (plain,) = Robot(model="robot", name="ekf").processes()
+    assert (plain.name, plain.remappings) == ("ekf", {})
+    (node,) = Robot(model="robot", name="ekf", odometry_topic="odometry/global").processes()
+    assert node.remappings.pop("odometry/filtered") == "odometry/global"
+    assert node.remappings == {
+        t: f"~/{t}" for t in ("fused", "arrangements", "markers", "set_pose")
+    }
+
+
+def test_one_argument_puts_tf_in_the_namespace():
+    (node,) = Robot(model="robot", namespace_tf=True).processes()
+    assert node.remappings == {"/tf": "tf", "/tf_static": "tf_static"}
+
+
+def test_a_replay_that_broadcasts_plays_the_transforms_that_it_needs(tmp_path):
+    with BagWriter(tmp_path / "bag", "sqlite3") as bag:
+        for topic in ("/odom", "/imu", "/uwb", "/tf", "/tf_static"):
+            bag.add_topic(topic, "std_msgs/msg/Empty")
+            bag.write_raw(topic, 1, b"\0\1\0\0\0")
+    replay = partial(Replay, model="robot", bag=str(tmp_path / "bag"), player="player_node")
+    assert "/tf" not in replay().processes()[-1].parameters["topics"]
+    fusion, player = replay(publish_tf=True, odom_frame="map").processes()
+    assert (fusion.parameters["publish_tf"], fusion.parameters["odom_frame"]) == (True, "map")
+    assert player.parameters["topics"].endswith("/uwb,/tf_static")
+    _, player = replay(publish_tf=True, namespace="r1", namespace_tf=True).processes()
+    assert player.remappings == {"/tf": "/r1/tf", "/tf_static": "/r1/tf_static"}
 
 
 def test_a_users_own_dds_profile_is_kept(monkeypatch):
@@ -111,7 +143,13 @@ def test_a_rig_of_readings_needs_no_sensor_nodes(tmp_path):
 
 @pytest.mark.parametrize(
     ("arguments", "cause"),
-    [({"model": "robot", "method": "bayes"}, "bayes"), ({"publish_tf": True}, "needs a pose")],
+    [
+        ({"model": "robot", "method": "bayes"}, "bayes"),
+        ({"publish_tf": True}, "needs a pose"),
+        ({"model": "robot", "publish_tf": True, "odom_frame": "base_link"}, "robot's own frame"),
+        ({"name": "ekf map"}, "name must be letters"),
+        ({"odometry_topic": "odometry//local"}, "must be a topic"),
+    ],
 )
 def test_a_robot_that_cannot_work_is_refused_before_it_starts(arguments, cause):
     with pytest.raises(PermfusionError, match=cause):

@@ -4,5 +4,5 @@ from ros_harness import Bench
 
 @pytest.fixture
 def bench():
-    with Bench() as bench:
+    with Bench(forks=True) as bench:
         yield bench

@@ -120,6 +120,7 @@ def test_the_prior_outlives_a_reset_and_the_process(bench, tmp_path):
     ("number", "prelude"), [(SIGINT, ""), (SIGTERM, ""), (SIGTERM, STOCK_EXECUTOR)]
 )
 def test_repeated_signals_end_it_cleanly_in_mid_stream(number, prelude, bench):
+    bench.forks = False
     fusion = Fusion(bench, prelude=prelude).connected()
     steps = simulate(fusion.model, 10**5, seed=1)
 
@@ -144,6 +145,8 @@ def test_repeated_signals_end_it_cleanly_in_mid_stream(number, prelude, bench):
         ({"use_sim_time": 1}, "expecting type 'BOOL'"),
         ({"publish_tf": True}, "needs an `odometry` section"),
         ({"publish_tf": True, "model": "rover"}, "maps only a twist"),
+        ({"datum": "north"}, "datum must be degrees of latitude and longitude"),
+        ({"datum": "'48, 11'"}, "only for a rig of readings whose fixes give x and y"),
         ({"prior_file": "/no/such/folder/prior.yaml"}, "there is no folder"),
     ],
 )

@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 import pytest
 from rclpy.serialization import serialize_message
-from ros_nodes import SENSOR, STOCK_EXECUTOR, Fusion, packet, stamps
+from ros_nodes import BUSY, SENSOR, STOCK_EXECUTOR, Fusion, packet, stamps
 from rosgraph_msgs.msg import Clock
 
 from permfusion_ros.msg import LocalEstimate
@@ -22,10 +22,6 @@ from permfusion_ros.sim.simulation import simulate
 PERIOD = 50_000_000
 HOUR = 3600 * 10**9
 TODAY = 1_700_000_000 * 10**9
-# A prelude: SIGUSR1 keeps the node's own thread busy until SIGCONT, while DDS goes on receiving.
-BUSY = """from signal import *
-pthread_sigmask(SIG_BLOCK, [SIGCONT])
-signal(SIGUSR1, lambda *_: sigwait([SIGCONT]))"""
 
 
 def shifted(steps, by):
