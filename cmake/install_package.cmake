@@ -20,7 +20,7 @@ function(install_executable name entry_module entry_arguments)
   install(PROGRAMS "${program}" DESTINATION lib/${PROJECT_NAME})
 endfunction()
 
-install_executable(permfusion permfusion_ros.cli.main "")
+install_executable(permfusion permfusion_ros.cli.__main__ "")
 set(node_table ${PROJECT_NAME}/nodes/__main__.py)
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${node_table})
 file(STRINGS ${node_table} nodes REGEX "^ +\"[a-z_]+\": ")

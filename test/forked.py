@@ -3,6 +3,8 @@
 A node is then still a process of its own on the real rclpy, but starts at a fifth of the cost.
 """
 
+import ctypes
+import gc
 import multiprocessing
 import os
 import signal
@@ -60,4 +62,11 @@ def _run(code, arguments, log, environment, starting):
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     with starting:
         starting.send(None)
-    exec(code, {"__name__": "__main__"})
+    gc.freeze()
+    try:
+        exec(code, {"__name__": "__main__"})
+    except SystemExit as end:
+        # A fork would end at once, with DDS's shared memory left behind for the next to trip over.
+        gc.collect()
+        sys.stdout.flush()
+        ctypes.PyDLL(None).exit(end.code or 0)

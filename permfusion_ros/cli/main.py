@@ -14,7 +14,7 @@ import math
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from types import FrameType
 from typing import Any, NoReturn
 
@@ -27,6 +27,7 @@ COMMANDS = (
     *("inspect", "analyze", "experiment", "models"),
 )
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_stops: list[int] = []  # the signals that have come
 
 
 class _Stopped(KeyboardInterrupt):
@@ -59,7 +60,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     hold_blas_to_one_thread()
     handlers = {number: signal.signal(number, _stop) for number in STOP_SIGNALS}
     try:
-        return _run(build_parser().parse_args(argv))
+        if argv is None and hasattr(signal, "pthread_sigmask"):
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
+        with _unmasking():
+            return _run(build_parser().parse_args(argv))
     except PermfusionError as error:
         return _fail(str(error))
     except BrokenPipeError:
@@ -76,6 +80,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         if argv is not None:  # called by a program, which goes on
             for number, handler in handlers.items():
                 signal.signal(number, handler)
+
+
+@contextlib.contextmanager
+def _unmasking() -> Iterator[None]:
+    """A library that is interrupted as it loads may raise an error of its own instead."""
+    _stops.clear()
+    try:
+        yield
+    except Exception:
+        if _stops:
+            raise _Stopped(_stops[0]) from None
+        raise
 
 
 def _run(args: argparse.Namespace) -> int:
@@ -117,6 +133,7 @@ def _stop(number: int, _frame: FrameType | None) -> None:
     # A second signal must not cut the cleaning up short.
     for each in STOP_SIGNALS:
         signal.signal(each, signal.SIG_IGN)
+    _stops.append(number)
     raise _Stopped(number)
 
 

@@ -30,8 +30,7 @@ def command(node: str) -> list[str]:
 
 def main(arguments: Sequence[str]) -> int:
     """Runs the node that the first argument names, and returns the exit status."""
-    # Nothing needs cleaning up yet, so Ctrl-C may end the process without a traceback.
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_BLOCK, (signal.SIGINT, signal.SIGTERM))  # until `run_node`
     from permfusion_ros.nodes.running import run_node
 
     if not arguments or arguments[0] not in NODES:

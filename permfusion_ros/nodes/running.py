@@ -13,6 +13,7 @@ import sys
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from permfusion_ros.bindings import require_ros
@@ -37,12 +38,12 @@ def run_node(target: str, arguments: Sequence[str] | None = None) -> int:
     """
     for number in _SIGNALS:
         signal.signal(number, lambda *_: finish())
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
     hold_blas_to_one_thread()
     module, _, name = target.partition(":")
     try:
-        require_ros()
-        factory = getattr(importlib.import_module(module), name)
-        _run(factory, sys.argv[1:] if arguments is None else arguments)
+        if loaded := _load(module):
+            _run(getattr(loaded, name), sys.argv[1:] if arguments is None else arguments)
     except PermfusionError as error:
         print(f"{module.rpartition('.')[2]}: error: {error}", file=sys.stderr)
         return 1
@@ -69,6 +70,17 @@ def call_soon(node: Node, work: Callable[[], None]) -> None:
 
     if node.executor is not None:
         node.executor.create_task(guarded)
+
+
+def _load(module: str) -> ModuleType | None:
+    """None if the process is to end already. Ctrl-C also ends a first build of the bindings."""
+    try:
+        require_ros()
+        loaded = importlib.import_module(module) if _endings.empty() else None
+    except PermfusionError:
+        if _endings.empty():
+            raise
+    return loaded if _endings.empty() else None
 
 
 def _run(factory: Callable[[], Node], arguments: Sequence[str]) -> None:

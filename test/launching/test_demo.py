@@ -18,6 +18,19 @@ from permfusion_ros.msg import FusedEstimate
 
 PERMFUSION = [sys.executable, "-m", "permfusion_ros.cli.main"]
 STEPS = 100
+# Interrupted as a module loads, which turns that into an error as compiled ones do.
+INTERRUPTED = """
+import signal, sys
+class Finder:
+    def find_spec(name, *_):
+        try:
+            if name == 'permfusion_ros.{}':
+                signal.raise_signal(signal.SIGINT)
+        except KeyboardInterrupt:
+            raise ImportError(name) from None
+sys.meta_path.insert(0, Finder)
+from permfusion_ros.{}
+"""
 
 
 def permfusion(*arguments, **options):
@@ -93,6 +106,21 @@ def test_ctrl_c_twice_ends_every_node_with_no_traceback(bench, sign, status):
     assert demo.wait() == status
     assert "Traceback" not in demo.output
     assert not any(node.is_running() for node in nodes)
+
+
+@pytest.mark.parametrize(
+    ("entry", "loading", "status"),
+    [
+        ("nodes.__main__ import main; sys.exit(main(['fusion_node']))", "nodes.running", 0),
+        ("nodes.__main__ import main; sys.exit(main(['fusion_node']))", "nodes.outputs", 0),
+        ("cli.__main__ import main; sys.exit(main())", "cli.common", 130),
+        ("cli.__main__ import main; sys.exit(main())", "cli.demo", 130),
+    ],
+)
+def test_ctrl_c_during_start_up_is_no_error(bench, entry, loading, status):
+    process = bench.run([sys.executable, "-c", INTERRUPTED.format(loading, entry), "demo"])
+    assert process.wait() == status
+    assert process.output in ("", "permfusion: interrupted\n")
 
 
 def test_a_node_that_crashes_ends_the_demo_with_an_error(bench):

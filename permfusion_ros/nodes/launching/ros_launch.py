@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import subprocess
 from dataclasses import MISSING, Field, fields
 from functools import partial
 from typing import Any
@@ -54,7 +55,8 @@ def _actions(context: LaunchContext, kind: type[Rig], ours: LaunchDescription) -
     rig = kind(**values)
     actions: list[Any] = []
     on_exit = partial(_on_exit, actions, _is_launched_alone(context, ours))
-    actions += [_action(rig, process, partial(on_exit, process)) for process in rig.processes()]
+    prefix = None if given.get("launch-prefix") else _holding_ctrl_c()
+    actions += [_action(rig, each, partial(on_exit, each), prefix) for each in rig.processes()]
     return actions
 
 
@@ -76,7 +78,16 @@ def _is_launched_alone(context: LaunchContext, ours: LaunchDescription) -> bool:
     return root is ours
 
 
-def _action(rig: Rig, process: NodeProcess | Command, on_exit: Any) -> Any:
+def _holding_ctrl_c() -> str | None:
+    """A prefix that holds SIGINT back until the node asks for it, if this system's `env` can.
+
+    Python that is interrupted as it starts ends with a traceback, before any code of ours runs.
+    """
+    prefix = "env --block-signal=INT"
+    return None if subprocess.getstatusoutput(f"{prefix} true")[0] else prefix
+
+
+def _action(rig: Rig, process: NodeProcess | Command, on_exit: Any, prefix: str | None) -> Any:
     if isinstance(process, Command):
         return ExecuteProcess(cmd=process.words, output="screen", on_exit=on_exit)
     # With its type stated, launch_ros does not read a text such as a sensor's name as YAML.
@@ -88,6 +99,7 @@ def _action(rig: Rig, process: NodeProcess | Command, on_exit: Any) -> Any:
         package="permfusion_ros",
         executable=process.executable,
         name=process.name,
+        prefix=prefix,
         namespace=rig.namespace or None,
         parameters=[parameters, *filter(None, [rig.params_file])],
         remappings=list(process.remappings.items()),
