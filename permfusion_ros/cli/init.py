@@ -14,6 +14,7 @@ from permfusion_ros.cli.common import (
     Warnings,
     add_command,
     add_force,
+    add_time_column,
     printable,
     progress,
     table,
@@ -51,6 +52,7 @@ def add_parser(subparsers: Subparsers) -> None:
     )
     add("--beacons", metavar="CSV", type=Path, help="the places of the anchors or landmarks")
     add_force(parser)
+    add_time_column(parser)
 
 
 def run(args: argparse.Namespace) -> Outcome:

@@ -1,15 +1,20 @@
 """The launch files under upstream's `ros2 launch`, alone and inside a robot's own."""
 
 import os
+import re
 import shutil
 import signal
+import time
 from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
+from nav_msgs.msg import Odometry
 from ros_harness import Bench
 from ros_nodes import Watch, stamps
+from sensor_msgs.msg import NavSatFix
 
 from permfusion_ros.cli.main import main
 from permfusion_ros.formats.model_file import load_model
@@ -156,3 +161,34 @@ def test_rosbag2_plays_readings_to_their_last_step(bench, launch, tmp_path):
     bench.wait(lambda: not launched.running and len(fused) >= 10, "the last step")
     assert launched.wait() == 0 and "rosbag2_player" in launched.output
     assert stamps(fused[:10]) == [step * 10**8 for step in range(1, 11)]
+
+
+def test_the_manuals_two_filters_share_no_topic_and_keep_tf_in_their_namespace(
+    bench, launch, tmp_path
+):
+    tf2_msgs = pytest.importorskip("tf2_msgs.msg", reason="tf2_msgs has no wheel")
+    page = (Path(__file__).parents[2] / "docs/robot-localization.md").read_text()
+    (text,) = re.findall(r"```xml\n(.*?)```", page, re.DOTALL)
+    for name, model in zip(
+        ("local", "global"), re.findall(r"```yaml\n(.*?)```", page, re.DOTALL), strict=True
+    ):
+        (tmp_path / f"{name}.yaml").write_text(model)
+    (tmp_path / "two.launch.xml").write_text(text)
+    wheels, fixes = bench.publisher(Odometry, "odom"), bench.publisher(NavSatFix, "gps/fix")
+    heard = {name: bench.listen(Odometry, f"odometry/{name}") for name in ("local", "global")}
+    tf, watch = bench.listen(tf2_msgs.TFMessage, "tf"), Watch(bench, "ekf_map")
+    launched = launch(f"{tmp_path}/two.launch.xml config:={tmp_path} namespace_tf:=true")
+    fix = NavSatFix(latitude=48.0, longitude=11.0)
+    fix.status.status = 0
+
+    def links():
+        wheels.publish(Odometry())
+        fixes.publish(fix)
+        time.sleep(0.02)
+        return {(t.header.frame_id, t.child_frame_id) for each in tf for t in each.transforms}
+
+    bench.wait(lambda: len(links()) > 1 and all(heard.values()) and watch.statuses)
+    assert links() == {("map", "odom"), ("odom", "base_link")}
+    assert [{m.header.frame_id for m in each} for each in heard.values()] == [{"odom"}, {"map"}]
+    assert bench.node.count_publishers(f"{bench.namespace}/ekf_map/fused") == 1
+    assert not re.search("also publishes|another node broadcasts", launched.output)
