@@ -200,7 +200,7 @@ class TfLink:
         if self._source != "/tf":
             return (
                 f"{link} is made from {self._source}, but nobody broadcasts {self._odom} to "
-                f"{self._robot} on /tf, which Nav2 and RViz need too"
+                f"{self._robot} on /tf at the step's time, which Nav2 and RViz need too"
             )
         return unknown and f"{link} is on /tf, but the robot's {unknown} is not known yet"
 

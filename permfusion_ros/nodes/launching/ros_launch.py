@@ -100,6 +100,7 @@ def _action(rig: Rig, process: NodeProcess | Command, on_exit: Any, prefix: str 
         executable=process.executable,
         name=process.name,
         prefix=prefix,
+        exec_name=process.executable,  # or the log would have the prefix's
         namespace=rig.namespace or None,
         parameters=[parameters, *filter(None, [rig.params_file])],
         remappings=list(process.remappings.items()),
