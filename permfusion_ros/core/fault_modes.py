@@ -16,9 +16,11 @@ from permfusion_ros.core.linalg import Array
 SOUND, SHIFTED, DRIFTING = 0, 1, 2  # b is zero; constant; second-order Gauss-Markov
 DRIFT_DEVIATIONS = np.array([1.0, 6.0, 24.0, 96.0, 384.0, 1536.0])
 DRIFT_TIMES = np.array([30.0, 10.0, 10.0, 10.0, 10.0, 10.0])  # seconds
+ONSET_TIME = 0.3  # seconds in which an abrupt drift is taken to have made its first residual
 LAST_DRIFT = DRIFTING + len(DRIFT_TIMES) - 1
 WILD = LAST_DRIFT + 1  # every value is an outlier
 FROZEN = WILD + 1  # every value repeats the last exactly
+MOVED = FROZEN + 1  # a landmark is elsewhere, or is a stranger; b is its place in the world
 
 
 class Rates(NamedTuple):
@@ -60,8 +62,8 @@ def widening(residuals: Array, variances: Array) -> Array:
 
 def offset_transitions(seconds: float) -> tuple[Array, Array]:
     """By mode, F and Q of (b, its rate). A drift is critically damped, and stationary."""
-    F, Q = np.zeros((2, FROZEN + 1, 2, 2))
-    F[SHIFTED, 0, 0] = 1
+    F, Q = np.zeros((2, MOVED + 1, 2, 2))
+    F[[SHIFTED, WILD, FROZEN, MOVED], 0, 0] = 1
     drifts, pole = slice(DRIFTING, WILD), 1 / DRIFT_TIMES
     u = pole * seconds
     step = np.exp(-u) * np.array([[1 + u, seconds + 0 * u], [-pole * u, 1 - u]])

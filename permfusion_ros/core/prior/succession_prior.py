@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from permfusion_ros.core.naming.result import likeliest
 from permfusion_ros.core.paper.stepwise import StepwiseEM
 from permfusion_ros.core.prior.order_prior import PriorSnapshot
 from permfusion_ros.core.rig.model import Model
+
+MAX_ORDERED = 256  # senders of one feed; the order of more is not learned
 
 # The share of a sender's successors that is left to chance, however regular the order has been:
 # a reading can always be lost, or a landmark come into view.
@@ -29,9 +32,11 @@ class SuccessionPrior(StepwiseEM):
     places = None
 
     def __init__(self, model: Model, learn: bool, batch_size: int, forgetting: float) -> None:
-        self._names = tuple(sender.name for sender in model.senders)
-        feeds = [feed.senders for feed in model.feeds if len(feed.senders) > 1]
-        pairs = [(first, second) for feed in feeds for first in feed for second in feed]
+        feeds = [feed.senders for feed in model.feeds if len(feed.senders) <= MAX_ORDERED]
+        places = {sender: i for i, sender in enumerate(sorted(chain.from_iterable(feeds)))}
+        self._names = tuple(model.senders[sender].name for sender in places)
+        feeds = [feed for feed in feeds if len(feed) > 1]
+        pairs = [(places[one], places[other]) for feed in feeds for one in feed for other in feed]
         self._pairs = np.array(pairs, dtype=np.intp).reshape(-1, 2)
         ends = np.cumsum([len(feed) ** 2 for feed in feeds]).tolist()
         self._spans = {

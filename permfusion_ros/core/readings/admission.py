@@ -7,8 +7,7 @@ import math
 import numpy as np
 
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.core.readings.histories.belief import INFERRED, Entry
-from permfusion_ros.core.readings.reading import Missing, Reading
+from permfusion_ros.core.readings.reading import INFERRED, Entry, Missing, Reading
 from permfusion_ros.core.rig.model import Model
 
 _LARGEST = 1e12  # no sensor reads more, and the squares of such a value can still be added

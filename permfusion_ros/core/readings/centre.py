@@ -18,8 +18,16 @@ from permfusion_ros.core.readings.account.ledger import Ledger
 from permfusion_ros.core.readings.admission import Admitter
 from permfusion_ros.core.readings.clock import Admission, Clock
 from permfusion_ros.core.readings.fuser import ReadingFuser
-from permfusion_ros.core.readings.histories.belief import Entry
-from permfusion_ros.core.readings.reading import EMPTY, READING_CAUSES, SECOND, Reading, record
+from permfusion_ros.core.readings.mixture.channels import LARGE_MAP
+from permfusion_ros.core.readings.mixture.summary import POSSIBLE, SURE, SenderFault
+from permfusion_ros.core.readings.reading import (
+    EMPTY,
+    READING_CAUSES,
+    SECOND,
+    Entry,
+    Reading,
+    record,
+)
 from permfusion_ros.core.rig.grid import StepGrid
 from permfusion_ros.core.step import FusedStep
 
@@ -51,7 +59,7 @@ class ReadingCentre:
         self.fuser = fuser
         model = fuser.model
         self.counts = Counts(dropped=dict.fromkeys(READING_CAUSES, 0))
-        self._ledger = Ledger(model, self.counts)
+        self._ledger = Ledger(fuser, self.counts)
         self.health = ReadingHealth(fuser, self._ledger, self.lateness)
         self._admitter = Admitter(model)
         self._keep = round(self.lateness * SECOND)
@@ -163,6 +171,30 @@ class ReadingCentre:
             if sensor.calibrate
         }
 
+    def faults(self) -> dict[str, SenderFault]:
+        """By sender, the probability of a fault and the offset. On a large map, if it has one."""
+        model, found = self.fuser.model, self.fuser.faults()
+        few = len(model.senders) <= LARGE_MAP
+        return {
+            model.senders[number].name: found.get(number)
+            or SenderFault(0.0, np.zeros(len(model.senders[number].sensor.C)), "sound")
+            for number in (range(len(model.senders)) if few else sorted(found))
+        }
+
+    def survey(self) -> dict[str, tuple[Array, Array]]:
+        """By beacon of a sensor with `survey`, its estimated place and the deviations of that."""
+        layout, found = self.fuser.layout, {}
+        if layout.surveyed:
+            (values, deviations), axes = self.fuser.calibration(), len(layout.space.position)
+            for sensor, first in layout.surveyed.items():
+                senders = [each for each in layout.model.senders if each.sensor is sensor]
+                for number, (sender, place) in enumerate(
+                    zip(senders, layout.places[sensor], strict=True)
+                ):
+                    own = slice(first + axes * number, first + axes * (number + 1))
+                    found[sender.name] = place[:axes] + values[own], deviations[own]
+        return found
+
     def swapped(self) -> dict[str, str]:
         """For each label that is surely wrong, whose readings it really carries."""
         return self.health.swaps.swapped()
@@ -173,7 +205,7 @@ class ReadingCentre:
         if self._move:
             self.fuser.move(*self._move)
             self._move = None
-        self._go_to(self._step_after(stamp))
+        self._go_to(self._grid.step_after(stamp))
 
     def _follow(self, admission: Admission) -> list[FusedStep]:
         steps = []
@@ -204,12 +236,7 @@ class ReadingCentre:
         self.counts.restarts += 1
         self._restarted = True
         self.health.forget()
-        self._go_to(self._step_after(stamp))
-
-    def _step_after(self, stamp: int) -> int:
-        """The first step that is not before a stamp."""
-        step = self._grid.step(stamp)
-        return step + (self._grid.stamp(step) < stamp)
+        self._go_to(self._grid.step_after(stamp))
 
     def _go_to(self, step: int) -> None:
         self._step, self._due = step, self._grid.stamp(step)
@@ -218,12 +245,15 @@ class ReadingCentre:
         """The steps up to the one that these readings end in."""
         if not entries:
             return []
-        last = self._grid.stamp(self._step_after(entries[-1].stamp))
+        last = self._grid.stamp(self._grid.step_after(entries[-1].stamp))
         return self._steps_until(max(last, self._due))
 
     def _steps_until(self, stamp: int) -> list[FusedStep]:
         steps = []
-        if stamp - self._due > _LEAP and (last := self._step_after(stamp + 1) - 1) > self._step + 2:
+        if (
+            stamp - self._due > _LEAP
+            and (last := self._grid.step_after(stamp + 1) - 1) > self._step + 2
+        ):
             near = self._due + _LEAP // 2
             steps = self._steps_with([e for e in self.fuser.waiting if e.stamp < min(near, stamp)])
             self.fuser.restart(self._grid.stamp(last), keep_state=True)
@@ -235,18 +265,24 @@ class ReadingCentre:
     def _fuse(self, until: int) -> None:
         self.fuser.fuse(until, self._keep, self._ledger.note)
 
+    def _disputed(self) -> tuple[str, ...]:
+        """The senders that are faulty in some likely hypotheses, and sound in others."""
+        chances = sorted(self.fuser.faulty().items())
+        return tuple([self.fuser.names[sender] for sender, p in chances if POSSIBLE < p < SURE])
+
     def _next_step(self) -> FusedStep:
         fuser, stamp = self.fuser, self._due
         self._fuse(stamp)
-        entries, naming = fuser.senders.take()
+        entries, senders, names, naming = fuser.senders.take()
         rows, tags = _NO_ROWS, _NO_TAGS
         if entries:
-            self._ledger.name(entries, naming, fuser.unnamed_liar())
+            self._ledger.name(entries, senders)
             rows, tags = _rows(entries), tuple([entry.tag for entry in entries])
-        whereabouts, misfit = fuser.whereabouts(), self._ledger.take_misfit()
-        state, covariance = fuser.estimate(stamp)
-        verdict = bool(whereabouts), self._ledger.left_out(stamp), fuser.disputed()
-        result = Result(state, covariance, fuser.names, naming, misfit or 0.0, *verdict)
+        misfit = self._ledger.take_misfit()
+        state, covariance, whereabouts, elsewhere = fuser.estimate(stamp)
+        disputed = self._disputed() if elsewhere > POSSIBLE else ()
+        verdict = bool(whereabouts), self._ledger.left_out(stamp), disputed
+        result = Result(state, covariance, names, naming, misfit or 0.0, *verdict)
         step = record(
             FusedStep, (stamp, result, rows, tags, None, 1, self._restarted, fuser.method)
         )

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from permfusion_ros.core.readings.histories.belief import Entry
-from permfusion_ros.core.readings.reading import SECOND
+from permfusion_ros.core.readings.reading import SECOND, Entry
 
 _LEAST_TOLERANCE = SECOND  # by which a stamp may differ from the clock, and still be on it
 _FOLLOWERS = 3  # stamps that must agree before time is taken to have jumped

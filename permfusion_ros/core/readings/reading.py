@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.rig.sensors import MAX_DETECTIONS
 
 SECOND = 10**9  # nanoseconds
+INFERRED = -1  # in place of the sender of a reading that names none
+STAMP = attrgetter("stamp")  # by which a log of entries is sorted
 
 # `record(Kind, fields)` makes a named tuple in a third of the time that `Kind(*fields)` takes.
 record = tuple.__new__
@@ -55,3 +59,21 @@ class Reading(NamedTuple):
     def is_empty_set(self) -> bool:
         """Whether it stands for a message with no detection."""
         return isinstance(self.values, Missing) and self.values.cause == EMPTY
+
+
+@dataclass(slots=True, eq=False)
+class Entry:
+    """A checked reading, waiting for its step or kept to be fused again."""
+
+    stamp: int
+    feed: int
+    sender: int  # as labelled, or INFERRED
+    values: list[float]
+    variances: list[float] | None
+    tag: object
+    serial: int = 0  # its place in the order of arrival
+    before: Any = None  # what was believed before it, if that is kept
+    repeats: list[float] | None = None  # by value that repeats exactly, how likely that was; or 0
+    heard: bool = False  # it has been fused once
+    weighed: bool = False  # it has been fused once with the fault modes
+    reported: bool = False  # its inferred sender has been published

@@ -20,6 +20,11 @@ class StepGrid:
         """The step nearest to a stamp."""
         return (2 * stamp * self._bottom + self._top) // (2 * self._top)
 
+    def step_after(self, stamp: int) -> int:
+        """The first step that is not before a stamp."""
+        step = self.step(stamp)
+        return step + (self.stamp(step) < stamp)
+
     def stamp(self, step: int) -> int:
         """A step's own time."""
         return (2 * step * self._top + self._bottom) // (2 * self._bottom)

@@ -7,7 +7,7 @@ import pytest
 from reading_rigs import FIELD, MOTION, START, THREE, model_of
 
 from permfusion_ros.core.readings.models.layout import Layout
-from permfusion_ros.core.readings.models.measurement import Candidates, Measurement, measured
+from permfusion_ros.core.readings.models.measurement import Measurement, measured
 from permfusion_ros.core.readings.models.motion import motion_of, moved
 from permfusion_ros.core.rig.dynamics import discretise
 
@@ -28,6 +28,19 @@ states: [angle, rate]
 continuous: {A: [[0, 1], [-9.81, -0.2]], Q: [0, 0.5]}
 sensors: [{name: encoder, measures: angle, std: 0.01}]
 """
+SPACE = "period: 0.1\nmotion: {type: constant_velocity, dimensions: 3, noise: 1}\n"
+MOUNT = "mount: [0.5, -0.2, 0.7], calibrate: {gain: 0.1, bias: 0.1}"
+LASTING = "beacons: {a: [1, 14, 2], b: [7, 2, -1]}, survey: 0.5, correlated: {std: 0.2, time: 9}"
+SENSORS = {
+    f"{kind} {measures}": (motion, f"sensors: [{{name: s, measures: {measures}, std: 1, {more}}}]")
+    for kind, motion, measures, more in [
+        ("planar", MOTION, "[x, y, yaw, vx, vy, vyaw]", MOUNT),
+        ("planar", MOTION, "[vel_east, vel_north]", MOUNT),
+        ("planar", MOTION, "[range, bearing]", f"{MOUNT}, {LASTING}"),
+        ("planar", MOTION, "[forward, left, up]", f"{MOUNT}, {LASTING}"),
+        ("spatial", SPACE, "[range]", LASTING),
+    ]
+}
 
 
 def slopes(function, x):
@@ -75,11 +88,17 @@ def test_a_mounted_sensor_reads_from_its_own_place_and_heading():
     assert measured(MOUNTED, MOUNTED.senders[0], state) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("senders", [slice(0, 1), slice(1, None)], ids=["pose", "beacons"])
-def test_measurements_have_their_jacobians(senders):
-    layout = Layout(MOUNTED)
-    measurements = {sensor: Measurement(layout, sensor) for sensor in MOUNTED.sensors}
-    candidates = Candidates(measurements, MOUNTED.senders[senders])
-    x, P = layout.mean + 0.2, np.zeros((1, layout.size, layout.size))
-    numeric = slopes(lambda at: candidates.linearise(at[None], P).values[0], x)
-    assert candidates.linearise(x[None], P).jacobian[0] == pytest.approx(numeric, abs=1e-6)
+@pytest.mark.parametrize("sensor", SENSORS)
+def test_measurements_have_their_jacobians(sensor):
+    model = model_of(*SENSORS[sensor])
+    layout = Layout(model)
+    measurement = Measurement(layout, model.sensors[0])
+    numbers = np.arange(len(measurement.places))[None]
+    x = layout.mean + np.random.default_rng(0).uniform(0.2, 0.7, layout.size)
+    P = np.zeros((1, layout.size, layout.size))
+
+    def linearised(at):
+        return measurement.linearise(at[None], P, numbers, measurement.places[numbers])
+
+    numeric = slopes(lambda at: linearised(at).values[0], x)
+    assert linearised(x).jacobian[0] == pytest.approx(numeric, abs=1e-6)

@@ -10,6 +10,7 @@ from permfusion_ros.core.phrases import listed
 from permfusion_ros.core.readings.account.ledger import Ledger
 from permfusion_ros.core.readings.account.swaps import Swaps
 from permfusion_ros.core.readings.fuser import ReadingFuser
+from permfusion_ros.core.readings.mixture.summary import SURE
 from permfusion_ros.core.readings.reading import SECOND
 from permfusion_ros.core.step import FusedStep
 
@@ -28,6 +29,7 @@ _WHEREABOUTS = {
         "lost: too many of the things in view are no landmark, so the position may be anywhere; "
         "a pose on set_pose would mend it"
     ),
+    "unheaded": "the heading is not known: it needs a `start`, a compass, or some metres of motion",
     "twinned": (
         "lost: the beacons look the same from several places, and no reading says which is "
         "which; give a `start`, or a pose on set_pose"
@@ -77,7 +79,7 @@ class ReadingHealth:
             self._misfit_sum += misfit
             self.misfit += (misfit - self.misfit) / min(self._fitted, self._memory)
         if self._model.interchangeable:
-            self.swaps.note(step.stamp, self._fuser.theories[0].belief.histories)
+            self.swaps.note(step.stamp, self._fuser.belief.main)
 
     def forget(self) -> None:
         """The next step has nothing to do with the last."""
@@ -95,6 +97,8 @@ class ReadingHealth:
             yield "disputed", f"{_DISAGREEMENT}: {listed(self._disputed)}"
         if self._left_out:
             yield "left_out", f"left out, as the others contradict it: {listed(self._left_out)}"
+        if self._fuser.slipping() >= SURE:
+            yield "slip", "the rig does not move as its rate sensors and its motion's noise say"
         heard = self._ledger.last_heard
         if unheard := [
             n for n in self._model.names if self._stamp - heard.get(n, self._first) > _QUIET

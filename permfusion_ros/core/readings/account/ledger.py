@@ -5,16 +5,15 @@ from __future__ import annotations
 from collections import Counter
 
 from permfusion_ros.core.counts import Counts
-from permfusion_ros.core.naming.result import Naming
-from permfusion_ros.core.readings.account.absence import Absence
+from permfusion_ros.core.kalman import gate
 from permfusion_ros.core.readings.account.own_scatter import OwnScatter
-from permfusion_ros.core.readings.disputes.jury import Verdict
-from permfusion_ros.core.readings.histories.belief import INFERRED, Entry
-from permfusion_ros.core.readings.histories.kalman import Evidence, gate
-from permfusion_ros.core.readings.reading import READING_CAUSES, SECOND
-from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.readings.fuser import ReadingFuser
+from permfusion_ros.core.readings.mixture.single import Outcome
+from permfusion_ros.core.readings.mixture.summary import SURE
+from permfusion_ros.core.readings.reading import INFERRED, READING_CAUSES, SECOND, Entry
 
 _RECENT = 5 * SECOND
+_WILD = 1e-5  # a rarer innovation counts in the misfit as one that rare
 _MOST_UNKNOWN_IDS = 8  # that are remembered, to be shown
 
 
@@ -24,8 +23,8 @@ class Ledger:
     One that is nobody's counts for the first of the sensors that share its input.
     """
 
-    def __init__(self, model: Model, counts: Counts) -> None:
-        self.counts = counts
+    def __init__(self, fuser: ReadingFuser, counts: Counts) -> None:
+        self.counts, self._fuser, model = counts, fuser, fuser.model
         self._fates = {
             sensor.name: dict.fromkeys(("fused", *READING_CAUSES), 0) for sensor in model.sensors
         }
@@ -38,11 +37,6 @@ class Ledger:
         self._of_sender = [sender.sensor.name for sender in model.senders]
         self._of_feed = [feed.name for feed in model.feeds]
         self._last_left_out: dict[int, int] = {}  # by sender that is out now, a stamp
-        self._absences = {
-            number: Absence(feed.senders)
-            for number, feed in enumerate(model.feeds)
-            if any(sensor.beacons for sensor in feed.sensors)
-        }
         self._squares, self._freedom = 0.0, 0
 
     @property
@@ -64,49 +58,26 @@ class Ledger:
         if cause == "unknown_id" and len(self.unknown_ids) < _MOST_UNKNOWN_IDS:
             self.unknown_ids[str(entry.tag)] = sensor
 
-    def note(self, entry: Entry, verdict: Verdict) -> None:
+    def note(self, entry: Entry, outcome: Outcome) -> None:
         """A reading has been heard. The fate of one whose sender is inferred waits for `name`."""
-        outcome, sender, freedom = verdict.outcome, entry.sender, len(entry.values)
+        sender, freedom = outcome.sender, len(entry.values)
         self.log_likelihood += outcome.log_likelihood
-        square = outcome.square
-        if isinstance(outcome, Evidence):
-            sensor, standing = self._of_sender[sender], verdict.theories[0].standings[sender]
-            square *= standing.noise
-            if standing.out is None:
-                self.scatters[sensor].weigh(square, outcome.white, outcome.shares)
-            if verdict.fused:
-                self._fuse(entry, sender)
-            elif standing.out is None and not outcome.fits:
-                self.last_heard[sensor] = entry.stamp
-                self.drop(entry, "nobody")
-            else:
-                self._leave_out(entry, sender)
-        elif verdict.fused:
-            self.scatters[self._of_sender[outcome.sender]].add(square, freedom)
-        if verdict.fused:
-            most = gate(freedom)
-            self._squares += square if square < most else most
+        faulty = self._fuser.faulty().get(sender, 0.0) >= SURE
+        if not faulty and outcome.doubt < 0.5:
+            self.scatters[self._of_sender[sender]].weigh(outcome)
+        if not faulty and outcome.nobody < 0.5:
+            self._squares += min(outcome.nis, gate(freedom, _WILD))
             self._freedom += freedom
+        if entry.sender != INFERRED:
+            self._settle(entry, sender if faulty or outcome.nobody < 0.5 else None, faulty)
 
-    def name(self, entries: list[Entry], naming: Naming, liars: list[int]) -> None:
-        """These readings' senders have been published.
-
-        `liars` are those of which one lies. It is left out if it can be named.
-        """
-        nobody = len(self._names)
-        senders, pairs = naming.orders[naming.choice].tolist(), naming.by_pair(nobody + 1)
-        for entry, sender, shares in zip(entries, senders, pairs, strict=True):
-            absence = self._absences.get(entry.feed)
-            absent = absence.note(shares) if absence else None
-            if [sender] == liars:
-                self._leave_out(entry, sender)
-            elif sender != nobody:  # an absent one's may be another's, or agree by chance
-                self._fuse(entry, sender, returns=sender != absent)
-            elif absent is not None:
-                self._leave_out(entry, absent)
-            else:
-                self.last_heard[self._of_feed[entry.feed]] = entry.stamp
-                self.drop(entry, "nobody")
+    def name(self, entries: list[Entry], senders: list[int]) -> None:
+        """These readings' senders have been published."""
+        nobody, faulty = len(self._names), self._fuser.faulty()
+        for entry, sender in zip(entries, senders, strict=True):
+            self._settle(
+                entry, None if sender == nobody else sender, faulty.get(sender, 0.0) >= SURE
+            )
 
     def left_out(self, stamp: int) -> tuple[str, ...]:
         """The senders whose latest reading, not long before this stamp, was left out."""
@@ -128,19 +99,21 @@ class Ledger:
             name: {"readings": sum(fates.values())} | fates for name, fates in self._fates.items()
         }
 
-    def _leave_out(self, entry: Entry, sender: int) -> None:
-        sensor = self._of_sender[sender]
-        self.last_heard[sensor] = self._last_left_out[sender] = entry.stamp
-        self.counts.dropped["contradicted"] += 1
-        self._fates[sensor]["contradicted"] += 1
-        self.counts.left_out[self._names[sender]] += 1
-
-    def _fuse(self, entry: Entry, sender: int, returns: bool = True) -> None:
+    def _settle(self, entry: Entry, sender: int | None, faulty: bool) -> None:
+        if sender is None:
+            self.last_heard[self._sensor(entry.feed, entry.sender)] = entry.stamp
+            self.drop(entry, "nobody")
+            return
         sensor = self._of_sender[sender]
         self.last_heard[sensor] = entry.stamp
-        self.counts.fused += 1
-        self._fates[sensor]["fused"] += 1
-        if self._last_left_out and returns:
+        if faulty:
+            self._last_left_out[sender] = entry.stamp
+            self.counts.dropped["contradicted"] += 1
+            self._fates[sensor]["contradicted"] += 1
+            self.counts.left_out[self._names[sender]] += 1
+        else:
+            self.counts.fused += 1
+            self._fates[sensor]["fused"] += 1
             self._last_left_out.pop(sender, None)
 
     def _sensor(self, feed: int, sender: int) -> str:

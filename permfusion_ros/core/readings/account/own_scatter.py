@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from permfusion_ros.core.readings.mixture.single import Outcome
 from permfusion_ros.core.rig.scatter import Scatter
 
 _MEMORY = 40  # readings
@@ -24,15 +25,21 @@ class OwnScatter(Scatter):
         self._level = 1.0  # the mean square for each value
         self._square = self._steps = 0.0  # of `white`, and of its changes
 
-    def weigh(self, square: float, white: list[float], shares: list[float]) -> None:
-        """Like `add`, with the whitened innovation and the state's part of each one's variance."""
+    def weigh(self, outcome: Outcome) -> None:
+        """Like `add`, for a reading's innovations as they would be with the stated noise."""
+        white, shares, square = [], [], 0.0  # shares: the state's part of each variance
+        for miss, own, stated in zip(
+            outcome.residuals, outcome.predicted, outcome.noises, strict=True
+        ):
+            white.append(z := miss / math.sqrt(own + stated))
+            shares.append(own / (own + stated))
+            square += z * z
         freedom, last, self._last = len(white), self._last, white
         if shares[0] > _MOSTLY_MOTION and min(shares) > _MOSTLY_MOTION:
             # The mean squared step between successive ones is 2 (1 - their correlation) squares.
-            own = math.hypot(*white) ** 2
-            steps = math.dist(white, last) ** 2 if last else 2 * own
+            steps = math.dist(white, last) ** 2 if last else 2 * square
             self._steps += (steps - self._steps) / _MEMORY
-            self._square += (own - self._square) / _MEMORY
+            self._square += (square - self._square) / _MEMORY
             self._level += (square / freedom - self._level) / _MEMORY
             if self._level < 1:
                 square = min(square / max(1 - max(shares), 1e-12), freedom)

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from permfusion_ros.core.readings.histories.belief import Histories
-from permfusion_ros.core.readings.histories.labels import Labels
+from permfusion_ros.core.readings.mixture.hypotheses import Hypotheses
+from permfusion_ros.core.readings.mixture.labels import Labels
 from permfusion_ros.core.readings.reading import SECOND
 from permfusion_ros.core.rig.model import Model
 
@@ -35,12 +35,12 @@ class Swaps:
         self._first: int | None = None
         self._stamp = 0
 
-    def note(self, stamp: int, histories: Histories) -> None:
-        """Take the leading belief's histories at a step."""
+    def note(self, stamp: int, hypotheses: Hypotheses) -> None:
+        """Take the mixture's hypotheses at a step."""
         if self._first is not None and stamp < self._stamp + _LOOK:
             return
         self._first, self._stamp = stamp if self._first is None else self._first, stamp
-        self._posterior = self._labels.posterior(histories)
+        self._posterior = self._labels.posterior(hypotheses)
         sure = [(i, j) for i, j in np.argwhere(self._posterior >= _SURE).tolist() if i != j]
         self._since = {pair: self._since.get(pair, stamp) for pair in sure}
         self._past |= {pair: self._posterior.item(pair) for pair in self._claims()}

@@ -1,4 +1,4 @@
-"""The vector that is filtered: the model's states, then the gains and biases to calibrate."""
+"""The vector that is filtered: the model's states, then what is estimated of the sensors."""
 
 from __future__ import annotations
 
@@ -8,15 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.readings.models.spaces import YAW, PlanarSpace, VectorSpace
 from permfusion_ros.core.rig.model import Model
-from permfusion_ros.core.rig.sensors import Sensor
+from permfusion_ros.core.rig.sensors import MAX_SURVEYED, POINT, SIGHTINGS, WORLD_VELOCITY, Sensor
 
-X, Y, YAW, VX, VY, VYAW = range(6)  # of planar motion
-
-# Deviations that stand for "unknown", yet are small enough to compute with. Planar motion is
-# linearised, so its rates get no more than a fast vehicle has.
-_PLANAR_VAGUENESS = (1e3, 1e3, math.pi / math.sqrt(3), 30.0, 30.0, 2.0)
-_OVER_BEST, _OVER_WORST = 1e4, 1e2  # times a sensor's deviation, in a linear plant
+__all__ = ["YAW", "Layout", "Slots"]
 
 
 class Slots(NamedTuple):
@@ -29,62 +25,94 @@ class Slots(NamedTuple):
 class Layout:
     """`mean` and `variance` are the vector's at the start, and `density` is its process noise.
 
-    It ends in `spare` states that start at zero, and that no motion or sensor touches.
+    After the model's `n` states come each sensor's gains and biases (`slots`), its senders'
+    `correlated` errors, and how far its beacons are from their stated places (`surveyed`).
     """
 
-    def __init__(self, model: Model, spare: int = 0) -> None:
+    def __init__(self, model: Model) -> None:
         assert model.continuous is not None
         self.model = model
+        self.space = space = PlanarSpace(model) if model.planar else VectorSpace(model)
         self.n = n = len(model.states)
-        self.angles = list(model.angles)
-        self.sees = {sensor: _seen(model, sensor) for sensor in model.sensors}
+        self.reads = {sensor: self._read_by(sensor) for sensor in model.sensors}  # by value
+        self.sees = {sensor: frozenset().union(*reads) for sensor, reads in self.reads.items()}
         # Entry (i, j) is true where state j moves state i, directly or through others.
-        drives = (model.continuous.A != 0) | np.eye(n, dtype=bool)
-        if model.planar:
-            drives[:YAW, YAW:] = True
-        self.drives = np.linalg.matrix_power(drives, n)
+        self.drives = np.linalg.matrix_power(space.moves | np.eye(n, dtype=bool), n)
         self.rates = (self.drives & ~np.eye(n, dtype=bool)).any(axis=0)  # they move other states
-        self.rates[self.angles] = False
-        places = np.array([complex(*each.beacon[1:3]) for each in model.senders if each.beacon])
-        self.middle = complex(places.mean()) if len(places) else 0j  # of the beacons' field
-        self.radius = float(np.abs(places - self.middle).max(initial=0.0))
-        self.vagueness = _vagueness(model) ** 2
+        self.rates[space.angles] = False
+        self.places = {  # of each sensor's senders
+            sensor: np.array([beacon[1:] for beacon in sensor.beacons] or [(0.0, 0.0, 0.0)])
+            for sensor in model.sensors
+        }
+        self.middle, self.radius = self._field()
+        self.vagueness = space.vagueness() ** 2
         if self.radius:
             # Nothing crosses its beacons' field in a second. A vaguer speed would lose a known
             # start between two readings.
             self.vagueness[self.rates] = np.minimum(self.vagueness[self.rates], self.radius**2)
 
         mean, variance = self._start()
-        drift = [0.0] * n
+        drift, times = [0.0] * n, [math.inf] * n
 
-        def slot(centre: float, deviation: float, walk: float) -> int | None:
-            if not (deviation or walk):
-                return None
+        def add(centre: float, deviation: float, walk: float = 0.0, time: float = math.inf) -> int:
             mean.append(centre)
             variance.append(deviation**2)
             drift.append(walk**2)
+            times.append(time)
             return len(mean) - 1
 
         self.slots: dict[Sensor, Slots] = {}
+        self.correlated: dict[Sensor, int] = {}  # the first place; by sender, then by value
+        self.surveyed: dict[Sensor, int] = {}  # likewise, by beacon and then by axis
         for sensor in model.sensors:
             gain, bias, walk = sensor.calibrate or np.zeros((3, len(sensor.C)))
             self.slots[sensor] = Slots(
-                tuple(slot(1.0, deviation, 0.0) for deviation in gain),
-                tuple(slot(0.0, *pair) for pair in zip(bias, walk, strict=True)),
+                tuple(add(1.0, deviation) if deviation else None for deviation in gain),
+                tuple(add(0.0, *two) if any(two) else None for two in zip(bias, walk, strict=True)),
             )
-        self.spare = len(mean) + np.arange(spare)
-        for column in (mean, variance, drift):
-            column += [0.0] * spare
+            senders = len(self.places[sensor])
+            if sensor.correlated and senders <= MAX_SURVEYED:  # else it counts as white noise
+                self.correlated[sensor] = len(mean)
+                for deviation in np.tile(sensor.correlated.std, senders):
+                    add(0.0, deviation, time=sensor.correlated.time)
+            if sensor.survey:
+                self.surveyed[sensor] = len(mean)
+                for _ in range(senders * len(space.position)):
+                    add(0.0, sensor.survey)
         self.mean, self.variance, self.size = np.array(mean), np.array(variance), len(mean)
         self.density = np.diag(drift)
         self.density[:n, :n] = model.continuous.Q
+        self.fading = np.flatnonzero(np.isfinite(times))  # first-order Gauss-Markov states
+        self.fading_times = np.array(times)[self.fading]
 
-    def differences(self, vectors: Array, origin: Array) -> Array:
-        """`vectors` less `origin`, with each angle the short way round."""
-        gaps = vectors - origin
-        if self.angles:
-            gaps[..., self.angles] = wrapped(gaps[..., self.angles])
-        return gaps
+    def is_rate(self, states: frozenset[int]) -> bool:
+        """Whether a value that reads these states reads only rates."""
+        return bool(states) and bool(self.rates[list(states)].all())
+
+    def sees_course(self, sensor: Sensor) -> bool:
+        """Whether a sensor tells which way the rig goes in the world."""
+        places = self.sees[sensor].intersection(self.space.position[:2])
+        return bool(places or set(sensor.measures).intersection(WORLD_VELOCITY[:2]))
+
+    def _read_by(self, sensor: Sensor) -> list[frozenset[int]]:
+        space = self.space
+
+        def states(name: str, row: Array) -> list[int]:
+            if name not in (*SIGHTINGS, *POINT) or row.any():
+                return space.reads(name, row)
+            turns = name != "range" and space.heading is not None
+            return [*space.position, *([space.heading or 0] if turns else [])]
+
+        names = sensor.measures or [""] * len(sensor.C)
+        return [frozenset(states(*pair)) for pair in zip(names, sensor.C, strict=True)]
+
+    def _field(self) -> tuple[complex, float]:
+        """The middle of all beacons, and how far from it they reach."""
+        maps = [places for sensor, places in self.places.items() if sensor.beacons]
+        if not maps:
+            return 0j, 0.0
+        places = np.concatenate(maps).dot([1, 1j, 0])
+        return complex(places.mean()), float(np.abs(places - places.mean()).max())
 
     def _start(self) -> tuple[list[float], list[float]]:
         model = self.model
@@ -95,27 +123,7 @@ class Layout:
         # A state that no reading will ever tell of counts from where the rig starts, as odometry
         # does. That cannot be said of one that only drives others, such as a speed.
         told = self.drives[sorted(set().union(*self.sees.values()))].any(axis=0)
+        if self.space.steers and any(map(self.sees_course, model.sensors)):
+            told[self.space.heading] = True
         variance[unknown & ~told & ~self.rates] = 0.0
         return model.start.mean.tolist(), variance.tolist()
-
-
-def wrapped(angle: Array) -> Array:
-    """The same direction, from -π to π."""
-    return (angle + math.pi) % math.tau - math.pi
-
-
-def _seen(model: Model, sensor: Sensor) -> frozenset[int]:
-    """The states that a sensor is there to measure."""
-    states = set(np.flatnonzero(sensor.C.any(axis=0)).tolist())
-    if sensor.beacons:
-        names = ("x", "y", "yaw") if "bearing" in sensor.measures else ("x", "y")
-        states |= {model.states.index(name) for name in names}
-    return frozenset(states)
-
-
-def _vagueness(model: Model) -> Array:
-    if model.planar:
-        return np.array(_PLANAR_VAGUENESS)
-    deviations = np.sqrt(np.concatenate([sensor.R.diagonal() for sensor in model.sensors]))
-    vague = max(_OVER_BEST * deviations.min(), _OVER_WORST * deviations.max())
-    return np.full(len(model.states), vague)

@@ -3,26 +3,28 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from permfusion_ros.core import fault_modes
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.readings.models.layout import VX, VY, VYAW, YAW, Layout, X, Y, wrapped
+from permfusion_ros.core.readings.models.layout import Layout
+from permfusion_ros.core.readings.models.sightings import Sightings
+from permfusion_ros.core.readings.models.spaces import Slopes, Vector, wrapped
 from permfusion_ros.core.rig.model import Model
-from permfusion_ros.core.rig.sensors import Sender, Sensor
+from permfusion_ros.core.rig.sensors import POINT, Sender, Sensor
 
-_NEAREST = 1e-6  # metres; keeps the direction to a beacon defined
+# One reading's value, its derivatives, and the variance that linearising it leaves out.
+Row = tuple[Any, Slopes, Any]
 
-# One reading's value, its derivatives as (place in the vector, slope), and the variance that
-# linearising it leaves out. Each is a float for one history, and an array for several.
-Row = tuple[Any, list[tuple[int, Any]], Any]
+_CLUTTER_SPAN = 50.0  # deviations over which clutter is spread, where geometry sets no bound
 
 
 class Linearised(NamedTuple):
-    """Arrays run over histories, then beacons, then readings."""
+    """Arrays run over hypotheses, then senders, then values."""
 
     values: Array
     jacobian: Array  # with the filtered vector along a last axis
@@ -30,136 +32,122 @@ class Linearised(NamedTuple):
 
 
 class Measurement:
-    """One sensor's readings. Every formula serves floats (`xp` is math) and arrays (NumPy)."""
+    """One sensor's model: a reading is gain * h(x) + bias + its correlated error + white noise.
+
+    Every formula serves floats (`xp` is math) and arrays (NumPy).
+    """
 
     def __init__(self, layout: Layout, sensor: Sensor) -> None:
-        model = layout.model
+        space = layout.space
         self.sensor = sensor
-        self._size = layout.size
-        self._mounted = any(sensor.mount)
-        self._pose = [
-            model.states.index(name) if name in model.states else 0 for name in ("x", "y", "yaw")
-        ]
-        names = sensor.measures or [""] * len(sensor.C)
-        self._formulas = [self._formula(*pair) for pair in zip(names, sensor.C, strict=True)]
+        self.places = layout.places[sensor]
+        self.sightings = Sightings(space, sensor) if sensor.beacons else None
+        self.R = sensor.R
+        self._correlated = layout.correlated.get(sensor)
+        if sensor.correlated and self._correlated is None:
+            self.R = sensor.R + np.diag(sensor.correlated.std**2)
+        self.variances = self.R.diagonal().tolist()
+        self.is_independent = np.array_equal(self.R, np.diag(self.variances))
+        self._surveyed, self._axes = layout.surveyed.get(sensor), len(space.position)
+        self._names = names = sensor.measures or ("",) * len(sensor.C)
+        sighted = self.sightings.formulas if self.sightings else {}
         self.wraps = [
-            _is_angle(row, model.angles) if row.any() else name == "bearing"
+            _is_angle(row, space.angles) if row.any() else name == "bearing"
             for name, row in zip(names, sensor.C, strict=True)
         ]
-        slots = zip(*layout.slots[sensor], strict=True)
-        self._parts = list(zip(self._formulas, slots, self.wraps, strict=True))
+        self.is_rate = [layout.is_rate(states) for states in layout.reads[sensor]]
+        self.is_lone = [
+            rate and not any(states & seen for s, seen in layout.sees.items() if s is not sensor)
+            for rate, states in zip(self.is_rate, layout.reads[sensor], strict=True)
+        ]
+        self._parts: list[tuple[bool, Any, int | None, int | None]] = [
+            (True, sighted[name], gain, bias)
+            if name in sighted and not row.any()
+            else (False, space.formula(sensor, name, row), gain, bias)
+            for name, row, gain, bias in zip(names, sensor.C, *layout.slots[sensor], strict=True)
+        ]
 
-    def rows(self, xp: Any, x: Any, P: Any, beacon: Any) -> list[Row]:
-        """`x[i]` is a state, `P[i, j]` a covariance, and `beacon` has x, y and height."""
-        rows = []
-        for formula, (gain, bias), wraps in self._parts:
-            value, slopes, curvature = formula(xp, x, P, beacon)
+    def rows(self, xp: Any, x: Any, P: Any, beacon: Vector, number: Any = 0) -> list[Row]:
+        """`x[i]` is a state and `P[i, j]` a covariance. `number` is the beacon's, in the sensor."""
+        sightings, surveyed, axes = self.sightings, self._surveyed, self._axes
+        if sightings:
+            if surveyed is not None:
+                surveyed = surveyed + axes * number
+                beacon = [*(beacon[i] + x[surveyed + i] for i in range(axes)), *beacon[axes:]]
+            view, whole = sightings.sight(xp, x, beacon)
+        rows: list[Row] = []
+        for sighted, formula, gain, bias in self._parts:
+            if sightings and sighted:
+                value, gradient, curvature = formula(xp, P, view)
+                slopes = sightings.slopes(gradient, whole)
+                if surveyed is not None:
+                    slopes += [(surveyed + i, gradient[i]) for i in range(axes)]
+            else:
+                (value, slopes), curvature = formula(xp, x), 0.0
             if gain is not None:
-                value = wrapped(value) if wraps else value
-                factor = x[gain]
-                slopes = [(place, slope * factor) for place, slope in slopes]
-                slopes.append((gain, value))
-                value = value * factor
+                value, slopes = self._scaled(len(rows), value, slopes, x[gain], gain, P)
             if bias is not None:
                 value, slopes = value + x[bias], [*slopes, (bias, 1.0)]
+            if self._correlated is not None:
+                place = self._correlated + len(self._parts) * number + len(rows)
+                value, slopes = value + x[place], [*slopes, (place, 1.0)]
             rows.append((value, slopes, curvature))
         return rows
 
-    def linearise(self, x: Array, P: Array, beacons: Array) -> Linearised:
-        """For stacked histories, and `beacons` as the rows x, y and height."""
-        shape = len(x), beacons.shape[-1], len(self._formulas)
-        out = Linearised(np.empty(shape), np.zeros((*shape, self._size)), np.empty(shape))
-        rows = self.rows(np, x.T[:, :, None], P.transpose(1, 2, 0)[..., None], beacons)
+    def linearise(self, x: Array, P: Array, numbers: Array, places: Array) -> Linearised:
+        """For stacked hypotheses and beacons. `numbers` has one row, or one for each hypothesis."""
+        shape = len(x), numbers.shape[1], len(self._parts)
+        out = Linearised(np.empty(shape), np.zeros((*shape, x.shape[1])), np.empty(shape))
+        beacon = places[..., 0], places[..., 1], places[..., 2]
+        rows = self.rows(np, Columns(x), P.transpose(1, 2, 0)[..., None], beacon, numbers)
         for i, (value, slopes, curvature) in enumerate(rows):
             out.values[:, :, i], out.curvature[:, :, i] = value, curvature
             for place, slope in slopes:
-                out.jacobian[:, :, i, place] = slope
+                if isinstance(place, int):
+                    out.jacobian[:, :, i, place] = slope
+                else:
+                    out.jacobian[np.arange(len(x))[:, None], np.arange(shape[1]), i, place] = slope
         return out
 
-    def _formula(self, name: str, row: Array) -> Callable[[Any, Any, Any, Any], Row]:
-        if name and not row.any():
-            return self._range if name == "range" else self._bearing
-        if self._mounted and name != "vyaw":
-            return lambda xp, x, _P, _beacon: self._on_mount(name, xp, x)
-        slopes = [(int(place), float(row[place])) for place in np.flatnonzero(row)]
-        if len(slopes) == 1:
-            ((place, slope),) = slopes
-            return lambda _xp, x, _P, _beacon: (x[place] * slope, slopes, 0.0)
-        return lambda _xp, x, _P, _beacon: (sum(x[i] * c for i, c in slopes), slopes, 0.0)
+    def fault_rates(self, value: int) -> fault_modes.Rates:
+        """How often one of its values changes its mode."""
+        if self.sensor.trusted:
+            return fault_modes.TRUSTED_RATES
+        if self.is_lone[value]:
+            return fault_modes.LONE_RATE_RATES
+        if self._names == ("range",):
+            return fault_modes.RANGE_RATES
+        sighting = self._parts[value][0] or self.is_rate[value]
+        return fault_modes.SIGHTING_RATES if sighting else fault_modes.POSE_RATES
 
-    def _arm(self, xp: Any, yaw: Any) -> tuple[Any, Any]:
-        """From the robot to the sensor, in the world's axes."""
-        ahead, left, _ = self.sensor.mount
-        c, s = xp.cos(yaw), xp.sin(yaw)
-        return c * ahead - s * left, s * ahead + c * left
+    def clutter_spans(self, reach: float) -> list[float]:
+        """For each value, how widely clutter is spread, if the sensor sees as far as `reach`."""
+        spans = {"range": reach, "bearing": math.tau} | dict.fromkeys(POINT[:2], 2 * reach)
+        others = (_CLUTTER_SPAN * np.sqrt(self.R.diagonal())).tolist()
+        return [spans.get(name) or other for name, other in zip(self._names, others, strict=True)]
 
-    def _on_mount(self, name: str, xp: Any, x: Any) -> Row:
-        """The sensor's own pose in the world, or its own speed along its own axes."""
-        ahead, left, turn = self.sensor.mount
-        if name == "yaw":
-            return x[YAW] + turn, [(YAW, 1.0)], 0.0
-        if name in ("x", "y"):
-            east, north = self._arm(xp, x[YAW])
-            if name == "x":
-                return x[X] + east, [(X, 1.0), (YAW, -north)], 0.0
-            return x[Y] + north, [(Y, 1.0), (YAW, east)], 0.0
-        turn += math.pi / 2 * (name == "vy")
-        c, s = math.cos(turn), math.sin(turn)
-        lever = s * ahead - c * left
-        return c * x[VX] + s * x[VY] + lever * x[VYAW], [(VX, c), (VY, s), (VYAW, lever)], 0.0
-
-    def _sight(self, xp: Any, x: Any, beacon: Any) -> tuple[Any, Any, Any, Any]:
-        """From the sensor to the beacon, and `_arm`."""
-        ix, iy, iyaw = self._pose
-        east, north = self._arm(xp, x[iyaw]) if self._mounted else (0.0, 0.0)
-        return beacon[0] - (x[ix] + east), beacon[1] - (x[iy] + north), east, north
-
-    def _range(self, xp: Any, x: Any, P: Any, beacon: Any) -> Row:
-        ix, iy, iyaw = self._pose
-        dx, dy, east, north = self._sight(xp, x, beacon)
-        r = xp.sqrt(dx * dx + dy * dy + (beacon[2] ** 2 + _NEAREST**2))
-        c, s = dx / r, dy / r
-        slopes = [(ix, -c), (iy, -s)]
-        if self._mounted:
-            slopes.append((iyaw, c * north - s * east))
-        # An error e across the line of sight adds e² / 2r, but never more than about e.
-        across = s * s * P[ix, ix] - 2 * c * s * P[ix, iy] + c * c * P[iy, iy]
-        return r, slopes, across * across / (2 * r * r + across)
-
-    def _bearing(self, xp: Any, x: Any, P: Any, beacon: Any) -> Row:
-        ix, iy, iyaw = self._pose
-        dx, dy, east, north = self._sight(xp, x, beacon)
-        square = dx * dx + dy * dy + _NEAREST**2
-        by_yaw = -1.0 - (dx * east + dy * north) / square if self._mounted else -1.0
-        direction = (math.atan2 if xp is math else np.arctan2)(dy, dx)
-        slopes = [(ix, dy / square), (iy, -dx / square), (iyaw, by_yaw)]
-        # The second derivatives are of the size 1 / r².
-        share = (P[ix, ix] + P[iy, iy]) / (2 * square)
-        return direction - (x[iyaw] + self.sensor.mount[2]), slopes, share * share
+    def _scaled(
+        self, i: int, value: Any, slopes: Slopes, factor: Any, gain: int, P: Any
+    ) -> tuple[Any, Slopes]:
+        value = by_gain = wrapped(value) if self.wraps[i] else value
+        if self.is_rate[i]:
+            # A predicted rate near zero is mostly the last reading's noise. Regressing on it would
+            # shrink the gain, so only a rate that is clearly not zero tells of it.
+            state = slopes[0][0]
+            by_gain = value * (value * value > 9 * P[state, state])
+        return value * factor, [*((at, slope * factor) for at, slope in slopes), (gain, by_gain)]
 
 
-class Candidates:
-    """Senders who may have sent one reading, so that they give as many values each."""
+class Columns:
+    """Stacked filtered vectors, read as the formulas read a single one."""
 
-    def __init__(self, measurements: dict[Sensor, Measurement], senders: Sequence[Sender]) -> None:
-        self.senders = senders
-        self.R = np.array([sender.sensor.R for sender in senders])
-        self.wraps = np.array([measurements[sender.sensor].wraps for sender in senders])
-        self.identity = np.eye(self.R.shape[1])
-        self.any_wraps = bool(self.wraps.any())
-        runs: list[tuple[Measurement, list[tuple[float, ...]]]] = []
-        for sender in senders:
-            if not runs or runs[-1][0].sensor is not sender.sensor:
-                runs.append((measurements[sender.sensor], []))
-            runs[-1][1].append(place_of(sender))
-        self._runs = [(measurement, np.array(places).T) for measurement, places in runs]
+    def __init__(self, x: Array) -> None:
+        self._x = x
 
-    def linearise(self, x: Array, P: Array) -> Linearised:
-        """As `Measurement.linearise`, with the senders along the second axis."""
-        parts = [measurement.linearise(x, P, places) for measurement, places in self._runs]
-        if len(parts) == 1:
-            return parts[0]
-        return Linearised(*(np.concatenate(each, axis=1) for each in zip(*parts, strict=True)))
+    def __getitem__(self, place: int | Array) -> Array:
+        if isinstance(place, int):
+            return self._x[:, place : place + 1]
+        return self._x[np.arange(len(self._x))[:, None], place]
 
 
 def place_of(sender: Sender) -> tuple[float, ...]:

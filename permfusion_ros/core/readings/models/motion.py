@@ -1,6 +1,6 @@
 """How the filtered vector moves in any length of time.
 
-Means are stacked as (histories, size), and covariances as (histories, size, size).
+Means are stacked as (hypotheses, size), and covariances as (hypotheses, size, size).
 """
 
 from __future__ import annotations
@@ -15,14 +15,14 @@ from typing import Any
 import numpy as np
 from scipy.linalg.blas import dgemm
 
+from permfusion_ros.core import kalman
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.core.readings.models.layout import VX, VY, VYAW, YAW, Layout, X, Y
+from permfusion_ros.core.readings.models.layout import Layout
+from permfusion_ros.core.readings.models.spaces import VX, VY, VYAW, YAW, X, Y
 from permfusion_ros.core.rig.dynamics import discretise
 from permfusion_ros.core.rig.model import Model
 
-_LONGEST_ARC = 0.25  # seconds over which planar motion is linearised at once
-_MOST_ARCS = 40  # in one prediction; by then it is too vague for the linearisation to matter
-_INSTANT = 1e-3  # seconds
+_MOST_STEPS = 40  # in one prediction; by then it is too vague for the linearisation to matter
 _TERMS = 16  # of a linear plant's series, exact to rounding while |A| t is below _SERIES_REACH
 _SERIES_REACH = 0.4
 
@@ -30,7 +30,7 @@ _pack: Callable[..., None] = struct.Struct("17d").pack_into
 
 
 class _Scratch(threading.local):
-    """Room for one history's features and for their product; then views of its move, F and W."""
+    """Room for one hypothesis's features and for their product; then views of its move, F and W."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         rows, end = np.empty(shape), 1 + shape[1]
@@ -41,7 +41,51 @@ class _Scratch(threading.local):
         return _Scratch, (self.shape,)  # the copy of a view would be none
 
 
-class PlanarMotion:
+class Motion:
+    """A motion model. A new kind gives `step`; the rest has defaults."""
+
+    longest = math.inf  # seconds over which `step` is accurate
+
+    def __init__(self, layout: Layout) -> None:
+        self.slip = _slip_density(layout)  # the process noise that a slip of size 1 adds
+
+    def step(self, x: Array, seconds: float) -> tuple[Array, Array, Array]:
+        """The means `seconds` later, F and Q. The matrices are stacked, or serve all."""
+        raise NotImplementedError
+
+    def steps(self, seconds: float) -> int:
+        """Into how many steps a time is cut."""
+        return min(math.ceil(seconds / self.longest), _MOST_STEPS) or 1
+
+    def predict(self, x: Array, P: Array, seconds: float) -> tuple[Array, Array]:
+        """The means and covariances `seconds` later."""
+        count = self.steps(seconds)
+        for _ in range(count):
+            x, F, Q = self.step(x, seconds / count)
+            P = kalman.predict(P, F, Q)
+        return x, P
+
+
+def _slip_density(layout: Layout) -> Array:
+    """What a rate moves drifts by its best sensor's deviation; an unread rate, by its own noise."""
+    density, moves = np.zeros(layout.size), layout.space.moves
+    told = sorted(set().union(*layout.sees.values()))
+    for rate in np.flatnonzero(layout.rates).tolist():
+        moved = np.flatnonzero(moves[:, rate] & (np.arange(layout.n) != rate))
+        readers = [
+            (sensor.R[i, i], sensor.trusted)
+            for sensor, reads in layout.reads.items()
+            for i, states in enumerate(reads)
+            if rate in states
+        ]
+        if not readers:
+            density[rate] += layout.density[rate, rate]
+        elif layout.drives[np.ix_(told, moved)].any() and not any(sure for _, sure in readers):
+            density[moved] = np.maximum(density[moved], min(readers)[0])
+    return density
+
+
+class PlanarMotion(Motion):
     """Constant speeds in the robot's own frame, with white noise on every state.
 
     With F = I + E the Jacobian of a step of length t and D the root of the noise's density, the
@@ -49,8 +93,11 @@ class PlanarMotion:
     mean's move is linear in a few features of the state, so one product gives them all.
     """
 
+    longest = 0.25
+
     def __init__(self, layout: Layout) -> None:
-        self._size = size = layout.size
+        super().__init__(layout)
+        size = layout.size
         parts = np.zeros((8, size, size))  # of F, by feature
         parts[0] = np.eye(size)
         parts[1, YAW, VYAW] = 1
@@ -81,28 +128,16 @@ class PlanarMotion:
         rows = rows.reshape(-1, *self._shape)
         return x + rows[:, 0], rows[:, self._of_F], rows[:, self._of_W]
 
-    def linearised(self, x: Array, seconds: float) -> tuple[Array, Array, Array]:
-        """One mean `seconds` later, F and Q."""
-        moved, Ft, Wt = self.transition(x[None], seconds)
-        return moved[0], Ft[0].T, Wt[0].T.dot(Wt[0])
+    def step(self, x: Array, seconds: float) -> tuple[Array, Array, Array]:
+        """The means `seconds` later, F and Q."""
+        moved, Ft, Wt = self.transition(x, seconds)
+        return moved, Ft.swapaxes(1, 2), Wt.swapaxes(1, 2) @ Wt
 
-    def rates(self, x: Array) -> Array:
-        """The derivative of one mean's rate of change, by the mean."""
-        return (self.transition(x[None], _INSTANT)[1][0].T - np.eye(self._size)) / _INSTANT
-
-    def predict(
-        self, x: Array, P: Array, seconds: float, is_arc: bool = False
-    ) -> tuple[Array, Array]:
-        """The means and covariances `seconds` later: in one arc, if that is short or asked for."""
-        if seconds > _LONGEST_ARC and not is_arc:
-            arcs = min(math.ceil(seconds / _LONGEST_ARC), _MOST_ARCS)
-            for _ in range(arcs):
-                x, P = self.predict(x, P, seconds / arcs, is_arc=True)
-            return x, P
-        if len(x) > 1:
-            x, Ft, Wt = self.transition(x, seconds)
-            return x, Ft.swapaxes(1, 2) @ P @ Ft + Wt.swapaxes(1, 2) @ Wt
-        # One history is the usual case, and plain numbers are several times quicker.
+    def predict(self, x: Array, P: Array, seconds: float) -> tuple[Array, Array]:
+        """The means and covariances `seconds` later."""
+        if len(x) > 1 or seconds > self.longest:
+            return super().predict(x, P, seconds)
+        # One hypothesis is the usual case, and plain numbers are several times quicker.
         (state,), (room, rows, move, F, W) = x.tolist(), self._scratch.parts
         features = _features(math, state[YAW], state[VX], state[VY], state[VYAW], seconds)
         _, t, c, s, dx, dy, dxt, dyt, _ = features
@@ -126,10 +161,11 @@ def _features(xp: Any, yaw: Any, vx: Any, vy: Any, vyaw: Any, t: Any) -> list[An
     return [1.0, t, c, s, dx, dy, dx * t, dy * t, turn]
 
 
-class LinearMotion:
+class LinearMotion(Motion):
     """dx/dt = A x + w. F and Q are power series in the time, finite for integrators."""
 
     def __init__(self, layout: Layout) -> None:
+        super().__init__(layout)
         assert layout.model.continuous is not None
         A = np.zeros((layout.size, layout.size))
         A[: layout.n, : layout.n] = layout.model.continuous.A
@@ -157,14 +193,10 @@ class LinearMotion:
             pairs[seconds == far] = self.transition(far)
         return pairs[:, 0], pairs[:, 1]
 
-    def linearised(self, x: Array, seconds: float) -> tuple[Array, Array, Array]:
-        """One mean `seconds` later, F and Q."""
+    def step(self, x: Array, seconds: float) -> tuple[Array, Array, Array]:
+        """The means `seconds` later, F and Q."""
         F, Q = self.transition(seconds)
-        return F.dot(x), F, Q
-
-    def rates(self, x: Array) -> Array:
-        """The derivative of one mean's rate of change, by the mean."""
-        return self._A
+        return x.dot(F.T), F, Q
 
     def predict(self, x: Array, P: Array, seconds: float) -> tuple[Array, Array]:
         """The means and covariances `seconds` later."""
@@ -174,7 +206,7 @@ class LinearMotion:
         return x.dot(F.T), moved
 
 
-def motion_of(layout: Layout) -> PlanarMotion | LinearMotion:
+def motion_of(layout: Layout) -> Motion:
     """The model's kind of motion."""
     return PlanarMotion(layout) if layout.model.planar else LinearMotion(layout)
 
@@ -187,6 +219,6 @@ def moved(model: Model, state: Array, seconds: float) -> Array:
 
 
 @lru_cache(maxsize=8)
-def _of_model(model: Model) -> tuple[Layout, PlanarMotion | LinearMotion]:
+def _of_model(model: Model) -> tuple[Layout, Motion]:
     layout = Layout(model)
     return layout, motion_of(layout)

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from permfusion_ros.core.linalg import Array, normalised
-from permfusion_ros.core.readings.histories.belief import Histories
+from permfusion_ros.core.readings.mixture.hypotheses import Hypotheses
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.sensors import Sender
 
@@ -19,7 +19,7 @@ _CHANGE = 1e-6  # that the order changes at a given reading, as when a cable is 
 class Labels:
     """Numbers the labels of all `interchangeable` groups.
 
-    A history decides on a label when it first hears it, so the N! orders are never listed.
+    A hypothesis decides on a label when it first hears it, so the N! orders are never listed.
     """
 
     def __init__(self, model: Model) -> None:
@@ -30,7 +30,7 @@ class Labels:
             for group in model.interchangeable
             for label in group
         }
-        example = {sender.label: sender for sender in senders}
+        example = {sender.label: sender for sender in senders} if self.names else {}
         self.twins = [
             pair
             for group in model.interchangeable
@@ -54,12 +54,16 @@ class Labels:
         }
         return [numbers[self.names[member]] for member in self._groups[labelled.label]]
 
+    def place_in_group(self, label: int) -> int:
+        """Which of its group's `candidates` a label's own sender is."""
+        return label - int(self._groups[self.names[label]].item(0))
+
     def prior(self, labels: Array, sender: int) -> Array:
-        """Histories by `candidates`: the probability that the reading is that one's."""
+        """Hypotheses by `candidates`: the probability that the reading is that one's."""
         label = self._senders[sender].label
         own, group = self.names.index(label), self._groups[label]
         held, carried = labels[:, group], labels[:, own]
-        # An exchange with a twin changes nothing, and would only multiply the histories.
+        # An exchange with a twin changes nothing, and would only multiply the hypotheses.
         known = np.where(group == carried[:, None], 1.0, self._differs[carried][:, group] * _CHANGE)
         if carried.min() >= 0:
             return known
@@ -77,27 +81,27 @@ class Labels:
         return np.where(carried[:, None] < 0, first / np.maximum(totals, 1.0), known)
 
     def assign(self, labels: Array, sender: int, choices: Array) -> None:
-        """In place, give each history's label the candidate of `choices`; past the last is none."""
+        """In place, give each hypothesis's label the candidate of `choices`."""
         label = self._senders[sender].label
         own, group = self.names.index(label), self._groups[label]
         old = labels[:, own].copy()
-        new = np.where(choices < len(group), group.take(choices, mode="clip"), old)
+        new = group[choices]
         np.copyto(labels, old[:, None], where=(labels == new[:, None]) & (labels >= 0))
         labels[:, own] = new
 
-    def posterior(self, histories: Histories) -> Array:
+    def posterior(self, hypotheses: Hypotheses) -> Array:
         """Entry (i, j) is the probability that label i carries the readings of j.
 
         A row sums to less than 1 while nothing says whose readings the label carries.
         """
-        carries = histories.labels[:, :, None] == np.arange(len(self.names))
+        carries = hypotheses.labels[:, :, None] == np.arange(len(self.names))
         for group in {tuple(group) for group in self._groups.values()}:
             members = np.array(group)
             block = carries[:, members[:, None], members]
             unheard, unclaimed = ~block.any(axis=2), ~block.any(axis=1)
             unheard &= unheard.sum(axis=1, keepdims=True) == 1  # the last one follows from the rest
             carries[:, members[:, None], members] |= unheard[:, :, None] & unclaimed[:, None]
-        return np.tensordot(normalised(histories.log_weights), carries, 1)
+        return np.tensordot(normalised(hypotheses.log_weights), carries, 1)
 
 
 def read_alike(first: Sender, second: Sender) -> bool:

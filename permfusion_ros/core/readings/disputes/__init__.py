@@ -1,1 +1,0 @@
-"""Who lies: rival theories, each with its own histories."""

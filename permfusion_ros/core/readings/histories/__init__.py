@@ -1,1 +1,0 @@
-"""Whose is each reading: rival histories, each with its own Kalman filter."""

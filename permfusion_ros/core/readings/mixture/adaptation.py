@@ -1,0 +1,139 @@
+"""What is learned of the sensors while they run, and is the same for every hypothesis."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from permfusion_ros.core import fault_modes
+from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.readings.mixture.channels import Roster
+from permfusion_ros.core.readings.mixture.single import Outcome
+from permfusion_ros.core.readings.models.measurement import Measurement
+from permfusion_ros.core.readings.reading import Entry
+
+_MEMORY = 100  # readings, of the shares
+_FAULT_MEMORY = 30.0  # seconds
+_MOST_DETECTOR_CLUTTER = 0.9  # a detector's map may lack most of what it sees
+_NOISE_LEVELS = np.array([1.0, 1.5, 2.25, 3.4, 5.0]) ** 2  # factors on a stated variance
+_NOISE_RISES, _NOISE_FALLS = 1e-4, 1e-2  # at a reading: to each other level; to the stated one
+_OWN_NOISE = 1 / 3  # of an innovation's variance; with less, it tells little of the noise
+
+
+class FeedStatistics:
+    """How many of a feed's readings are outliers, and how often its senders have been faulty."""
+
+    def __init__(self, detector: bool) -> None:
+        self._most_outliers = _MOST_DETECTOR_CLUTTER if detector else fault_modes.OUTLIERS[1]
+        self._outliers = self._manoeuvres = self._distance = 0.0
+        self._count = self._distances = 0
+        self.faulty = self.drifting = 0.0  # the shares of the time
+
+    @property
+    def outliers(self) -> float:
+        """The share of outliers, or of clutter."""
+        return min(max(self._outliers, fault_modes.OUTLIERS[0]), self._most_outliers)
+
+    @property
+    def manoeuvres(self) -> float:
+        """The share of readings at which a rate has jumped."""
+        return min(max(self._manoeuvres, fault_modes.MANOEUVRES[0]), fault_modes.MANOEUVRES[1])
+
+    @property
+    def reach(self) -> float:
+        """How far the sensor sees: twice the mean distance of what it has seen."""
+        return 2 * self._distance
+
+    def note_distance(self, distance: float) -> None:
+        """A beacon, or clutter, has been seen so far away."""
+        self._distances = min(self._distances + 1, _MEMORY)
+        most = 2 * self.reach if self._distances > 2 else math.inf  # one wild range counts little
+        self._distance += (min(max(distance, 1e-3), most) - self._distance) / self._distances
+
+    def note(self, outcome: Outcome) -> None:
+        """A reading has been fused."""
+        self._count += 1
+        pace = min(self._count + _MEMORY // 5, _MEMORY)
+        self._outliers += (outcome.outlier - self._outliers) / pace
+        self._manoeuvres += (outcome.manoeuvre - self._manoeuvres) / pace
+
+    def note_modes(self, faulty: float, drifting: float, seconds: float) -> None:
+        """For so long, a sender has had a fault, or the least drift, with these probabilities."""
+        pace = min(seconds / _FAULT_MEMORY, 1.0)
+        self.faulty += (faulty - self.faulty) * pace
+        self.drifting += (drifting - self.drifting) * pace
+
+
+class NoiseLevels:
+    """Scales a sender's white noise up, never down: a hidden Markov model over a few levels.
+
+    It sees the differences of successive innovations, from which a lasting error cancels.
+    """
+
+    def __init__(self, roster: Roster) -> None:
+        self._roster = roster
+        self._states: dict[int, tuple[list[float], Array]] = {}  # residuals and probabilities
+        self.scaled: dict[int, list[float]] = {}  # by pool, the factors that are not all 1
+
+    def note(self, outcome: Outcome) -> None:
+        """Learn from a reading that was this sender's."""
+        pool, width = self._roster.pool.item(outcome.sender), len(outcome.residuals)
+        if pool not in self._states:
+            self._states[pool] = outcome.residuals, np.eye(1, len(_NOISE_LEVELS)).repeat(width, 0)
+            return
+        last, chances = self._states[pool]
+        factors = self._roster.noise[pool, :width]
+        stated, others = np.array(outcome.noises), np.array(outcome.predicted)
+        spreads = 2 * (others[:, None] + stated[:, None] * _NOISE_LEVELS)
+        squares = np.subtract(outcome.residuals, last)[:, None] ** 2 / spreads
+        # Student's t with 8 degrees of freedom, so that an outlier or a shift counts little.
+        likelihoods = (1 + squares / 8) ** -4.5 / np.sqrt(spreads)
+        likelihoods[factors * stated < _OWN_NOISE * (others + factors * stated)] = 1
+        chances = chances * (1 - _NOISE_FALLS) + _NOISE_RISES
+        chances[:, 0] += _NOISE_FALLS
+        chances *= likelihoods + 1e-300
+        chances /= chances.sum(axis=1, keepdims=True)
+        self._states[pool] = outcome.residuals, chances
+        factors[:] = _NOISE_LEVELS[chances.argmax(axis=1)]
+        if factors.max() > 1:
+            self.scaled[pool] = factors.tolist()
+        else:
+            self.scaled.pop(pool, None)
+
+
+class Repeats:
+    """How likely one sound sender is to repeat a value exactly, as a quantised or idle one does.
+
+    The chance of a run's next repeat is (1 + n) / (1 / ρ + n) after n of them, where ρ is the
+    share of repeats among its repeats and its noisy changes. A rate of exactly zero is rest.
+    """
+
+    def __init__(self, measurement: Measurement) -> None:
+        width = len(measurement.wraps)
+        self._is_rate = measurement.is_rate
+        self._last, self._steps = [math.nan] * width, [0.0] * width
+        self._runs, self._repeats, self._noisy = [0] * width, [1.0] * width, [1.0] * width
+        self.surprise = 0.0  # minus the log probability of the least likely run so far
+        self._surprises = [0.0] * width
+
+    def note(self, entry: Entry) -> None:
+        """Fill in the reading's `repeats`."""
+        self.surprise, last, self._last = 0.0, self._last, entry.values
+        for i, value in enumerate(entry.values):
+            if step := value - last[i]:
+                self._noisy[i] += step * self._steps[i] < 0  # noise turns back; a ramp does not
+                self._steps[i] = step
+                if run := self._runs[i]:
+                    self._repeats[i] += min(run, _MEMORY // 10)
+                    self._runs[i], self._surprises[i] = 0, 0.0
+                continue
+            entry.repeats = entry.repeats or [0.0] * len(last)
+            if self._is_rate[i] and not value:
+                entry.repeats[i] = 1.0
+                continue
+            run, odds = self._runs[i], min(self._noisy[i] / self._repeats[i], _MEMORY)
+            entry.repeats[i] = chance = (1 + run) / (1 + odds + run)
+            self._runs[i] += 1
+            self._surprises[i] -= math.log(chance)
+            self.surprise = max(self.surprise, self._surprises[i])

@@ -1,0 +1,310 @@
+"""What can happen at a reading: how likely each event is, and what it does to a hypothesis."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from permfusion_ros.core import fault_modes as table
+from permfusion_ros.core.fault_modes import (
+    DRIFTING,
+    FROZEN,
+    LAST_DRIFT,
+    MOVED,
+    SHIFTED,
+    SOUND,
+    WILD,
+)
+from permfusion_ros.core.kalman import LOG_TAU
+from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.readings.mixture.channels import Channel, Residuals
+from permfusion_ros.core.readings.mixture.hypotheses import Hypotheses
+from permfusion_ros.core.readings.models.layout import Layout
+from permfusion_ros.core.readings.reading import Entry
+
+IMPOSSIBLE = -1e4  # a log probability, finite so that sums of them stay numbers
+_LARGEST_WIDENING = 1e8  # times an innovation's variance
+_UNKNOWN_PLACE = 1e4  # square metres
+
+
+class Event:
+    """Those from SHIFT on change a sender's mode."""
+
+    NONE = 0
+    OUTLIER = 1
+    MANOEUVRE = 2
+    SLIP = 3  # begins or grows
+    SLIP_END = 4
+    CARRIED = 5
+    CARRIED_AND_TURNED = 6
+    SHIFT = 7
+    ABRUPT_DRIFT = 8
+    SMALL_DRIFT = 9
+    GROW = 10
+    SHRINK = 11
+    END = 12
+    WILD = 13
+    FREEZE = 14
+    MOVE = 15
+    ALL = range(16)  # plain numbers, since NumPy is slow to take an enumeration
+
+
+class Density:
+    """That of a value, given an event."""
+
+    AS_IT_IS = 0  # under the mode that the sender is in
+    WIDE = 1  # the innovation's, widened by `fault_modes.widening`
+    SOUND = 2  # with no offset
+    SMALL_DRIFT = 3  # with an offset that has just been drawn
+    UNINFORMED = 4  # wide, or clutter's where the sender is unknown
+    REPEAT = 5
+    CLUTTER = 6
+    ALL = range(7)
+
+
+_DENSITIES = {
+    **dict.fromkeys((Event.OUTLIER, Event.MANOEUVRE, Event.SHIFT), Density.WIDE),
+    **dict.fromkeys((Event.ABRUPT_DRIFT, Event.CARRIED, Event.CARRIED_AND_TURNED), Density.WIDE),
+    Event.END: Density.SOUND,
+    Event.SMALL_DRIFT: Density.SMALL_DRIFT,
+    Event.WILD: Density.UNINFORMED,
+    Event.FREEZE: Density.REPEAT,
+    Event.MOVE: Density.CLUTTER,
+}
+DENSITY_OF = np.array([_DENSITIES.get(event, Density.AS_IT_IS) for event in Event.ALL])
+_NEW_MODES = {
+    Event.SHIFT: SHIFTED,
+    Event.SMALL_DRIFT: DRIFTING,
+    Event.END: SOUND,
+    Event.WILD: WILD,
+    Event.FREEZE: FROZEN,
+    Event.MOVE: MOVED,
+}
+_MODE_AFTER = np.array([_NEW_MODES.get(event, -1) for event in Event.ALL])
+_SLIP_ONSETS = np.array([table.SLIP_BEGINS, table.SLIP_GROWS, table.SLIP_GROWS, 0.0])
+_SLIP_ENDS = np.array([0.0, *[table.SLIP_ENDS] * 3])
+
+
+class Odds(NamedTuple):
+    """What the events' probabilities at one reading depend on, beside the modes."""
+
+    outlier: float  # shares of readings
+    manoeuvre: float
+    seconds: float = 0.0  # since the sender's mode could last change; 0 keeps all modes
+    motion_seconds: float = 0.0  # likewise for the motion's
+    shift: float = 0.0  # learned rates, to add to the table's
+    small_drift: float = 0.0
+
+
+class Jump(NamedTuple):
+    """What an event of unknown size adds to each value."""
+
+    mean: Array
+    variance: Array
+
+
+def mode_rates(rates: table.Rates, places_beacons: bool) -> Array:
+    """Events by modes: how often each happens to a value in that mode, per second."""
+    out = np.zeros((len(Event.ALL), MOVED + 1))
+    working = slice(SOUND, WILD)
+    out[Event.SHIFT, :MOVED] = rates.shift
+    out[Event.ABRUPT_DRIFT, working] = rates.abrupt_drift
+    out[Event.SMALL_DRIFT, SOUND] = rates.small_drift
+    out[Event.GROW, DRIFTING:LAST_DRIFT] = out[Event.SHRINK, DRIFTING + 1 : WILD] = rates.resize
+    out[Event.END, SHIFTED:] = rates.end
+    out[Event.END, DRIFTING] = rates.small_drift_end
+    out[Event.WILD, working] = rates.wild
+    out[Event.FREEZE, working] = rates.freeze
+    out[Event.MOVE, working] = rates.shift * places_beacons
+    return out
+
+
+class Events:
+    """A channel's events, as columns. Each acts on a group of values that fail together.
+
+    Every rate is a group of its own, the other values are one, and so are all values.
+    """
+
+    def __init__(self, layout: Layout, channel: Channel, anonymous: bool, faults: bool) -> None:
+        self._layout, self._channel = layout, channel
+        rate, width = np.array(channel.first.is_rate), channel.width
+        whole = np.ones(width, dtype=bool)
+        groups = [*np.eye(width, dtype=bool)[rate], *([~rate] if not rate.all() else [])]
+        groups += [whole] * (len(groups) > 1)
+        carries = not rate.all() and not channel.first.sightings
+        columns = [(Event.NONE, whole)]
+        columns += [(Event.OUTLIER, group) for group in groups if not anonymous]
+        columns += [(Event.MANOEUVRE, group) for group in groups if rate[group].all()]
+        self._noise_columns = len(columns)
+        self.has_noise_events = len(columns) > 1  # which need no fault modes
+        columns += [(Event.SLIP, whole), (Event.SLIP_END, whole)]
+        columns += [(Event.CARRIED, ~rate)] * carries
+        columns += [(Event.CARRIED_AND_TURNED, ~rate)] * (carries and channel.sees_position)
+        moves = channel.places_beacons and not anonymous
+        rates = [[each.fault_rates(i) for i in range(width)] for each in channel.measurements]
+        by_value = faults * np.array([[mode_rates(one, moves) for one in each] for each in rates])
+        by_value[:, :, Event.FREEZE] *= not anonymous  # whose value it would repeat is unknown
+        columns += [
+            (event, group)
+            for event in Event.ALL
+            for group in groups
+            if by_value[:, group, event].min(axis=1).any()
+        ]
+        self.events = np.array([event for event, _ in columns])
+        self.groups = np.array([group for _, group in columns])
+        # By value, kind and mode, each column's rate; infinite where the value is not in it.
+        self._rates = np.where(
+            self.groups.T[:, None, None], by_value[:, :, self.events].transpose(1, 0, 3, 2), np.inf
+        )
+        self._fastest = 100 * layout.vagueness[layout.rates].max(initial=0)  # squared
+        self._long = rates[0][0].long_shift - rates[0][0].shift
+        kinds = np.where(self.groups, DENSITY_OF[self.events, None], Density.AS_IT_IS)
+        picks = kinds[:, None] == np.arange(len(Density.ALL))[:, None]
+        self._picks = picks.reshape(len(columns), -1).T.astype(float)
+        self._is = self.events == np.arange(len(Event.ALL))[:, None]
+
+    def log_priors(self, old: Hypotheses, fit: Residuals, kinds: Array, odds: Odds) -> Array:
+        """Hypotheses by candidates by columns: of the event."""
+        is_, modes = self._is, fit.modes
+        ratios = np.zeros((*modes.shape[:2], len(self.events)))  # over that of no event
+        if odds.seconds:
+            rates = self._rates[0][kinds, modes[:, :, 0]]
+            for value in range(1, modes.shape[2]):
+                rates = np.minimum(rates, self._rates[value][kinds, modes[:, :, value]])
+            learned = odds.shift * is_[Event.SHIFT] + odds.small_drift * is_[Event.SMALL_DRIFT]
+            if self._long:
+                learned = learned + (fit.values > 0) * (self._long * is_[Event.SHIFT])
+            ratios += (rates + (rates > 0) * learned) * odds.seconds
+            carried = is_[Event.CARRIED] | is_[Event.CARRIED_AND_TURNED]
+            ratios[:, :, carried] = table.CARRIED * odds.seconds / max(carried.sum(), 1)
+        if odds.motion_seconds:
+            first = self._noise_columns
+            ratios[:, :, first] = _SLIP_ONSETS[old.slip, None] * odds.motion_seconds
+            ratios[:, :, first + 1] = _SLIP_ENDS[old.slip, None] * odds.motion_seconds
+        ratios[:, :, 0] = 1
+        for event, share in ((Event.OUTLIER, odds.outlier), (Event.MANOEUVRE, odds.manoeuvre)):
+            ratios[:, :, is_[event]] = share / (1 - share) / max(is_[event].sum(), 1)
+        absurd = (fit.values**2).max(axis=2, keepdims=True) > self._fastest
+        ratios[:, :, is_[Event.MANOEUVRE]] *= ~absurd
+        return np.log(ratios / ratios.sum(axis=2, keepdims=True) + 1e-300)
+
+    def log_densities(self, by_value: Array) -> Array:
+        """Likewise: of the reading given the event, from the `densities` of its values."""
+        return np.asarray(by_value.reshape(*by_value.shape[:2], -1).dot(self._picks))
+
+    def apply(
+        self,
+        new: Hypotheses,
+        entry: Entry,
+        fit: Residuals,
+        senders: Array,
+        events: Array,
+        groups: Array,
+        variances: Array,
+    ) -> Array:
+        """Let each row's event happen to it, in place. `variances` are its innovations'.
+
+        A jump too large for floats is made by the mean, and the rows with one are returned.
+        """
+        wide = table.widening(fit.values[:, 0], variances) * groups
+        far = wide > _LARGEST_WIDENING * variances
+        jump = Jump(fit.values[:, 0] * far, np.minimum(wide, _LARGEST_WIDENING * variances))
+        new.slip[events == Event.SLIP] += 1
+        new.slip[events == Event.SLIP_END] = 0
+        for event in (Event.MANOEUVRE, Event.CARRIED, Event.CARRIED_AND_TURNED):
+            if len(rows := (events == event).nonzero()[0]):
+                self._widen(new, rows, event, fit.J[rows, 0], Jump(*[at[rows] for at in jump]))
+        _change_modes(new, self._channel, entry, fit, senders, events, groups, jump)
+        return np.asarray(far.any(axis=1) & (DENSITY_OF[events] == Density.WIDE))
+
+    def _widen(self, new: Hypotheses, rows: Array, event: int, J: Array, jump: Jump) -> None:
+        """The states that the values read have jumped, each value's by its own variance."""
+        layout, seen, P = self._layout, self._channel.sees, new.P
+        free = np.zeros(P.shape[1], dtype=bool)
+        free[seen] = layout.rates[seen] == (event == Event.MANOEUVRE)
+        J = np.pad(J, ((0, 0), (0, 0), (0, len(free) - J.shape[2]))) * free
+        steps = J / ((J * J).sum(axis=2, keepdims=True) + 1e-300)
+        new.x[rows] = layout.space.plus(new.x[rows], (steps * jump.mean[:, :, None]).sum(axis=1))
+        P[rows] += (steps * jump.variance[:, :, None]).swapaxes(1, 2) @ steps
+        if event == Event.CARRIED_AND_TURNED:
+            heading = layout.space.heading
+            others = [heading] if heading is not None else np.flatnonzero(layout.rates)
+            P[rows[:, None], others, others] += layout.vagueness[others]
+
+
+def _change_modes(
+    new: Hypotheses,
+    channel: Channel,
+    entry: Entry,
+    fit: Residuals,
+    senders: Array,
+    events: Array,
+    groups: Array,
+    jump: Jump,
+) -> None:
+    """Give each row's sender the mode that its event leads to, in place."""
+    rows, values = (groups & (events >= Event.SHIFT)[:, None]).nonzero()
+    if not len(rows):
+        return
+    x, P, event, at = new.x, new.P, events[rows], (rows, 0, values)
+    offset = (senders[rows, None] == new.offsets.senders).argmax(axis=1) + values
+    old = new.modes[rows, offset]
+    b, square = new.places[offset], jump.variance[rows, values] / fit.units[at] ** 2
+    abrupt = event == Event.ABRUPT_DRIFT
+    size = np.searchsorted(table.DRIFT_DEVIATIONS[1:-1], np.abs(fit.values[at]) / fit.units[at])
+    modes = np.where(abrupt, DRIFTING + 1 + size, _MODE_AFTER[event])
+    modes = np.where(event == Event.GROW, old + 1, np.where(event == Event.SHRINK, old - 1, modes))
+    new.modes[rows, offset] = modes
+
+    drifts_on = (modes >= DRIFTING) & (modes < WILD)
+    afresh = (old >= WILD) | (modes >= WILD) | (modes == SOUND)
+    for states, cleared in ((b, afresh), (b + 1, ~drifts_on)):
+        row, state = rows[cleared], states[cleared]
+        x[row, state] = P[row, state] = P[row, :, state] = 0
+    small, jumps = event == Event.SMALL_DRIFT, abrupt | (event == Event.SHIFT)
+    x[rows, b] += jumps * jump.mean[rows, values] / fit.units[at]
+    P[rows, b, b] += jumps * square + small * table.DRIFT_COVARIANCES[0, 0, 0]
+    P[rows, b + 1, b + 1] += (
+        abrupt * square / table.ONSET_TIME**2 + small * table.DRIFT_COVARIANCES[0, 1, 1]
+    )
+    if (moved := (event == Event.MOVE) & (values < channel.axes)).any():
+        row, state = rows[moved], b[moved]
+        x[row, state] = channel.located(x[row], entry)[np.arange(len(row)), values[moved]]
+        P[row, state, state] = _UNKNOWN_PLACE
+
+
+def densities(
+    fit: Residuals,
+    variances: Array,
+    sound: tuple[Array, Array],
+    entry: Entry,
+    clutter: Array,
+    anonymous: bool,
+) -> Array:
+    """Hypotheses by candidates by `Density` by values: the logarithms.
+
+    `variances` are the innovations', and `sound` the residuals and variances with no offsets.
+    """
+    out = np.empty((*variances.shape[:2], len(Density.ALL), variances.shape[2]))
+    wide = _normal(fit.values, variances + table.widening(fit.values, variances)) - 1
+    out[:, :, Density.WIDE] = wide
+    out[:, :, Density.UNINFORMED] = uninformed = clutter if anonymous else wide
+    out[:, :, Density.CLUTTER] = clutter
+    out[:, :, Density.SOUND] = _normal(*sound)
+    out[:, :, Density.SMALL_DRIFT] = _normal(sound[0], sound[1] + fit.units**2)
+    # A repeat is certain if the sensor is frozen. A sound one repeats with the chance
+    # `entry.repeats` where its density peaks, so that is the ratio between the two.
+    repeat = IMPOSSIBLE
+    if entry.repeats:
+        chances = [-math.log(chance) if chance else IMPOSSIBLE for chance in entry.repeats]
+        repeat = _normal(np.zeros(1), sound[1].min(axis=0)) + chances
+    out[:, :, Density.REPEAT] = repeat
+    usual = np.where(fit.modes == WILD, uninformed, _normal(fit.values, variances))
+    out[:, :, Density.AS_IT_IS] = np.where(fit.modes == FROZEN, repeat, usual)
+    return out
+
+
+def _normal(residuals: Array, variances: Array) -> Array:
+    return (residuals * residuals / variances + np.log(variances) + LOG_TAU) * -0.5

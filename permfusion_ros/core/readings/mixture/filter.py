@@ -1,0 +1,296 @@
+"""The Gaussian-sum filter: from one belief and one reading to the next belief.
+
+docs/faults.md has the model and the algorithm.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from permfusion_ros.core import fault_modes
+from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.prior.succession_prior import SuccessionPrior
+from permfusion_ros.core.readings.mixture import hypotheses as mixtures
+from permfusion_ros.core.readings.mixture.channels import Roster
+from permfusion_ros.core.readings.mixture.events import Odds
+from permfusion_ros.core.readings.mixture.hypotheses import Hypotheses
+from permfusion_ros.core.readings.mixture.labels import Labels
+from permfusion_ros.core.readings.mixture.reduce import (
+    DETECTOR_ROOM,
+    NEGLIGIBLE,
+    ROOM,
+    SEARCH_ROOM,
+    heaviest_modes,
+    reduced,
+)
+from permfusion_ros.core.readings.mixture.search import WIDEST_HEADING, Search
+from permfusion_ros.core.readings.mixture.single import Outcome
+from permfusion_ros.core.readings.mixture.sources import Source, Sources
+from permfusion_ros.core.readings.mixture.update import log_clutter
+from permfusion_ros.core.readings.mixture.weighing import Weighed, Weigher
+from permfusion_ros.core.readings.models.layout import Layout
+from permfusion_ros.core.readings.models.motion import motion_of
+from permfusion_ros.core.readings.reading import SECOND, Entry, record
+from permfusion_ros.core.rig.grid import StepGrid
+
+_BRANCH_EVERY = SECOND // 4  # a sender's mode, or the motion's, unless a reading surprises
+_LONGEST_WAIT = 10 * SECOND  # counted between two chances to change: most faults end by then
+_MOST_IN_TURN = 8  # senders among which an anonymous feed's time is taken to be shared
+_WORTH_SEARCHING = -5.0  # the log odds of being anywhere
+_MOTION = -(2**31)  # the key of the motion's clock
+
+
+class Lost(NamedTuple):
+    """The hypothesis that the rig has been carried among its beacons. Odds are on `Belief.main`.
+
+    At first it is `anywhere`, and predicts no reading. Once that is likely enough, it is resolved
+    into a `search`: hypotheses at all places that fit, which join the main ones when few are left.
+    """
+
+    anywhere: float = -math.inf  # log odds
+    stamp: int | None = None  # of the last reading that told of the position
+    search: Hypotheses | None = None
+    odds: float = -math.inf  # the search's
+    searching: str = ""  # "unknown" or "lost", while the main hypotheses have not met
+    twinned: bool = False  # the beacons look the same from several places
+
+
+class Belief(NamedTuple):
+    """All that the filter holds after a reading. It is never changed in place."""
+
+    stamp: int
+    main: Hypotheses
+    lost: Lost = Lost()
+    due: float = math.inf  # hypotheses that differ in the step's senders stay apart until then
+    clocks: Mapping[int, int] = {}  # by source, when its mode could last change
+    faults: bool = False  # whether the fault modes were weighed
+
+
+class Filter:
+    """Without `faults`, the modes stay as they are, and it is mostly one Kalman filter."""
+
+    def __init__(self, layout: Layout, prior: SuccessionPrior) -> None:
+        self.layout, self.motion = layout, motion_of(layout)
+        self.roster, self.labels = Roster(layout), Labels(layout.model)
+        self.sources = Sources(layout, self.roster, self.labels)
+        self.weigher = Weigher(layout, self.roster, self.labels, prior)
+        self.search = Search(layout)
+        self._prior, self._grid = prior, StepGrid(layout.model.period)
+        self._slips = bool(self.motion.slip.any())
+        self._twins: dict[int, bool] = {}
+
+    def start(self, stamp: int, x: Array, P: Array, old: Belief | None = None) -> Belief:
+        """From one Gaussian. What `old` knows of the senders' order and labels is kept."""
+        labels, last = np.full((1, len(self.labels.names)), -1), self.sources.first_turns
+        if old is not None:
+            labels, last = old.main.labels[:1], old.main.last[:1]
+        none, slip = np.zeros((1, 0), dtype=np.intp), np.zeros(1, dtype=np.intp)
+        main = Hypotheses(np.zeros(1), x[None], P[None], none, slip, labels, last, none, none * 1.0)
+        return Belief(
+            stamp, main if self.search.is_nowhere(main) else self.search.with_headings(main)
+        )
+
+    def at(self, belief: Belief, stamp: int) -> Belief:
+        """The belief at a later time, with no more readings."""
+        if stamp <= belief.stamp:
+            return belief
+        seconds, lost = (stamp - belief.stamp) / SECOND, belief.lost
+        if lost.search:
+            search = mixtures.predicted(lost.search, self.layout, self.motion, seconds)
+            lost = lost._replace(search=search)
+        main = mixtures.predicted(belief.main, self.layout, self.motion, seconds)
+        return record(Belief, (stamp, main, lost, *belief[3:]))
+
+    def step(self, belief: Belief, entry: Entry, faults: bool) -> tuple[Belief, Outcome]:
+        """The belief after a reading."""
+        if entry.stamp > belief.due:
+            belief = self.settled(belief)
+        if faults != belief.faults:
+            belief = belief._replace(clocks={}, faults=True) if faults else self._closed(belief)
+        belief, source = self.at(belief, entry.stamp), self.sources.of(entry)
+        if self._is_vague(belief.main, entry, source):
+            belief, usable = self._seeded(belief, entry, source)
+            if not usable:
+                return self._unused(belief, entry, source)
+        main, lost = belief.main, belief.lost
+        busy = faults or source.association or lost.searching or lost.anywhere > -NEGLIGIBLE / 2
+        if not busy and len(main.x) == 1 and (done := self.weigher.alone(main, entry, source)):
+            return record(Belief, (belief.stamp, done[0], *belief[2:])), done[1]
+
+        # A search needs its room for places, so faults wait until few hypotheses are left.
+        few = main.count <= (ROOM if lost.searching else 2 * ROOM)
+        odds, due = self._odds(belief, entry, source, faults and few)
+        learn = not (entry.heard or lost.searching or lost.twinned or lost.odds > 0)
+        room = ROOM if odds.seconds else max(ROOM, main.count)
+        if lost.searching:
+            room = ROOM if odds.seconds else SEARCH_ROOM
+        elif source.association and source.channel.places_beacons and not odds.seconds:
+            room = max(room, DETECTOR_ROOM)
+        learn = learn and self._prior.learns
+        weighed = self.weigher.weigh(main, entry, source, odds, due, room, learn)
+        if weighed.successions is not None:
+            self._prior.observe(self.layout.model.feeds[entry.feed].senders, weighed.successions)
+        clocks = belief.clocks
+        if weighed.branched or (due and not odds.seconds):
+            clocks = {**clocks, source.key: entry.stamp}
+            clocks |= {_MOTION: entry.stamp} if odds.motion_seconds else {}
+        belief = belief._replace(main=weighed.hypotheses, clocks=clocks)
+        if weighed.hypotheses.batch and belief.due == math.inf:
+            belief = belief._replace(due=self._grid.stamp(self._grid.step_after(entry.stamp)))
+        return self._follow_lost(belief, entry, source, weighed), weighed.outcome
+
+    def settled(self, belief: Belief) -> Belief:
+        """With the step's senders forgotten. `greedy` keeps only the likeliest of them."""
+        main, lost = belief.main, belief.lost
+        if self.weigher.greedy and main.batch and not lost.searching:
+            rows = (main.trail == main.trail[0]).all(axis=1).nonzero()[0]
+            main = main.take(rows, main.log_weights[rows]).ordered()
+        main, _ = reduced(main.settled(), self.layout, max(main.count, ROOM))
+        lost = lost._replace(search=lost.search.settled()) if lost.search else lost
+        return belief._replace(main=main, lost=lost, due=math.inf)
+
+    def _closed(self, belief: Belief) -> Belief:
+        """With the likeliest modes alone, and no strangers."""
+        main = belief.main
+        main = heaviest_modes(
+            main.only_offsets((main.offsets.senders < self.roster.nobody).nonzero()[0])
+        )
+        senders, lost = main.offsets.senders, belief.lost._replace(search=None, odds=-math.inf)
+        used = ((senders[:, None] == senders) & (main.modes[0] > 0)).any(axis=1)
+        return belief._replace(main=main.only_offsets(used.nonzero()[0]), lost=lost, faults=False)
+
+    def _odds(
+        self, belief: Belief, entry: Entry, source: Source, faults: bool
+    ) -> tuple[Odds, bool]:
+        """What can happen at a reading, and whether the mixture is due to branch on it."""
+        learned, never = source.statistics, entry.stamp - _LONGEST_WAIT
+        waited = entry.stamp - max(belief.clocks.get(source.key, never), never)
+        due = waited >= _BRANCH_EVERY
+        if not faults:
+            return Odds(learned.outliers, learned.manoeuvres), due
+        if source.association:
+            due |= not source.channel.places_beacons
+            in_view = source.association.in_view_of(belief.main, entry, learned.reach)
+            waited = min(waited * min(in_view, _MOST_IN_TURN), _LONGEST_WAIT)
+        moved = entry.stamp - belief.clocks.get(_MOTION, entry.stamp - _BRANCH_EVERY)
+        return Odds(
+            learned.outliers,
+            learned.manoeuvres,
+            max(waited / SECOND, 1e-2),
+            moved / SECOND * (self._slips and moved >= _BRANCH_EVERY),
+            learned.faulty * fault_modes.POSE_RATES.end,
+            learned.drifting * fault_modes.POSE_RATES.end,
+        ), due
+
+    def _is_vague(self, main: Hypotheses, entry: Entry, source: Source) -> bool:
+        """Whether some of what a reading sees is too little known to linearise about."""
+        channel, P, search = source.channel, main.P, self.search
+        if channel.sees_course and search.steers:
+            yaw = self.layout.space.heading
+            if (P.item(0, yaw, yaw) if len(P) == 1 else P[:, yaw, yaw].max()) > WIDEST_HEADING**2:
+                return True
+        if channel.first.sightings:
+            return self._needs_places(main, entry, source)
+        for i in channel.sees:  # noqa: SIM110, as this is quicker
+            if P.item(0, i, i) >= search.vague.item(i):
+                return True
+        return False
+
+    def _needs_places(self, main: Hypotheses, entry: Entry, source: Source) -> bool:
+        reach, (ix, iy) = source.statistics.reach, self.search.place
+        in_view = source.association.in_view_of(main, entry, reach) if source.association else 1
+        widest = self.search.widest(source.channel, len(source.senders), reach, in_view)
+        return max(main.P.item(0, ix, ix), main.P.item(0, iy, iy)) > widest
+
+    def _seeded(self, belief: Belief, entry: Entry, source: Source) -> tuple[Belief, bool]:
+        """A belief that can take the reading; and False if too many places would fit it."""
+        main, lost, channel = belief.main, belief.lost, source.channel
+        if not channel.first.sightings:
+            main = self.search.at_reading(main, entry, channel, source.senders.item(0))
+        elif self._needs_places(main, entry, source):
+            nowhere = self.search.is_nowhere(main)
+            places, _ = self.search.around(main, entry, channel, source.senders, nearest=False)
+            if places is None:
+                return belief, False
+            main, twinned = places, lost.twinned or (nowhere and self._has_twins(entry, source))
+            lost = Lost(searching="unknown", twinned=twinned)
+        main = self.search.with_headings(main) if channel.sees_course else main
+        return belief._replace(main=main, lost=lost), True
+
+    def _unused(self, belief: Belief, entry: Entry, source: Source) -> tuple[Belief, Outcome]:
+        """A reading that too many beacons would fit is nobody's."""
+        main, nobody, stated = belief.main, self.roster.nobody, source.channel.first.variances
+        if source.association:
+            main = self.weigher.named(main, entry, np.full(main.count, nobody))
+            belief = belief._replace(main=main, due=min(belief.due, entry.stamp))
+        zeros = [0.0] * len(stated)
+        return belief, Outcome(
+            nobody, zeros, stated, zeros, stated, 0.0, 0.0, doubt=1.0, nobody=1.0
+        )
+
+    def _follow_lost(
+        self, belief: Belief, entry: Entry, source: Source, weighed: Weighed
+    ) -> Belief:
+        """Weigh the hypothesis that the rig has been carried, given what the others made of it."""
+        main, channel, outcome = belief.main, source.channel, weighed.outcome
+        anywhere, stamp, search, odds, searching, twinned = belief.lost
+        plain = Odds(source.statistics.outliers, source.statistics.manoeuvres)
+        if search:
+            search = self.search.with_headings(search) if channel.sees_course else search
+            search, own, *_ = self.weigher.weigh(
+                search, entry, source, plain, channel.sees_course, SEARCH_ROOM
+            )
+            odds += own.log_likelihood - outcome.log_likelihood
+        if channel.first.sightings:
+            spans = channel.first.clutter_spans(source.statistics.reach)
+            seconds = min(entry.stamp - (stamp or entry.stamp), _LONGEST_WAIT) / SECOND
+            onset = fault_modes.CARRIED * seconds * self.layout.model.fault_detection
+            anywhere = math.log(math.exp(anywhere) + onset + 1e-300)
+            anywhere += sum(log_clutter(spans, outcome.variances)) - outcome.log_likelihood
+            if searching and weighed.cut > 0.5:  # most places that fit have had no room
+                anywhere = max(anywhere, math.log(weighed.cut))
+            if belief.faults and anywhere > max(_WORTH_SEARCHING, odds + NEGLIGIBLE / 4):
+                senders = np.append(self.layout.model.feeds[entry.feed].senders, self.roster.nobody)
+                vague = self.search.forgotten(main.settled(), senders)
+                places, share = self.search.around(
+                    vague, entry, channel, source.senders, channel.places_beacons
+                )
+                if places:
+                    search = self.weigher.weigh(places, entry, source, plain, True, SEARCH_ROOM)[0]
+                    odds, anywhere = (
+                        anywhere + math.log(share),
+                        anywhere + math.log(1 - share + 1e-300),
+                    )
+            twinned = twinned or (odds > 0 and self._has_twins(entry, source))
+            stamp = entry.stamp
+        elif channel.sees_position:  # then being carried is one of its events
+            anywhere, stamp = -math.inf, entry.stamp
+        if search and (odds > NEGLIGIBLE or search.count <= ROOM):
+            anywhere -= float(np.logaddexp(0, odds))
+            searching = searching or ("lost" if odds > -NEGLIGIBLE / 10 else "")
+            if odds > NEGLIGIBLE:
+                main = self._in_place_of(search, main)
+            else:
+                main = self._in_place_of(mixtures.joined(main, search, odds), main)
+            search, odds = None, -math.inf
+        elif odds < -NEGLIGIBLE:
+            search, odds = None, -math.inf
+        excess = max(anywhere - NEGLIGIBLE, 0.0)  # so that the main hypotheses can come back
+        searching = "" if searching and self.search.is_found(main) else searching
+        lost = Lost(anywhere - excess, stamp, search, odds - excess, searching, twinned)
+        return belief._replace(main=main, lost=lost)
+
+    def _in_place_of(self, new: Hypotheses, old: Hypotheses) -> Hypotheses:
+        """The step's senders stay as the old hypotheses named them."""
+        shares = np.exp(old.log_weights).dot(old.shares)
+        trail, shares = (np.tile(each, (new.count, 1)) for each in (old.trail[0], shares))
+        return new._replace(trail=trail, shares=shares, batch=old.batch)
+
+    def _has_twins(self, entry: Entry, source: Source) -> bool:
+        if source.association and entry.feed not in self._twins:
+            self._twins[entry.feed] = self.search.has_twins(self.layout.model.feeds[entry.feed])
+        return bool(source.association) and self._twins[entry.feed]

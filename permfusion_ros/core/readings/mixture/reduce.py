@@ -1,0 +1,123 @@
+"""Keeps the mixture small: merges hypotheses that have met again, and prunes the rest."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from permfusion_ros.core import reduction
+from permfusion_ros.core.fault_modes import MOVED
+from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.readings.mixture.hypotheses import Hypotheses, log_sum
+from permfusion_ros.core.readings.models.layout import Layout
+from permfusion_ros.core.readings.reading import SECOND
+
+ROOM = 32  # hypotheses
+DETECTOR_ROOM = 256  # where a detection may be of many beacons; all pairs can still be compared
+SEARCH_ROOM = 2048
+NEGLIGIBLE = 20.0  # nats below the best
+_NEARLY_ALL = 0.999
+_MINOR = 3.0  # nats; so much lighter, a hypothesis merges with one that names other senders
+_ALIKE = 4.0  # the ratio of variances within which hypotheses may merge
+_HEAD_START = 6.0  # nats, for the best hypothesis with each mode of each value
+_MOST_OFFSETS = 16
+_STALE, _STALE_STRANGER = 60 * SECOND, 5 * SECOND  # unheard for so long, an offset is dropped
+_KEYS = np.random.default_rng(0).integers(1, 2**40, 4096)  # to compare rows by one number
+
+
+def reduced(old: Hypotheses, layout: Layout, room: int) -> tuple[Hypotheses, float]:
+    """At most `room` hypotheses, and the share of the weight that was cut.
+
+    Beyond `ROOM`, only so many are kept as hold nearly all the weight. The rows must be in order of
+    weight, and their weights sum to 1.
+    """
+    count = old.count
+    if count == 1:
+        return old, 0.0
+    leaders = _leaders(old, layout) if count <= DETECTOR_ROOM else np.arange(count)
+    weights = np.bincount(leaders, np.exp(old.log_weights), count)
+    ranks = np.log(weights + 1e-300)
+    kept = reduction.prune(ranks, max(room, DETECTOR_ROOM), NEGLIGIBLE)
+    if len(kept) > ROOM == room:
+        kept = kept[np.sort((-_with_reserves(old, kept, ranks[kept])).argsort()[:ROOM])]
+    elif len(kept) > ROOM:
+        needed = int(np.searchsorted(weights[kept].cumsum(), _NEARLY_ALL)) + 1
+        kept = kept[: min(max(ROOM, needed), room)]
+    held = weights[kept].sum()
+    new = old.take(kept, ranks[kept] - np.log(held))
+    places = np.full(count, -1)
+    places[kept] = np.arange(len(kept))
+    others = ((places[leaders] >= 0) & (places < 0)).nonzero()[0]
+    if len(others):
+        rows, own = np.concatenate((kept, others)), places[leaders]
+        gaps = layout.space.minus(old.x[rows], old.x[leaders[rows]])
+        merged = reduction.merge(own[rows], old.log_weights[rows], gaps, old.P[rows])
+        new = new._replace(
+            x=layout.space.plus(new.x, merged.shifts),
+            P=merged.P,
+            last=merged.shares.dot(old.last[rows]),
+            shares=merged.shares.dot(old.shares[rows]),
+        )
+    return new, max(1 - held, 0.0)
+
+
+def without_idle_offsets(old: Hypotheses, stamp: int, nobody: int) -> Hypotheses:
+    """Offsets need states only while in use. If too many are, the least likely go."""
+    if not old.modes.size:
+        return old
+    senders, _, heard = old.offsets
+    fresh = stamp - heard < np.where(senders > nobody, _STALE_STRANGER, _STALE)
+    same = senders[:, None] == senders
+    use = (np.exp(old.log_weights).dot(old.modes > 0) * same).max(axis=1) * fresh
+    if use.all() and len(use) <= _MOST_OFFSETS:
+        return old
+    worth = use / (1 + (stamp - heard) / SECOND)
+    better = (worth > worth[:, None]) | ((worth == worth[:, None]) & (senders <= senders[:, None]))
+    return old.only_offsets(((use > 0) & (better.sum(axis=1) <= _MOST_OFFSETS)).nonzero()[0])
+
+
+def heaviest_modes(old: Hypotheses) -> Hypotheses:
+    """The hypotheses that have the modes with the most weight."""
+    keys = _keys(old.modes) + old.slip
+    same = keys[:, None] == keys
+    rows = same[same.dot(np.exp(old.log_weights)).argmax()].nonzero()[0]
+    return old.take(rows, old.log_weights[rows] - log_sum(old.log_weights[rows]))
+
+
+def _leaders(old: Hypotheses, layout: Layout) -> Array:
+    """For each hypothesis, the heaviest with the same modes that it is close to."""
+    keys = _keys(np.concatenate((old.modes, old.labels, old.slip[:, None]), axis=1))
+    close = keys[:, None] == keys
+    if old.trail.size:
+        # Those that name other senders stay apart, so that the step's arrangements are joint.
+        trails, weights = _keys(old.trail), old.log_weights
+        minor = (weights[:, None] < weights - _MINOR) | (np.arange(old.count) >= ROOM // 2)[:, None]
+        close &= (trails[:, None] == trails) | minor
+    light, heavy = np.tril(close, -1).nonzero()
+    if not len(light):
+        return np.arange(old.count)
+    variances = old.P.diagonal(0, 1, 2)
+    one, other = variances[light], variances[heavy]
+    least = np.minimum(one, other) + 1e-30
+    gaps = layout.space.minus(old.x[light], old.x[heavy])
+    near = (gaps * gaps <= reduction.MERGE_WITHIN**2 * least) & (
+        one + other <= (1 + _ALIKE) * least
+    )
+    close[light, heavy] = near.all(axis=1)
+    return reduction.leaders_of(close)
+
+
+def _with_reserves(old: Hypotheses, rows: Array, log_weights: Array) -> Array:
+    """Ranks that favour variety, as a fault that has just begun has no evidence yet.
+
+    The best with each size of slip is always kept: else one sensor's many modes crowd out that
+    the motion is wrong, and all sensors are blamed in turn.
+    """
+    ranks, modes = log_weights.copy(), old.modes[rows]
+    cells = (modes + (MOVED + 1) * np.arange(modes.shape[1])).ravel()
+    ranks[np.unique(cells, return_index=True)[1] // max(modes.shape[1], 1)] += _HEAD_START
+    ranks[np.unique(old.slip[rows], return_index=True)[1]] = np.inf
+    return ranks
+
+
+def _keys(rows: Array) -> Array:
+    return rows.dot(_KEYS.take(np.arange(rows.shape[1]), mode="wrap"))
