@@ -28,7 +28,9 @@ states: [angle, rate]
 continuous: {A: [[0, 1], [-9.81, -0.2]], Q: [0, 0.5]}
 sensors: [{name: encoder, measures: angle, std: 0.01}]
 """
-SPACE = "period: 0.1\nmotion: {type: constant_velocity, dimensions: 3, noise: 1}\n"
+SPACE = (
+    "period: 0.1\npackets: readings\nmotion: {type: constant_velocity, dimensions: 3, noise: 1}\n"
+)
 MOUNT = "mount: [0.5, -0.2, 0.7], calibrate: {gain: 0.1, bias: 0.1}"
 LASTING = "beacons: {a: [1, 14, 2], b: [7, 2, -1]}, survey: 0.5, correlated: {std: 0.2, time: 9}"
 SENSORS = {

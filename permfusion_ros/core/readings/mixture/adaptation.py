@@ -18,6 +18,7 @@ _FAULT_MEMORY = 30.0  # seconds
 _MOST_DETECTOR_CLUTTER = 0.9  # a detector's map may lack most of what it sees
 _NOISE_LEVELS = np.array([1.0, 1.5, 2.25, 3.4, 5.0]) ** 2  # factors on a stated variance
 _NOISE_RISES, _NOISE_FALLS = 1e-4, 1e-2  # at a reading: to each other level; to the stated one
+_JUMPS = 0.05  # their density, over the peak of the highest level's
 _OWN_NOISE = 1 / 3  # of an innovation's variance; with less, it tells little of the noise
 
 
@@ -87,12 +88,12 @@ class NoiseLevels:
         stated, others = np.array(outcome.noises), np.array(outcome.predicted)
         spreads = 2 * (others[:, None] + stated[:, None] * _NOISE_LEVELS)
         squares = np.subtract(outcome.residuals, last)[:, None] ** 2 / spreads
-        # Student's t with 8 degrees of freedom, so that an outlier or a shift counts little.
-        likelihoods = (1 + squares / 8) ** -4.5 / np.sqrt(spreads)
+        # An outlier or a shift makes a difference of any size, whatever the level.
+        likelihoods = np.exp(squares * -0.5) / np.sqrt(spreads) + _JUMPS / np.sqrt(spreads[:, -1:])
         likelihoods[factors * stated < _OWN_NOISE * (others + factors * stated)] = 1
         chances = chances * (1 - _NOISE_FALLS) + _NOISE_RISES
         chances[:, 0] += _NOISE_FALLS
-        chances *= likelihoods + 1e-300
+        chances *= likelihoods
         chances /= chances.sum(axis=1, keepdims=True)
         self._states[pool] = outcome.residuals, chances
         factors[:] = _NOISE_LEVELS[chances.argmax(axis=1)]

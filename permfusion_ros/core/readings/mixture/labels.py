@@ -13,7 +13,8 @@ from permfusion_ros.core.rig.sensors import Sender
 
 _RIGHT = 0.95  # that a label is right, while none of its group is known to be wrong
 _RIGHT_AMONG_WRONG = 2.0  # its odds against each other one, once some are
-_CHANGE = 1e-6  # that the order changes at a given reading, as when a cable is moved
+_CHANGE = 1e-5  # that two change places at a given reading, as when cables are moved
+_CHANGE_AMONG_WRONG = 1e-3  # likewise once some are wrong, as three may have been moved
 
 
 class Labels:
@@ -64,7 +65,9 @@ class Labels:
         own, group = self.names.index(label), self._groups[label]
         held, carried = labels[:, group], labels[:, own]
         # An exchange with a twin changes nothing, and would only multiply the hypotheses.
-        known = np.where(group == carried[:, None], 1.0, self._differs[carried][:, group] * _CHANGE)
+        all_right = ((held == group) | (held < 0)).all(axis=1)
+        change = np.where(all_right, _CHANGE, _CHANGE_AMONG_WRONG)[:, None]
+        known = np.where(group == carried[:, None], 1.0, self._differs[carried][:, group] * change)
         if carried.min() >= 0:
             return known
         free = ~(held[:, :, None] == group).any(axis=1)
@@ -73,7 +76,6 @@ class Labels:
         )
         earlier_twin[:, group == own] = False
         free &= ~(free @ earlier_twin)
-        all_right = ((held == group) | (held < 0)).all(axis=1)
         others = np.maximum(free.sum(axis=1) - 1, 1)
         odds = np.where(all_right, others * _RIGHT / (1 - _RIGHT), _RIGHT_AMONG_WRONG)
         first = free * np.where(group == own, odds[:, None], 1.0)

@@ -18,7 +18,7 @@ NEGLIGIBLE = 20.0  # nats below the best
 _NEARLY_ALL = 0.999
 _MINOR = 3.0  # nats; so much lighter, a hypothesis merges with one that names other senders
 _ALIKE = 4.0  # the ratio of variances within which hypotheses may merge
-_HEAD_START = 6.0  # nats, for the best hypothesis with each mode of each value
+_HEAD_START = 6.0  # nats, for the best hypothesis with each mode of each value, or label
 _MOST_OFFSETS = 16
 _STALE, _STALE_STRANGER = 60 * SECOND, 5 * SECOND  # unheard for so long, an offset is dropped
 _KEYS = np.random.default_rng(0).integers(1, 2**40, 4096)  # to compare rows by one number
@@ -112,8 +112,8 @@ def _with_reserves(old: Hypotheses, rows: Array, log_weights: Array) -> Array:
     The best with each size of slip is always kept: else one sensor's many modes crowd out that
     the motion is wrong, and all sensors are blamed in turn.
     """
-    ranks, modes = log_weights.copy(), old.modes[rows]
-    cells = (modes + (MOVED + 1) * np.arange(modes.shape[1])).ravel()
+    ranks, modes = log_weights.copy(), np.concatenate((old.modes[rows], old.labels[rows]), axis=1)
+    cells = (modes + (MOVED + 2 + old.labels.shape[1]) * np.arange(modes.shape[1])).ravel()
     ranks[np.unique(cells, return_index=True)[1] // max(modes.shape[1], 1)] += _HEAD_START
     ranks[np.unique(old.slip[rows], return_index=True)[1]] = np.inf
     return ranks
