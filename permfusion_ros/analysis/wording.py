@@ -68,7 +68,10 @@ def even_prior(model: Model, orders: Sequence[Arrangement]) -> str | None:
     """One sentence for a prior that favours no order, given its likeliest; else None."""
     count, what = math.factorial(len(model.sensors)), "orders of arrival"
     if model.of_readings:
-        count = sum(len(feed.senders) ** 2 for feed in model.feeds if len(feed.senders) > 1)
+        from permfusion_ros.core.prior.succession_prior import MAX_ORDERED
+
+        sizes = (len(feed.senders) for feed in model.feeds)
+        count = sum(size**2 for size in sizes if 1 < size <= MAX_ORDERED)
         what = "pairs of a sender and the next"
     chances = [probability for _, probability in orders]
     if not chances or not 1 / _EVEN < min(chances) * count <= max(chances) * count < _EVEN:

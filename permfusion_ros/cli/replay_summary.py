@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from permfusion_ros.analysis import sender_tables
 from permfusion_ros.analysis.wording import counted, drop_causes, prior_lines, share
 from permfusion_ros.cli.common import printable, table
 from permfusion_ros.cli.replay_input import Source
@@ -70,7 +71,7 @@ class Summary:
                 "sensors": centre.sensor_summary(),
                 "calibration": centre.calibration(),
                 "swapped": centre.swapped(),
-            }
+            } | sender_tables.as_json(centre)
         if not self.known:
             return {}
         return {
@@ -164,7 +165,7 @@ class Summary:
             )
         return facts
 
-    def tables(self) -> dict[str, Rows]:
+    def tables(self, sound_too: bool = True) -> dict[str, Rows]:
         """Tables of the sensors, by their titles. The first column names, and the rest count."""
         data, tables = self._of_sensors(), {}
         if sensors := data.get("sensors"):
@@ -176,6 +177,17 @@ class Summary:
         if rows := list(self._calibration(data.get("calibration", {}))):
             title = "Calibration at the end, where a reading is gain * value + bias"
             tables[title] = [["sensor", "gain", "bias"], *rows]
+        if not isinstance(centre := self.run.centre, Centre):
+            if rows := sender_tables.fault_rows(centre, sound_too):
+                tables["Faults at the end"] = [
+                    ["sender", "probability", "likeliest", "offset"],
+                    *rows,
+                ]
+            if rows := sender_tables.survey_rows(centre):
+                tables["Surveyed places, in metres"] = [
+                    ["beacon", "place", "std", "moved by"],
+                    *rows,
+                ]
         if distances := data.get("distance_from_known"):
             title = "Distance from the run with senders known, beside that run's standard deviation"
             tables[title] = [["state", "rms", "std"]] + [
@@ -213,11 +225,11 @@ class Summary:
         if drops := self._drops():
             yield f"Dropped: {drops}."
         yield from (printable(f"{label}: {text}") for label, text in self.facts().items())
-        for title, rows in self.tables().items():
+        for title, rows in self.tables(sound_too=False).items():
             yield f"\n{title}:\n" + table(rows, "<" + ">" * (len(rows[0]) - 1))
         if board.steps:
             yield "\n" + board.table(names=False)
-        has_orders = board.naming.inferred or not run.model.of_readings
+        has_orders = (board.naming.inferred and fuser.prior.orders(1)) or not run.model.of_readings
         if args.prior == "learn" and fuser.prior.places is None and has_orders:
             yield ""
             yield from map(_indented, prior_lines(run.model, fuser.prior.orders(_LISTED_ORDERS)))

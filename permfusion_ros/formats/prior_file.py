@@ -32,6 +32,8 @@ def load_prior(path: str | os.PathLike[str]) -> PriorSnapshot:
     file.require("version", f"version: {VERSION}")
     listed = file.require("sensors", "the anonymous sensors' names")
     sensors = tuple(item.name() for item in listed.items())
+    if not sensors and "successions" in file.entries:  # a large map's order is not learned
+        return PriorSnapshot((), 0, successions=np.zeros((0, 0)))
     if not sensors or len(set(sensors)) < len(sensors):
         raise listed.error("must name each anonymous sensor once")
     batches = file.require("batches", "the number of batches learned from").integer(0)
@@ -58,7 +60,9 @@ def _lines(snapshot: PriorSnapshot) -> Iterator[str]:
     yield f"version: {VERSION}"
     yield f"sensors: [{', '.join(names.values())}]"
     yield f"batches: {snapshot.batches}"
-    if snapshot.successions is not None:
+    if not snapshot.sensors:
+        yield "successions: []"
+    elif snapshot.successions is not None:
         yield "successions:  # the probability of a sender (row) and the one after it (column)"
         yield from (f"  - {row}" for row in snapshot.successions.tolist())
     elif snapshot.places is None:

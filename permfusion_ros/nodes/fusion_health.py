@@ -10,6 +10,7 @@ from typing import Protocol
 from rclpy.node import Node
 from rclpy.subscription import Subscription
 
+from permfusion_ros.analysis.sender_tables import fault_rows, survey_rows
 from permfusion_ros.core.centre.centre import Centre
 from permfusion_ros.core.centres import AnyCentre
 from permfusion_ros.core.counts import DROP_CAUSES
@@ -191,6 +192,10 @@ class ReadingsHealth(FusionHealth):
                     pairs = zip(parts[part], deviations, strict=True)
                     shown = ", ".join(f"{value:.4g} ± {std:.2g}" for value, std in pairs)
                     status.values[f"{part}: {sensor}"] = shown
+        for name, probability, mode, offset in fault_rows(self._centre, sound_too=True):
+            status.values[f"fault: {name}"] = f"{probability}, {mode}, offset {offset}"
+        for name, place, std, _ in survey_rows(self._centre):
+            status.values[f"place: {name}"] = f"{place} ± {std}"
         if self._model.interchangeable:
             swaps = (f"{label} carries {true}" for label, true in self._centre.swapped().items())
             status.values["swapped"] = ", ".join(swaps) or "none"

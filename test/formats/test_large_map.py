@@ -1,11 +1,12 @@
 """What is published of a large map is what is near or was heard."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 
 from permfusion_ros.analysis.report.run_log import RunLog
-from permfusion_ros.api import Result, load_model
+from permfusion_ros.api import Result, load_model, load_prior, make_centre, save_prior
 from permfusion_ros.core.naming.result import Naming
 from permfusion_ros.formats.messages import PosteriorFields
 
@@ -34,3 +35,10 @@ def test_the_nearest_beacons_are_found_within_a_reach():
     distances = np.hypot(*(np.array([each[1:3] for each in lidar.beacons]) - (50, -20)).T)
     assert lidar.nearest(50, -20, 5) == distances.argsort()[:5].tolist()
     assert len(lidar.nearest(50, -20, 1000, 30)) == (distances < 30).sum()
+
+
+def test_the_prior_of_a_rig_that_has_only_a_map_is_saved_empty(tmp_path):
+    prior = make_centre(replace(MODEL, sensors=MODEL.sensors[-1:])).fuser.prior
+    save_prior(tmp_path / "prior.yaml", prior.snapshot())
+    prior.restore(load_prior(tmp_path / "prior.yaml"))
+    assert (tmp_path / "prior.yaml").stat().st_size < 300

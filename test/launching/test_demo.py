@@ -51,6 +51,13 @@ def lossy(tmp_path_factory):
     return folder, json.loads(done.stdout)
 
 
+def test_a_car_is_found_among_the_poles_of_a_large_map():
+    done = permfusion("demo", "--model", "poles", "--steps", 20, "--json")
+    scores = json.loads(done.stdout)
+    assert scores["steps"] == 20
+    assert scores["identified"] > 0.8
+
+
 def test_no_sensor_is_blamed_for_the_simulations_speed(lossy):
     lines = (lossy[0] / "stderr.txt").read_text().splitlines()
     assert lines[0].startswith("Starting 9 nodes")

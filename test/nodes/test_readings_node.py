@@ -228,6 +228,7 @@ interchangeable: [[dock, door]]
     rig.watch.until("left out: spare", 10)
     assert rig.watch.values["swapped"] == "dock carries door, door carries dock"
     rig.watch.says("contradict it: spare")
+    assert float(rig.watch.values["fault: spare"].rpartition(" ")[2]) == pytest.approx(0.5, abs=0.1)
 
     rig.sensors.publishers["marks"].publish(PoseArray(poses=[Pose()]))
     rig.watch.says("the field poses[0].place.x: there is no place")

@@ -171,7 +171,7 @@ def _scores(scoreboard: Scoreboard | None) -> Iterator[str]:
 
 
 def _prior(log: RunLog, pictures: Iterable[Picture]) -> Iterator[str]:
-    if not log.priors or (log.model.of_readings and not log.inferred):
+    if not log.priors or (log.model.of_readings and not (log.inferred and log.priors[-1].orders)):
         return
     even = [
         even_prior(log.model, [Arrangement(*each) for each in point.orders.items()])

@@ -83,7 +83,7 @@ class SuccessionPrior(StepwiseEM):
         """Go on from a snapshot."""
         snapshot.check_sensors(self._names, of_readings=True)
         assert snapshot.successions is not None
-        places = np.array([snapshot.sensors.index(name) for name in self._names])
+        places = np.array([snapshot.sensors.index(name) for name in self._names], dtype=np.intp)
         table = snapshot.successions[tuple(places[self._pairs].T)]
         self._resume(table / table.sum() if table.any() else self._start, snapshot.batches)
 
