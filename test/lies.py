@@ -1,5 +1,7 @@
 """Rigs whose senders are plain steady Kalman filters, and believe whatever they read."""
 
+import os
+from collections import Counter
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,6 +12,7 @@ from permfusion_ros.api import Centre, Fuser
 from permfusion_ros.sim.channel import Channel
 from permfusion_ros.sim.plant import Plant
 
+SEED = int(os.environ.get("PERMFUSION_SEED", 0))  # of the tests of faults, which hold on any
 STEPS, START, END = 300, 100, 200  # a fault lasts from START to END
 WARM_UP = 30  # steps that are not scored
 _SETTLING = 100  # steps before the first that is sent
@@ -69,6 +72,22 @@ def faults(sensor, unit=0.1):
     }
 
 
+def lasting(model, seconds, sensors=None):
+    """No fault: on top of their noise, sensors have errors of one deviation that last."""
+    kept, errors = np.exp(-model.period / seconds), {}
+
+    def fault(number, index, reading, random):
+        if sensors is not None and index not in sensors:
+            return None
+        new = np.linalg.cholesky(model.all_sensors[index].R) @ random.standard_normal(len(reading))
+        errors[index] = (
+            kept * errors[index] + np.sqrt(1 - kept**2) * new if index in errors else new
+        )
+        return reading + errors[index]
+
+    return fault
+
+
 def sent(model, fault=None, seed=0, loss=0.0, velocity=None, jump=None, steps=STEPS):
     """`velocity` is a state that the plant has at first, and `jump` is added to it at START."""
     plant, channel = Plant(model, seed), Channel(model, seed, loss)
@@ -124,6 +143,18 @@ def through_centre(model, run, centre=None):
         if step.reference is not None:
             fused += centre.receive(stamp, step.reference, reference=True, now=now)
     return {step.stamp // period - 1: step.result for step in fused + centre.flush()}
+
+
+def blamed(results):
+    """The sensors that were left out more than twice: chance gives any one an outlier."""
+    counts = Counter(name for result in results.values() for name in result.left_out)
+    return {name for name, count in counts.items() if count > 2}
+
+
+def normalised_error(result, step):
+    """The NEES, over the number of states."""
+    error = result.state - step.truth
+    return error @ np.linalg.solve(result.covariance, error) / len(error)
 
 
 def without_faults(model, run):

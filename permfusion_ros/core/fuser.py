@@ -15,7 +15,6 @@ from permfusion_ros.core.paper.methods import PAPER_METHODS, PaperMethods
 from permfusion_ros.core.prior.order_prior import OrderPrior
 from permfusion_ros.core.prior.place_prior import PlacePrior
 from permfusion_ros.core.rig.model import Model
-from permfusion_ros.core.track.residuals import Innovations
 from permfusion_ros.core.track.tracker import Tracker
 
 METHODS = (*PAPER_METHODS, "track")
@@ -116,9 +115,10 @@ class Fuser:
         """Packets by sensors: 1 or more where history rules a pair out; None with no history."""
         return self._tracker.surprises(packets, elapsed + self._idle)
 
-    def innovations(self, since: int) -> Innovations | None:
-        """The senders' own, from an earlier answer's `until` on; None where they are not known."""
-        return self._tracker.innovations(since) if self._method == "track" else None
+    @property
+    def names_are_exact(self) -> bool:
+        """Whether a wrong name would be refuted, so that packets give their readings away."""
+        return self._method == "track" and self._tracker.is_exact
 
     def _check_method(self, method: str) -> None:
         if method not in METHODS:

@@ -126,6 +126,7 @@ def read_model(root: Entry) -> Model:
         plant.angles,
         plant.continuous,
         frame_is_stated=is_stated,
+        fault_detection=given.flag() if (given := file.get("fault_detection")) else True,
     )
     if of_readings:
         return as_rig_of_readings(model, file, entries, plant)
@@ -171,7 +172,7 @@ def _sensor_entries(file: Section, n: int) -> list[Entry]:
 def _sensor(
     entry: Entry, file: Section, plant: Plant, of_readings: bool, default_name: str | None = None
 ) -> Sensor:
-    section = entry.section("name", "C", "R", "measures", "std", "input", *SENSOR_KEYS)
+    section = entry.section("name", "C", "R", "measures", "std", "input", "trusted", *SENSOR_KEYS)
     if default_name and not section.get("name"):
         name = default_name
     else:
@@ -199,7 +200,8 @@ def _sensor(
         uses = {EACH: source.is_set, "id": source.id, "covariance": source.covariance}
         if not of_readings and (used := [key for key in uses if uses[key]]):
             raise written.error(f"{used[0]} {NEEDS_READINGS}")
-    sensor = Sensor(name, C, R, source, measures)
+    trusted = section.get("trusted")
+    sensor = Sensor(name, C, R, source, measures, trusted=bool(trusted and trusted.flag()))
     if of_readings:
         return with_reading_keys(sensor, section, plant, datum)
     refuse_keys(section, SENSOR_KEYS, NEEDS_READINGS)

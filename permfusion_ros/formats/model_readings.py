@@ -41,7 +41,7 @@ from permfusion_ros.formats.model_plant import Plant, refuse_repeats
 from permfusion_ros.formats.text import find_name, quoted
 from permfusion_ros.formats.yaml_tree import Node
 
-SENSOR_KEYS = ("mount", "beacons", "calibrate", "correlated", "trusted", "differential", "survey")
+SENSOR_KEYS = ("mount", "beacons", "calibrate", "correlated", "differential", "survey")
 NEEDS_READINGS = "is for a rig of readings; set `packets: readings` at the top level of the file"
 
 _PLACES = "each beacon's name and place, such as {gate: [1.7, -5.8]}, or a CSV file of them"
@@ -56,7 +56,7 @@ def is_of_readings(file: Section, plant: Plant) -> bool:
         if plant.body and not of_readings:
             raise given.error(f"{plant.body} motion is not linear, so it needs `packets: readings`")
     if not of_readings:
-        refuse_keys(file, ("start", "interchangeable", "fault_detection"), NEEDS_READINGS)
+        refuse_keys(file, ("start", "interchangeable"), NEEDS_READINGS)
         return False
     refuse_keys(file, ("A",), "readings come between steps; give the plant as motion or continuous")
     refuse_keys(file, ("reference",), "is for a rig of estimates; list it among the sensors")
@@ -126,8 +126,6 @@ def _with_placing(sensor: Sensor, section: Section, plant: Plant, datum: Datum |
 
 
 def _with_errors(sensor: Sensor, section: Section, plant: Plant) -> Sensor:
-    if given := section.get("trusted"):
-        sensor = replace(sensor, trusted=given.flag())
     if (given := section.get("differential")) and given.flag():
         poses = AXES if plant.body else plant.states
         if not sensor.measures or not {*sensor.measures} <= {*poses}:
@@ -153,14 +151,12 @@ def _with_errors(sensor: Sensor, section: Section, plant: Plant) -> Sensor:
 
 def as_rig_of_readings(model: Model, file: Section, sensors: list[Entry], plant: Plant) -> Model:
     """The model with its start and its groups, once it is known to be within the limits."""
-    detection = file.get("fault_detection")
     model = replace(
         model,
         packets="readings",
         planar=plant.body == "planar",
         inertial=plant.body == "inertial",
         wheeled=plant.wheeled,
-        fault_detection=detection.flag() if detection else True,
         start=_start(file.get("start"), model.states),
     )
     _check_limits(model, file)

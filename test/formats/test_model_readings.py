@@ -116,7 +116,6 @@ def test_the_model_id_covers_the_beacons():
         (DRONE.replace("ax, ay", "ay, ax"), "in the order"),
         (DRONE + radio(more=", mount: [1, 2]"), "roll, pitch, yaw"),
         (THREE + radio("[vel_east]"), "planar or inertial"),
-        (ESTIMATES + "fault_detection: false", "`packets: readings`"),
         (THREE + radio("[bearing]"), "needs the states x, y"),
         (THREE.replace("std: 0.03", "std: 0.03, mount: [1, 0]"), "needs planar motion"),
         (THREE.replace("/b,", "/a, scale: 2,"), "must be the same in all else"),

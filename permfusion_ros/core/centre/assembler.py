@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, field
 
 from permfusion_ros.core.centre.packet import Packet
-from permfusion_ros.core.centre.timeline import is_over
+from permfusion_ros.core.centre.timeline import is_over, rewound
 from permfusion_ros.core.rig.model import Model
 
 _MOST_OPEN_STEPS = 64  # bounds the buffer where the clock stands still
@@ -62,6 +62,8 @@ class Assembler:
 
     def timed_out(self, now: float | None) -> int | None:
         """The latest open step whose time is up, if any. A `now` of None ends every wait."""
+        for gathered in self._open.values():
+            gathered.opened = rewound(gathered.opened, now)
         over = [s.step for s in self._open.values() if is_over(s.opened, self._timeout, now)]
         return max(over, default=None)
 

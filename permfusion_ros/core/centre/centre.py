@@ -179,7 +179,7 @@ class Centre:
         for gathered in closed:
             if (step := self._steps.fuse(gathered)) is not None:
                 self.health.note(step)
-                self.scatter.note_step()
+                self.scatter.note(step)
                 self._fused.append(step)
 
     def _take(self) -> list[FusedStep]:

@@ -107,6 +107,8 @@ class Timeline:
 
     def poll(self, now: float | None) -> Verdict | None:
         """Decide on held packets that nothing has followed. A `now` of None is the end of input."""
+        for rival in self._rivals:
+            rival.heard = rewound(rival.heard, now)
         for rival in sorted(self._rivals, key=lambda r: (-len(r.held), self._distance(r.step))):
             if self._stands_if_quiet(rival) and is_over(rival.heard, self._timeout, now):
                 return self._adopt(rival, now)
@@ -198,6 +200,11 @@ class Timeline:
         for packet in packets:
             late = packet.step <= self.closed
             self._dropped["zero_stamp" if packet.step <= 0 else "late" if late else "future"] += 1
+
+
+def rewound(since: float | None, now: float | None) -> float | None:
+    """A wait begins again if the clock goes back: a lap's first packets may come just before."""
+    return since if since is None or now is None else min(since, now)
 
 
 def is_over(since: float | None, wait: float, now: float | None) -> bool:

@@ -36,6 +36,7 @@ class Naming:
     weights: Array  # their probabilities
     choice: int = 0  # the row that the method settles on
     pairs: Array | None = None  # packets by sensors; given where the rows are not all there are
+    followed: Array | None = None  # among identical sensors, the order that keeps to their history
 
     def by_pair(self, sensors: int) -> Array:
         """The probability that each packet (row) is from each sensor (column)."""

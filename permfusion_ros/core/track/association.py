@@ -48,8 +48,6 @@ class Step(NamedTuple):
     evidence: Array  # log likelihood ratios, packets by sensors, from what the mixture has not seen
     conditions: Conditions
     level: float  # of misfit lately, and at least 1
-    usual: float  # the scatter that most sensors show, likewise
-    leniency: float  # the part of the level that no single sensor can have caused
 
 
 class Outcome(NamedTuple):

@@ -111,10 +111,7 @@ class CachedStep:
     def adopt(self, mixture: Mixture) -> None:
         """Go on from a mixture of one component."""
         rows = block_rows(np.concatenate(([0], mixture.carried.argsort() + 1)), self._n)
-        stack = mixture.mean[0].reshape(-1, self._n)
-        lags = self._model.steady.KC @ stack[0] * mixture.awaited[:, None]
-        self.means = np.vstack((mixture.values + lags, stack[:1]))
-        self.means[mixture.carried] = stack[1:]
+        self.means = mixture.marginal_means()
         self.covariance = mixture.covariance[0][rows[:, None], rows]
         missed = np.where(mixture.awaited, _LAGGING, _PINNED).astype(np.int8)
         missed[mixture.carried] = _CARRIED

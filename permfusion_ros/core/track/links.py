@@ -8,14 +8,34 @@ from __future__ import annotations
 
 import numpy as np
 from scipy.linalg import null_space
-from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.linalg import Array, square_root
 from permfusion_ros.core.rig.model import Model
 
 _EPSILON = 1e-14  # the relative error that a sender's arithmetic leaves
 _EXACT = 1e-4  # an angle that chance all but never gives
+
+
+def reading_gains(model: Model) -> Array:
+    """For each sensor, G = K √R: how a reading's white noise moves its estimate. Zeros pad it."""
+    sensors, n = model.all_sensors, len(model.states)
+    gains = np.zeros((len(sensors), n, min(n, max(len(sensor.C) for sensor in sensors))))
+    for padded, sensor, K in zip(gains, sensors, model.steady.K, strict=True):
+        gain = K @ square_root(sensor.R)
+        gain = gain if len(sensor.C) <= n else square_root(gain @ gain.T)
+        padded[:, : gain.shape[1]] = gain
+    return gains
+
+
+def reading_filters(model: Model) -> Array:
+    """For each sensor, a left inverse of G. It gives the reading behind x̂ₖ - F x̂ₖ₋₁ = K y.
+
+    By the metric of the filter's own error, a lost reading before it shows the least.
+    """
+    noise = np.diag(model.steady.packet_noise(model.resolution))
+    inverses = np.linalg.inv(np.linalg.cholesky(model.steady.P + noise))
+    return np.linalg.pinv(inverses @ reading_gains(model), 1e-9) @ inverses
 
 
 class Links:
@@ -63,18 +83,6 @@ class Links:
                 misses = self._misses(sensor, earlier, later, floor)
                 found |= (misses < _EXACT**2 * lengths).any(axis=1)
         return found
-
-    def chains(self, earlier: Array, later: Array) -> tuple[Array, Array]:
-        """The earlier packets from which a later one follows exactly, and through whose gain."""
-        costs = np.zeros((len(earlier), self._anonymous))
-        if len(earlier) and len(later):
-            lengths, floor = self._lengths(earlier, later)
-            for sensor in np.flatnonzero(self.directions[: self._anonymous]).tolist():
-                sharpness = _EXACT**2 * lengths / self._misses(sensor, earlier, later, floor)
-                costs[:, sensor] = -np.log(np.maximum(sharpness.max(axis=0), 1))
-        rows, sensors = linear_sum_assignment(costs)
-        exact = costs[rows, sensors] < 0
-        return rows[exact], sensors[exact]
 
     def log_evidence(self, earlier: Array, owners: Array, later: Array, sensors: Array) -> Array:
         """Log likelihood ratios, later packets by `sensors`, that the packet is that sensor's.

@@ -52,13 +52,8 @@ class Mixture:
 
     def copy(self) -> Mixture:
         """A mixture that can be used up while this one is kept."""
-        return self.component(slice(None))
-
-    def component(self, which: int | slice) -> Mixture:
-        """A copy of one history, or of several."""
-        new, rows = copy(self), np.atleast_1d(np.arange(len(self.mean))[which])
-        new.mean, new.covariance = self.mean[rows], self.covariance[rows]
-        new.log_weights, new.chi_square = self.log_weights[rows], self.chi_square[rows]
+        new = copy(self)
+        new.mean, new.covariance = self.mean.copy(), self.covariance.copy()
         new.values, new.spreads = self.values.copy(), self.spreads.copy()
         return new
 
@@ -81,13 +76,10 @@ class Mixture:
         new.chi_square = np.zeros(len(new.mean))
         return new
 
-    def loosen(self, covariance: Array, jump: Array | None = None) -> None:
-        """Let x have moved by a `jump` with this covariance, in the step just predicted."""
-        KC = self.model.steady.KC[self.carried]
-        through = np.concatenate((np.eye(self.n), KC.reshape(-1, self.n)))
-        self.covariance = self.covariance + through @ covariance @ through.T
-        if jump is not None:
-            self.mean = self.mean + through @ jump
+    def loosen(self, variances: Array, jump: Array) -> None:
+        """Let x have moved by a `jump` with these variances, which the unheard may have seen."""
+        self.mean[:, : self.n] += jump
+        self.covariance += np.diag(np.tile(variances, 1 + len(self.carried)))
 
     def carry(self, sensors: Array) -> None:
         """Put into the stack those of these sensors that are awaited."""
@@ -105,6 +97,14 @@ class Mixture:
             self.awaited = self.awaited.copy()
             self.awaited[sensors] = False
             self._couple(sensors, self.spreads[sensors])
+
+    def marginal_means(self) -> Array:
+        """A row for each sensor's estimate, and then x."""
+        stack = (normalised(self.log_weights) @ self.mean).reshape(-1, self.n)
+        lags = self.model.steady.KC @ stack[0] * self.awaited[:, None]
+        means = np.vstack((self.values + lags, stack[:1]))
+        means[self.carried] = stack[1:]
+        return means
 
     def rows(self, sensors: Array) -> Array:
         """Where carried sensors are in the stack, as one row of indices for each."""

@@ -14,7 +14,6 @@ from permfusion_ros.core.track.links import Links
 _ALLOWANCE = 100.0
 _ALLOWANCE_PER_VALUE = 10.0
 _ALARM = 1e-6  # the chance of a chi-square from which the packets are looked at one by one
-_NOTABLE = 1e-3  # and of one that is worth a second opinion
 
 
 class Nis:
@@ -27,8 +26,8 @@ class Nis:
         self.freedom = max(1, int(self.ranks.sum()))  # of a complete set that follows another
         self.allowance = _ALLOWANCE + _ALLOWANCE_PER_VALUE * len(self.ranks) * self._n
         self.alarm = float(chdtri(self.freedom + self._n, _ALARM))
-        # As misfits of a complete set:
-        self.notable, self.grave = chdtri(self.freedom, [_NOTABLE, _ALARM]) / self.freedom
+        # The mean misfit that is beyond chance, even if half the packets are lost.
+        self.raised = float(chdtri(10 * self.freedom, _ALARM)) / (10 * self.freedom)
         self.reset()
 
     def reset(self) -> None:
@@ -45,20 +44,14 @@ class Nis:
         return chi_square / freedom if freedom else 0.0
 
     def measure(
-        self,
-        chi_square: float,
-        outcome: Outcome,
-        owners: Array,
-        used: Array,
-        elapsed: int,
-        fresh: bool,
+        self, outcome: Outcome, owners: Array, used: Array, elapsed: int, fresh: bool
     ) -> float:
         """The misfit of any step, fused with no history if `fresh`.
 
         `owners` has the probability that each estimate is each sensor's, and `used` is a mask.
         """
         self._unheard += min(elapsed, self._n) - 1
-        counted = owners[used] if chi_square == outcome.chi_square else owners
+        chi_square, counted = outcome.chi_square, owners[used]
         size, pooled = len(counted), int(used[outcome.loose].sum())
         heard = counted.sum(axis=0)
         freedom = self._freedom_alone(size) if fresh else self._freedom_since_heard(heard)

@@ -73,7 +73,7 @@ class NoiseEstimate:
 
     def doubts(self, misfit: float) -> bool:
         """Whether a step with this misfit is worth searching for slack."""
-        return max(misfit, self.level) > GREAT_MISFIT or self.strained
+        return max(misfit, 2 * self.level) > GREAT_MISFIT or self.strained
 
     def conditions(self, estimates: Array, history: bool) -> Conditions:
         """The conditions for a step, with its history or alone."""

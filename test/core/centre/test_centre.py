@@ -166,6 +166,14 @@ def test_time_that_jumps_restarts_fusion_and_loses_nothing(jump, loss, clock):
     assert centre.fuser.prior.snapshot().batches >= 1 + (loss == 0)
 
 
+@pytest.mark.parametrize("early", [1, 4, 6, 14])
+def test_a_lap_whose_first_packets_come_before_the_clock_goes_back_loses_nothing(early):
+    lap = stream(simulate(MODEL, 150, seed=0))
+    again = [p._replace(now=lap[-1].now) if k < early else p for k, p in enumerate(lap)]
+    fused, centre = play(lap + 2 * again)
+    assert (len(fused), centre.counts.restarts, drops(centre)) == (450, 2, {})
+
+
 @CLOCKS
 def test_a_gap_is_no_restart(clock):
     packets = stream(STEPS[:20] + STEPS[50:])

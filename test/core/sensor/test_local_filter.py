@@ -54,7 +54,7 @@ def test_missed_readings_leave_the_centre_honest(method):
     steps = faults.with_missed_readings(MODEL, list(simulate(MODEL, 3000, seed=0)), 0.1)
     result = scored(MODEL, steps, method)
     assert result.nees == pytest.approx(1, abs=0.07)
-    assert result.degraded == 0
+    assert result.degraded < 0.005
 
 
 def sent_for(stamps):

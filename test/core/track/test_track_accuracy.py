@@ -97,5 +97,5 @@ def test_the_recorded_quadrotors_imus_are_named(recordings):
     right = [a == b for step in fused for a, b in zip(step.tags, step.result.senders, strict=True)]
     assert len(right) > 0.99 * 4 * 6613
     assert np.mean(right) >= 0.99
-    # The fourth reads 0.7 of its deviation too high, which is no lie. The third has one outlier.
-    assert centre.counts.left_out <= Counter(imu_3=1)
+    # The fourth reads 0.7 of its deviation too high, which is no lie. The third errs in jolts.
+    assert centre.counts.left_out <= Counter(imu_3=20)

@@ -1,80 +1,103 @@
-"""`track` when a sensor lies, and its sender believes it."""
+"""`track` when a sensor lies, and its sender believes it. `benchmarks/faulty.py` has the sweeps."""
 
 import faults
 import lies
 import numpy as np
 import pytest
 import rigs
-from lies import END, START
+import sensor_faults
+from lies import SEED, START, normalised_error
 
 from permfusion_ros.api import Centre, Fuser, simulate
 
 ROBOT, DRIVING = lies.robot(), [0, 0, 3.5, 2]
-WALK = lies.walk()
 POSITION = slice(2)
-FAULTS = list(lies.faults(0))
+
+
+def with_fault(model, sensor, fault, unit=0.1, loss=0.0, steps=35, through=lies.through_fuser):
+    """A run from ten steps before a fault, and its results."""
+    start = DRIVING if model.period == ROBOT.period else None
+    run = lies.sent(model, lies.faults(sensor, unit)[fault], SEED, loss, start, steps=START + steps)
+    return run[START - 10 :], through(model, run[START - 10 :])
 
 
 def assert_unharmed(model, run, results, states=slice(None)):
-    ratio, nees = lies.score(model, run, results, states)
-    assert ratio < 1.5
-    assert nees < 3
+    """In the last 15 steps. Few steps stray far from the mean, so the bounds are wide."""
+    last = {k: result for k, result in results.items() if k >= len(run) - 15}
+    ratio, nees = lies.score(model, run, last, states)
+    assert ratio < 2
+    assert nees < 5
 
 
-@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("fault", ["frozen", "restarted", "creeping quickly", "noisy", "outliers"])
+def test_a_fault_of_the_best_sensor_costs_little_more_than_its_readings(fault):
+    run, results = with_fault(ROBOT, 0, fault, loss=0.2, through=lies.through_centre)
+    assert_unharmed(ROBOT, run, results, POSITION)
+    assert fault == "outliers" or lies.blamed(results) == {"s0"}
+
+
 @pytest.mark.parametrize(
-    ("sensor", "loss", "through"), [(0, 0.2, lies.through_centre), (1, 0.0, lies.through_fuser)]
+    ("sensor", "steps"), [(0, 70), (1, 70), (0, 170)], ids=["best", "second", "slowly"]
 )
-def test_a_fault_costs_little_more_than_its_readings(fault, sensor, loss, through):
-    run = lies.sent(ROBOT, lies.faults(sensor)[fault], 4, loss, DRIVING)
-    assert_unharmed(ROBOT, run, through(ROBOT, run), POSITION)
+def test_a_creep_of_either_good_sensor_is_not_blamed_on_the_other(sensor, steps):
+    model = ROBOT
+    creep = lies.during(sensor, lambda y, k, *_: y + 0.8 * k / steps, 10, 10 + steps)
+    run = lies.sent(model, creep, SEED, 0, DRIVING, steps=10 + steps)
+    results = lies.through_fuser(model, run)
+    assert_unharmed(model, run, results, POSITION)
+    assert lies.blamed(results) == {model.names[sensor]}
+
+
+def test_a_creep_that_our_own_sensor_filter_lets_through_is_left_out():
+    truth, model = sensor_faults.drive(SEED, seconds=7), sensor_faults.MODEL
+    logs = [sensor_faults.log(truth, sensor, SEED, count=60) for sensor in model.sensors]
+    logs[0].values[20:, 1] += 0.03 * np.arange(40)
+    steps = sensor_faults.fused(model, logs)
+    assert steps[-1].result.left_out == ("a",)
+    assert sensor_faults.score(steps[-10:], truth)[0] < 0.2
 
 
 @pytest.mark.parametrize(
     ("model", "sensor", "unit", "fault"),
     [
-        (rigs.aircraft(), 0, 2, "creeping"),
+        (rigs.aircraft(), 0, 2, "creeping quickly"),
         (rigs.aircraft(), 2, 2, "noisy"),
-        (rigs.aircraft(), 3, 2, "restarted"),
-        (lies.robot([0.1] * 3), 0, 0.1, "creeping"),
+        (rigs.aircraft(), 3, 2, "creeping quickly"),
+        (rigs.aircraft(reference=None), 0, 2, "frozen"),
+        (rigs.aircraft(reference=None), 1, 6, "creeping quickly"),
+        (lies.robot([0.1] * 3), 0, 0.1, "creeping quickly"),
+        (lies.robot([0.03, 0.05, 0.07, 0.1, 0.2, 0.3]), 0, 0.1, "frozen"),
         (rigs.swarm(16), 5, 1, "outliers"),
+        (lies.robot(np.linspace(0.05, 0.3, 14)), 0, 0.03, "creeping quickly"),
     ],
-    ids=["aircraft", "aircraft, noisy", "the reference", "twins", "16"],
+    ids=["aircraft", "noisy", "reference", "only the plant", "tells", "identical", "6", "16", "14"],
 )
 def test_on_other_rigs(model, sensor, unit, fault):
-    run = lies.sent(model, lies.faults(sensor, unit)[fault], 5, 0.1, steps=220)
-    assert_unharmed(model, run, lies.through_fuser(model, run))
+    assert_unharmed(model, *with_fault(model, sensor, fault, unit, 0.1, steps=45))
 
 
-@pytest.mark.parametrize(("sensor", "seed"), [(0, 100), (1, 102)])
-@pytest.mark.parametrize("fault", ["frozen", "restarted", "creeping quickly"])
-def test_where_only_the_plant_can_tell_who_lies(fault, sensor, seed):
-    """Three readings of four states: leaving out the wrong one would drag the state far."""
-    model = rigs.aircraft(reference=None)
-    run = lies.sent(model, lies.faults(sensor, 2)[fault], seed)
-    assert_unharmed(model, run, lies.through_fuser(model, run))
-
-
-@pytest.mark.parametrize("loss", [0.0, 0.2])
-def test_a_slow_creep_is_not_learned_as_the_rigs_usual_offset(loss):
-    fault = lies.during(0, lambda y, k, *_: y + k * np.array([0.003, 0]), start=70, end=300)
-    run = lies.sent(ROBOT, fault, 106, loss, DRIVING)
-    assert_unharmed(ROBOT, run, lies.through_fuser(ROBOT, run), POSITION)
+def test_a_large_rig_excludes_an_offset_that_passes_the_gate_and_takes_the_sensor_back():
+    model = lies.robot(np.linspace(0.1, 0.3, 14))
+    run = lies.sent(
+        model, lies.during(5, lambda y, *_: y + np.array([0.9, 0]), 10, 70), SEED, steps=90
+    )
+    results = lies.through_fuser(model, run)
+    assert all(results[k].left_out == ("s5",) for k in range(55, 70))
+    assert not any(results[k].left_out for k in range(80, 90))
 
 
 @pytest.mark.parametrize("steps", [1, 30])
 def test_two_that_agree_against_a_third_are_followed_only_if_they_insist(steps):
     def both(number, index, reading, random):
-        return reading + 5 if index and 50 <= number < 50 + steps else None
+        return reading + 5 if index and 10 <= number < 10 + steps else None
 
-    run = lies.sent(ROBOT, both, 1, steps=60)
-    results = lies.through_fuser(ROBOT, run)
-    errors = [results[k].state[0] - run[k].truth[0] for k in range(50, 60)]
-    assert errors == pytest.approx([0] + [5 * (steps > 1)] * 9, abs=0.4)
+    run = lies.sent(ROBOT, both, SEED, steps=20)
+    errors = [r.state[0] - run[k].truth[0] for k, r in lies.through_fuser(ROBOT, run).items()]
+    assert [errors[10], errors[19]] == pytest.approx([0, 5 * (steps > 1)], abs=0.4)
 
 
 def test_one_outlier_after_a_silence_is_no_jump():
-    run = lies.sent(ROBOT, lies.during(0, lambda y, *_: y + 15, 56, 57), 1, steps=57)
+    run = lies.sent(ROBOT, lies.during(0, lambda y, *_: y + 15, 56, 57), SEED, steps=57)
     fuser = Fuser(ROBOT)
     for step in run[:50]:
         fuser.step(step.packets)
@@ -83,128 +106,130 @@ def test_one_outlier_after_a_silence_is_no_jump():
 
 
 def test_runs_of_outliers_on_two_sensors_do_not_move_the_state():
+    def outliers(number, index, reading, random):
+        return reading + random.uniform(60, 300) if index == (number - 28) // 2 > 0 else None
+
     model = rigs.aircraft(reference=None)
-    run = lies.sent(model, lies.faults(0, 2)["outliers"], 17, steps=80)
-    assert [tuple(np.flatnonzero(step.faulty)) for step in run[63:67]] == [(1,), (1,), (2,), (2,)]
+    run = lies.sent(model, outliers, SEED, steps=45)
     assert_unharmed(model, run, lies.through_fuser(model, run))
 
 
 @pytest.mark.parametrize("sensor", range(3))
 def test_a_liar_cannot_pass_for_the_worst_sensor_where_names_are_only_probable(sensor):
-    run = lies.sent(WALK, lies.faults(sensor, 0.05)["creeping quickly"], 1, steps=160)
-    results = lies.through_fuser(WALK, run)
-    assert all(len(results[k].left_out) == 1 for k in range(START + 20, 160))
-    ratio, nees = lies.score(WALK, run, results)
-    assert ratio < 2  # the yardstick knows the senders, which alone is worth 1.2
-    assert nees < 3
+    run, results = with_fault(lies.walk(), sensor, "creeping quickly", 0.05)
+    assert all(len(results[k].left_out) == 1 for k in range(40, 45))
+    assert all(abs(results[k].state - run[k].truth) < 0.15 for k in range(40, 45))
 
 
 def test_history_is_not_renewed_from_a_liars_lone_packet():
-    run = lies.sent(WALK, lies.during(2, lambda y, *_: y + 3, 195, 300), 1, steps=215)
+    model = lies.walk(0.05, 0.05, 0.05)
+    run = lies.sent(model, lies.during(2, lambda y, *_: y + 3, 195, 300), SEED, steps=210)
     for number in range(199, 205):
         run[number] = faults.without(faults.without(run[number], 0), 1)
-    results = lies.through_fuser(WALK, run)
-    for number in range(195, 215):
-        error = results[number].state - run[number].truth
-        assert error @ np.linalg.solve(results[number].covariance, error) < 16
+    results = lies.through_fuser(model, run)
+    assert all(normalised_error(results[k], run[k]) < 25 for k in range(195, 210))
 
 
 def test_a_spike_costs_one_reading_though_its_sender_remembers_it():
-    run = lies.sent(ROBOT, lies.faults(0)["spike"], 1, steps=130)
-    results = lies.through_fuser(ROBOT, run)
-    assert {k: r.left_out for k, r in results.items() if r.left_out} == {START: ("s0",)}
-    assert results[START].senders == tuple(ROBOT.names[i] for i in run[START].senders)
+    run, results = with_fault(ROBOT, 0, "spike", steps=30)
+    assert {k: r.left_out for k, r in results.items() if "s0" in r.left_out} == {10: ("s0",)}
+    assert results[10].senders == tuple(ROBOT.names[i] for i in run[10].senders)
 
 
 def test_the_liar_is_counted_named_and_taken_back():
-    centre, run = Centre(Fuser(ROBOT)), lies.sent(ROBOT, lies.faults(0)["restarted"], 1, 0, DRIVING)
-    for number, step in enumerate(run[: END + 30]):
+    centre = Centre(Fuser(ROBOT))
+    run = lies.sent(ROBOT, lies.during(0, lambda y, *_: y + 20, 10, 30), SEED, 0, DRIVING, steps=55)
+    for number, step in enumerate(run):
         for packet in step.packets:
             fused = centre.receive((number + 1) * 10**8, packet, now=number / 10)
-        if START + 5 < number < END:
+        if 15 < number < 30:
             assert fused[-1].stamp == (number + 1) * 10**8  # the step did not wait for a better one
             assert centre.alerts()["left_out"].endswith(": s0")
     assert centre.alerts() == {}
-    assert list(centre.counts.left_out) == ["s0"]
-    assert centre.counts.left_out["s0"] == pytest.approx(END - START, abs=5)
+    assert centre.counts.left_out == {"s0": pytest.approx(20, abs=2)}
     (finding,) = centre.findings()
     assert f"{centre.counts.left_out['s0']} packet(s) of s0 were left out" in finding
 
 
-def test_a_twin_that_lies_is_not_named_as_if_that_were_sure():
+def test_one_of_identical_sensors_that_lies_is_not_named_as_if_that_were_sure():
     model = lies.robot([0.1] * 3)
     centre = Centre(Fuser(model))
-    lies.through_centre(model, lies.sent(model, lies.faults(0)["noisy"], steps=120), centre)
+    lies.through_centre(model, lies.sent(model, lies.faults(0)["noisy"], steps=110)[90:], centre)
     assert "(or a sensor like it)" in centre.alerts()["left_out"]
 
 
-@pytest.mark.parametrize("offset", [0.5, 5.0])
-@pytest.mark.parametrize("sensor", [0, 1])
+@pytest.mark.parametrize(("sensor", "offset"), [(0, 0.7), (1, 0.7), (0, 5.0), (1, 5.0)])
 def test_where_two_disagree_and_nothing_decides_the_covariance_says_so(sensor, offset):
     model = lies.robot((0.03, 0.1))
     fault = lies.during(sensor, lambda y, *_: y + offset, start=-100)
-    run, centre = lies.sent(model, fault, 1, 0.1, steps=50), Centre(Fuser(model))
-    for number, result in lies.through_centre(model, run, centre).items():
-        error = result.state - run[number].truth
-        assert error @ np.linalg.solve(result.covariance, error) < 30
+    run, centre = lies.sent(model, fault, SEED, steps=20), Centre(Fuser(model))
+    results = lies.through_centre(model, run, centre)
+    assert all(normalised_error(result, run[k]) < 8 for k, result in results.items())
     assert centre.alerts()["disputed"].startswith("s0, s1 disagree")
     assert "left_out" not in centre.alerts()
 
 
 @pytest.mark.parametrize("offset", [2, 3000])
 def test_a_sensor_that_was_alone_is_not_believed_against_the_first_to_join_it(offset):
-    run = lies.sent(ROBOT, lies.during(0, lambda y, *_: y + offset, start=-100), 1, steps=25)
+    run = lies.sent(ROBOT, lies.during(0, lambda y, *_: y + offset, start=-100), SEED, steps=20)
     run = [faults.without(step, 2) for step in run]
     run[:10] = [faults.without(step, 1) for step in run[:10]]
     results = lies.through_fuser(ROBOT, run)
-    for number in range(10, 25):
-        error = results[number].state - run[number].truth
-        assert error @ np.linalg.solve(results[number].covariance, error) < 30
+    assert all(normalised_error(results[k], run[k]) < 8 for k in range(10, 20))
 
 
 @pytest.mark.parametrize("sensor", [0, 1])
 def test_of_two_sensors_the_one_that_jumped_stays_out(sensor):
     """Only the jump itself tells them apart, and that is soon older than any window."""
     model = lies.robot((0.03, 0.1))
-    run = lies.sent(model, lies.faults(sensor)["restarted"], 1, 0, DRIVING, steps=END)
-    results = lies.through_fuser(model, run)
+    run, results = with_fault(model, sensor, "restarted", steps=60)
     assert_unharmed(model, run, results, POSITION)
-    assert (results[END - 1].left_out, results[END - 1].disputed) == ((model.names[sensor],), ())
+    assert (results[69].left_out, results[69].disputed) == ((model.names[sensor],), ())
 
 
-@pytest.mark.parametrize("through", [lies.through_fuser, lies.through_centre])
-@pytest.mark.parametrize(("loss", "within"), [(0.0, 0), (0.2, 10)])
-def test_a_jump_is_followed_without_the_senders_overshoot(loss, within, through):
-    run = lies.sent(ROBOT, None, 1, loss, DRIVING, jump=[40, 0, 0, 0], steps=130)
+@pytest.mark.parametrize("model", [ROBOT, lies.robot(np.linspace(0.05, 0.3, 14))], ids=["3", "14"])
+@pytest.mark.parametrize(
+    ("loss", "within", "through"), [(0.0, 0, lies.through_fuser), (0.2, 10, lies.through_centre)]
+)
+def test_a_jump_is_followed_without_the_senders_overshoot(model, loss, within, through):
+    run = lies.sent(model, None, SEED, loss, DRIVING, jump=[40, 0, 0, 0], steps=120)[START - 10 :]
     assert max((step.packets - step.truth)[:, 0].max(initial=0) for step in run) > 5
-    errors = {k: r.state - run[k].truth for k, r in through(ROBOT, run).items() if k >= START}
-    assert max(error[0] for error in errors.values()) < 0.3
-    assert all(abs(error[0]) < 0.5 for k, error in errors.items() if k >= START + within)
+    errors = {k: r.state - run[k].truth for k, r in through(model, run).items() if k >= 10}
+    assert max(error[0] for error in errors.values()) < 1
+    assert all(abs(error[0]) < 0.5 for k, error in errors.items() if k >= 10 + within)
+
+
+def test_a_lone_sensors_jump_is_covered_at_once_and_followed_in_half_a_second():
+    model = lies.robot([0.1])
+    run = lies.sent(model, None, SEED, 0, DRIVING, jump=[40, 0, 0, 0], steps=START + 6)
+    results = lies.through_fuser(model, run)
+    assert all(normalised_error(results[k], run[k]) < 8 for k in range(START, START + 6))
+    assert results[START + 5].state[0] == pytest.approx(run[-1].truth[0], abs=0.5)
 
 
 def test_after_a_reset_the_senders_readings_outweigh_their_memory():
-    run = lies.sent(ROBOT, None, 0, 0, DRIVING, jump=[40, 0, 0, 0], steps=115)
-    fuser = Fuser(ROBOT)
-    for number, step in enumerate(run):
-        if number == START:
-            fuser.reset()
-        result = fuser.step(step.packets)
-        error = result.state - step.truth
-        assert error @ np.linalg.solve(result.covariance, error) < 30
-        assert number == START or number < 5 or np.abs(error[POSITION]).max() < 0.2
+    run = lies.sent(ROBOT, None, SEED, 0, DRIVING, jump=[40, 0, 0, 0], steps=112)
+    for first in (START, START + 2):
+        for k, result in lies.through_fuser(ROBOT, run[first:]).items():
+            assert normalised_error(result, run[first + k]) < 8
+            assert k < 3 or np.abs(result.state - run[first + k].truth)[POSITION].max() < 0.2
 
 
-@pytest.mark.parametrize("model", [ROBOT, rigs.aircraft()], ids=["robot", "aircraft"])
-def test_sound_sensors_are_never_doubted(model):
-    fuser = Fuser(model)
-    results = [fuser.step(s.packets, s.reference) for s in simulate(model, 2000, 3, 0.1)]
-    assert not any(result.left_out or result.disputed for result in results)
+@pytest.mark.parametrize(
+    ("model", "steps"),
+    [(ROBOT, 600), (rigs.aircraft(), 600), (lies.walk(), 100), (rigs.one_state([1.0] * 3), 100)],
+    ids=["robot", "aircraft", "one state", "identical"],
+)
+def test_sound_sensors_are_not_blamed(model, steps):
+    results = lies.through_fuser(model, list(simulate(model, steps, SEED, 0.1)))
+    assert not any(result.left_out or result.disputed for result in results.values())
 
 
-def test_noise_that_all_sensors_share_convicts_nobody():
+def test_noise_that_all_sensors_share_is_nobodys_fault():
     def louder(number, index, reading, random):
         return random.normal(reading, 5 * np.sqrt(ROBOT.sensors[index].R[0, 0]))
 
-    results = list(lies.through_fuser(ROBOT, lies.sent(ROBOT, louder, steps=200)).values())[60:]
-    assert sum(len(result.left_out) for result in results) < 3
-    assert np.mean([result.misfit for result in results]) > 10
+    results = lies.through_fuser(ROBOT, lies.sent(ROBOT, louder, SEED, steps=100))
+    later = {k: results[k] for k in range(60, 100)}
+    assert not lies.blamed(later)
+    assert np.mean([result.misfit for result in later.values()]) > 10

@@ -8,7 +8,6 @@ import rigs
 from scoring import run
 
 from permfusion_ros.api import Arrangement, simulate
-from permfusion_ros.core.track.faults.monitor import FaultMonitor
 from permfusion_ros.core.track.general_step import GeneralStep
 from permfusion_ros.core.track.identical import IdenticalSensors
 
@@ -35,8 +34,6 @@ def test_the_lean_step_is_the_general_step(model, loss, monkeypatch):
 
 
 def test_one_naming_of_twins_stands_for_all(monkeypatch):
-    # Without twins the fault filter would run at every step, and it does not keep all orders.
-    monkeypatch.setattr(FaultMonitor, "hear", lambda *_: None)
     plant = rigs.aircraft()
     model = rigs.rig(plant.A, 1.0, [([1, 0, 0, 0], 1.0)] * 3 + [([0, 0, 1, -1], 1.0)])
     steps = list(simulate(model, 60, seed=0, loss=0.2))

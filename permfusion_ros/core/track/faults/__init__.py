@@ -1,1 +1,1 @@
-"""A second opinion for a rig of a few sensors, from a filter that has their faults in its model."""
+"""A Gaussian-sum filter over senders and faults, for rigs of a few sensors."""

@@ -1,165 +1,196 @@
-"""Bayes' rule over the names, wild packets, biases and jumps together."""
+"""Bayes' rule over the senders, outliers, offsets and jumps together."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
-from permfusion_ros.core.linalg import Array, normalised
-from permfusion_ros.core.naming.result import Naming
+from permfusion_ros.core import fault_modes, kalman, reduction
+from permfusion_ros.core.fault_modes import WILD
+from permfusion_ros.core.linalg import Array, normalised, symmetric
+from permfusion_ros.core.naming.result import Naming, Result
 from permfusion_ros.core.prior.order_prior import OrderPrior
 from permfusion_ros.core.prior.place_prior import PlacePrior
 from permfusion_ros.core.rig.model import Model
-from permfusion_ros.core.track.faults.hypotheses import Hypotheses, as_keys
-from permfusion_ros.core.track.faults.modes import Modes
-from permfusion_ros.core.track.faults.noise_level import NoiseLevel
+from permfusion_ros.core.track.faults.hypotheses import Hypotheses
+from permfusion_ros.core.track.faults.modes import (
+    JUMPED,
+    LASTING,
+    PLANT,
+    SENDERS,
+    Modes,
+    ordinary_offsets,
+)
 from permfusion_ros.core.track.faults.prediction import Prediction
-from permfusion_ros.core.track.faults.repeats import Repeats, Run
-from permfusion_ros.core.track.faults.standstills import Standstills
-from permfusion_ros.core.track.faults.update import Update
-from permfusion_ros.core.track.mixture import moments
+from permfusion_ros.core.track.faults.repeats import Repeats
+from permfusion_ros.core.track.faults.update import OUTLIER, PLAIN, REPEAT, STRAY, Update
+from permfusion_ros.core.track.mixture import Mixture
+from permfusion_ros.core.track.residual_test import LASTING_ERROR
 
-_SURPRISE = 10.0  # chi-square beyond the number of states, from which a jump is tried
-_JUMPED = 0.999  # the probability from which one is followed
-_APART = 4.0  # deviations, between hypotheses that put the plant in different places
-_LOST = 0.5  # a spell that four wild packets running make
-_MANY = 3  # wild packets; if they are half of a step's, it may be the prediction that is wrong
-_HIDDEN = 3  # lost packets whose readings may still show as wild in the next
-
-
-class FaultEstimate(NamedTuple):
-    """What the filter makes of a step."""
-
-    state: Array
-    covariance: Array
-    naming: Naming
-    faulty: Array  # for each estimate, the probability that it is wild or its sender biased
-    trouble: float  # that of any fault or jump
-    unsupported: float  # that of all or many estimates being wild, with no liar known
-    unsound: float  # that of some sensor being biased or lately wild, if the plant is at `state`
-    lost: bool  # most sensors are biased, or have been wild for some steps
+_ROOM = 32  # hypotheses, where a packet's values show its sender; else twice as many
+_JITTER = 1e-6  # of a typical local variance, on each packet
+_SURPRISE = 0.01  # the chance of an NIS from which a jump is tried, if half the packets reach it
+_NEAR = 4.0  # deviations, between hypotheses that put the plant in one place
+_FAR_OFF = 1e-3  # the chance of an ordinary offset that is large enough to be reported
+_SURE = 0.99  # the probability from which a fault is reported
+_PACE = 0.05  # at which each sender's noise is learned, for a packet; its outliers, at a fifth
 
 
 class FaultFilter:
-    """Keeps the likeliest hypotheses of a rig's packets, and merges those that agree on a step.
+    """A multiple-model filter. It decides nothing: blaming the wrong sender only loses weight."""
 
-    Nothing is decided: a hypothesis that blames the wrong sensor only loses weight. `noise` is
-    the variance on a packet in each state.
-    """
-
-    def __init__(self, model: Model, prior: OrderPrior | PlacePrior, noise: Array) -> None:
+    def __init__(self, model: Model, prior: OrderPrior | PlacePrior) -> None:
         self._modes = modes = Modes(model)
-        self._forecast, self._update = Prediction(model, modes), Update(model, modes, noise)
+        self._prediction, self._update = Prediction(model, modes), Update(model, modes)
         self._model, self._prior, self._repeats = model, prior, Repeats(model)
-        self._n, self._sensors = len(model.states), len(model.sensors)
-        self.reset()
+        self._n, self._names = len(model.states), [sensor.name for sensor in model.all_sensors]
+        self._ranks = modes.gains.any(axis=1).sum(axis=1).clip(1)
+        self._anonymous = np.arange(len(self._names)) < len(model.sensors)
+        self._ordinary = ordinary_offsets(model)
+        self._may_freeze = np.array([rates.freeze > 0 for rates in modes.rates])
+        # What is learned of the rig outlasts a run:
+        self._scales = np.ones(len(self._names))  # each sender's mean NIS, by the model's noise
+        self.has_lasting_errors = False
 
-    def reset(self) -> None:
-        """Forget the past steps."""
+    def start(self, noise: Array, exact: bool, naming: Naming | None) -> None:
+        """Begin a run, given the variance on a packet, and the first step's senders if known."""
+        count = len(self._names)
+        self._update.noise = noise + _JITTER * self._model.steady.scale
+        self._room = _ROOM if exact else 2 * _ROOM
         self._hypotheses: Hypotheses | None = None
-        self._habits = NoiseLevel(len(self._modes.rows))
-        self._standstills = Standstills(self._model)
         self._repeats.reset()
-        self._state = np.zeros(self._n)
+        self._known = None if naming is None else naming.orders[naming.choice]
+        self._outliers = np.full(count, fault_modes.OUTLIERS[0])
+        self._unheard, self._repeated = np.zeros((2, count))
+        self.faulty = np.zeros(count)  # each sender's probability, in the last step
+        self.quiet = 0  # steps running in which the likeliest hypothesis has been the plain model
+        self.astray = 0  # and in which some packet has not followed from its sender's last
 
-    def step(
-        self, estimates: Array, count: int, elapsed: int, offsets: bool = True
-    ) -> FaultEstimate:
-        """Take `count` packets and, in a last row of `estimates` if there is one, the reference.
+    @property
+    def level(self) -> float:
+        """The noise that most senders share, which is nobody's fault. Chance alone leaves 1.3."""
+        return max(1.0, float(np.sort(self._scales)[(len(self._scales) - 1) // 2]) / 1.3)
 
-        In a first step, `offsets` says whether sound sensors may well have some.
-        """
-        runs, habits = self._repeats.find(estimates, elapsed), self._habits
-        freezes = self._standstills.freezes(runs, elapsed)
-        if self._hypotheses is None:
-            hypotheses = self._forecast.first(estimates, habits.level, offsets)
-        else:
-            hypotheses = self._expected(self._hypotheses, estimates, elapsed, freezes)
-        habits.unheard += elapsed
-        outlier_rate = habits.outlier_rate * np.minimum(habits.unheard, 1 + _HIDDEN)
-        anonymous, reference = slice(0, self._sensors), slice(self._sensors, None)
-        for row in self._sequence(estimates, count, runs):
-            sensors = anonymous if row < count else reference
-            hypotheses = self._update.observe(
-                hypotheses, estimates[row], row, sensors, outlier_rate, runs[row]
-            )
-        hypotheses = hypotheses.merged()
+    def step(self, estimates: Array, count: int, elapsed: int) -> Result:
+        """Take `count` packets and, in a last row of `estimates` if there is one, the reference."""
+        level = self.level
+        hypotheses = self._predicted(estimates, elapsed, level)
+        self._state = hypotheses.means[hypotheses.log_weights.argmax(), : self._n].copy()
+        repeats = self._repeats.find(estimates, elapsed)
+        self._unheard += elapsed - 1
+        usual = self._update.chances(self._outliers, self._unheard)
+        usual[:, PLAIN + 1 : STRAY] *= self._hypotheses is not None  # no reading shows at first
+        # Hypotheses are pruned after each estimate, so those with the plainest names go first.
+        far = ((estimates - self._state) ** 2 / self._model.steady.scale).sum(axis=1)
+        for row in np.lexsort((-far, ~repeats.any(axis=1), np.arange(len(far)) < count)).tolist():
+            chances = usual * (self._anonymous == (row < count))[:, None]
+            if self._hypotheses is None and self._known is not None and row < count:
+                chances[np.arange(len(chances)) != self._known[row]] *= 1e-6
+            if repeats[row].any():
+                # A quantised sensor repeats itself too: the odds of a freeze add up to even.
+                chances[:, REPEAT] = (
+                    chances[:, PLAIN] * self._may_freeze / (2 + self._repeated) ** 2
+                )
+                chances[~repeats[row]] *= 1e-9
+            hypotheses = self._update.observe(hypotheses, estimates[row], row, chances, self._room)
+        self._repeated += repeats.any(axis=0)
 
-        sent = hypotheses.places[:, None] == np.arange(len(estimates))[:, None]
-        orders = sent[:, :count].argmax(axis=2)
+        orders = (hypotheses.places[:, None] == np.arange(count)[:, None]).argmax(axis=2)
         log_weights = hypotheses.log_weights + (self._prior.log_prior(orders) if count else 0.0)
-        weights = normalised(log_weights)
         if not self._prior.learns:  # kept in the history, a learned prior would confirm itself
             hypotheses.log_weights[:] = log_weights
         hypotheses.log_weights[:] -= np.logaddexp.reduce(hypotheses.log_weights)
-        followed = self._followed(hypotheses, weights, elapsed)
-        if weights @ followed > _JUMPED and hypotheses.jumps[followed].any():
-            hypotheses.jumps[:] = 0
-        biased = self._modes.liars[hypotheses.modes, None] == np.arange(len(self._modes.rows))
-        habits.learn(hypotheses, weights, biased)
-        state, covariance = self._estimate(hypotheses, weights, followed)
-        self._hypotheses, self._state = hypotheses, state
+        weights = normalised(log_weights)
+        naming, misfit = _naming(orders, weights), self._learn(hypotheses, weights, level)
+        senders = [*naming.orders[naming.choice], len(self._names) - 1][: len(estimates)]
+        left_out, disputed = self._blame(hypotheses, weights, level, senders)
+        state, covariance = self._estimate(hypotheses, weights, bool(disputed))
+        self._hypotheses = hypotheses.merged(self._n)
+        names, degraded = self._model.names, self.astray > 0
+        return Result(state, covariance, names, naming, misfit, degraded, left_out, disputed)
 
-        excused = self._standstills.excused(runs, state, covariance)
-        blamed = (hypotheses.wild | biased) & ~sent[:, excused].any(axis=1)
-        alone = hypotheses.wild.sum(axis=1) >= min(len(estimates), max(_MANY, len(estimates) / 2))
-        ills = np.maximum(hypotheses.spells, biased)
-        worst = np.maximum(ills, hypotheses.wild).max(axis=1)
-        return FaultEstimate(
-            state,
-            covariance,
-            _naming(orders, weights),
-            faulty=weights @ (sent & blamed[:, None]).any(axis=2),
-            trouble=float(weights @ (blamed.any(axis=1) | (hypotheses.jumps > 0))),
-            unsupported=float(weights @ (alone & ~biased.any(axis=1))),
-            unsound=float(np.average(worst, weights=weights * followed)),
-            lost=bool(2 * (weights @ ills > _LOST).sum() > ills.shape[1]),
-        )
+    def mixture(self) -> Mixture:
+        """The likeliest hypothesis without its offsets, for the plain filter."""
+        hypotheses = self._hypotheses
+        assert hypotheses is not None
+        best, size = hypotheses.log_weights.argmax(), self._n * (len(self._names) + 1)
+        mean, P = hypotheses.means[best, :size].copy(), symmetric(hypotheses.P[best, :size, :size])
+        return Mixture(self._model, mean, P, np.arange(len(self._names)))
 
-    def _sequence(self, estimates: Array, count: int, runs: list[Run | None]) -> list[int]:
-        """The rows with the plainest names first, as hypotheses are pruned after each."""
-        far = ((estimates - self._state) ** 2 / self._model.steady.scale).sum(axis=1)
-        return sorted(range(len(runs)), key=lambda row: (row < count, not runs[row], -far[row]))
-
-    def _expected(
-        self, last: Hypotheses, estimates: Array, elapsed: int, freezes: Array
-    ) -> Hypotheses:
-        forecast, level = self._forecast, self._habits.level
-        hypotheses = forecast.later(last, elapsed, level, freezes)
-        surprise = self._update.surprise(hypotheses, estimates)
-        if surprise > _SURPRISE + self._n:
-            return forecast.with_jumps(hypotheses, estimates, elapsed, surprise, level)
+    def _predicted(self, estimates: Array, elapsed: int, level: float) -> Hypotheses:
+        if self._hypotheses is None:
+            hypotheses = self._prediction.first(estimates, level, self.has_lasting_errors)
+            nis = (np.ptp(estimates, axis=0) ** 2 / self._model.steady.scale).sum()
+        else:
+            hypotheses = self._prediction.later(self._hypotheses, elapsed, level, self._room)
+            nis = np.sort(self._update.least_nis(hypotheses, estimates))[len(estimates) // 2]
+        if nis > kalman.gate(self._n, _SURPRISE):
+            return self._prediction.with_jumps(hypotheses, estimates, elapsed, nis, level)
         return hypotheses
 
-    def _followed(self, hypotheses: Hypotheses, weights: Array, elapsed: int) -> Array:
-        """A mask of those in which the plant has jumped no farther than is all but sure.
-
-        How far it went may be in doubt too, as that depends on who sent the packets, and when.
-        """
-        if weights @ (hypotheses.jumps > 0) <= _JUMPED:
-            return hypotheses.jumps == 0
-        means, n = hypotheses.means[:, : self._n], self._n
-        before = np.linalg.matrix_power(self._model.A, elapsed) @ self._state
-        variances = hypotheses.covariances[:, :n, :n].diagonal(0, 1, 2)
-        ranking = np.argsort(((means - before) ** 2 / (weights @ variances)).sum(axis=1))
-        least = ranking[np.searchsorted(weights[ranking].cumsum(), 1 - _JUMPED)]
-        reach = _APART * np.sqrt(variances + variances[least])
-        return (np.abs(means - means[least]) <= reach).all(axis=1)
-
     def _estimate(
-        self, hypotheses: Hypotheses, weights: Array, followed: Array
+        self, hypotheses: Hypotheses, weights: Array, disputed: bool
     ) -> tuple[Array, Array]:
-        """The state is that of the `followed` hypotheses, but the covariance covers them all."""
-        means, n = hypotheses.means[:, : self._n], self._n
-        mean, covariance = moments(weights, means, hypotheses.covariances[:, :n, :n])
-        stayed = weights * followed
-        offset = stayed @ (means - mean) / stayed.sum()
-        return mean + offset, covariance + np.outer(offset, offset)
+        """The mean of the hypotheses near the likeliest, and the covariance about it of all.
+
+        A jump's size rests on who sent the packets. While that is in doubt, the least is taken.
+        """
+        n, best = self._n, weights.argmax()
+        if hypotheses.modes[best, PLANT] >= JUMPED:
+            moves = ((hypotheses.means[:, :n] - self._state) ** 2).dot(1 / self._model.steady.scale)
+            best = np.where(weights > _SURPRISE * weights[best], moves, np.inf).argmin()
+        origin, P = hypotheses.means[best, :n], hypotheses.P[:, :n, :n]
+        gaps, variances = hypotheses.means[:, :n] - origin, P.diagonal(0, 1, 2)
+        # In a dispute only the rates speak, and those are rough: the covariance heeds them by half.
+        covered = np.sqrt(weights) / np.sqrt(weights).sum() if disputed else weights
+        mean, covariance = reduction.moments(covered, gaps, P)
+        near = weights * (gaps**2 <= _NEAR**2 * (variances + variances[best])).all(axis=1)
+        shift = near @ gaps / near.sum()
+        return origin + shift, symmetric(covariance + np.outer(shift - mean, shift - mean))
+
+    def _learn(self, hypotheses: Hypotheses, weights: Array, level: float) -> float:
+        """Follow each sender's noise and share of outliers, and return the step's misfit."""
+        heard, events, best = hypotheses.places >= 0, hypotheses.events, weights.argmax()
+        presence, freedoms = weights @ heard, np.minimum(self._ranks * (1 + self._unheard), self._n)
+        # A slip counts as more noise too, so that one which never ends becomes the usual level.
+        plant = hypotheses.modes[:, PLANT, None]
+        squares = level * hypotheses.nis / freedoms * np.where((plant > 0) & (plant < JUMPED), 2, 1)
+        excess = (np.minimum(squares, 6 * self._scales) - self._scales) * heard * (events != STRAY)
+        self._scales += _PACE * weights @ excess
+        outliers = (events == OUTLIER) & (hypotheses.modes[:, SENDERS] != WILD)
+        self._outliers += _PACE / 5 * (weights @ outliers - presence * self._outliers)
+        self._outliers = self._outliers.clip(*fault_modes.OUTLIERS)
+        self._unheard = (self._unheard + 1) * (1 - presence)
+        # An offset as small as a lasting error is one, whatever its mode.
+        modes, offsets = hypotheses.modes[best], hypotheses.means[best, self._modes.offsets]
+        large = (modes[SENDERS] >= WILD).any() or np.abs(offsets).max() > LASTING_ERROR * level**0.5
+        self.quiet = 0 if large or modes[PLANT] or events[best].any() else self.quiet + 1
+        self.has_lasting_errors = bool(modes[SENDERS].any() or modes[LASTING])
+        self.astray = self.astray + 1 if (events[best] == STRAY).any() else 0
+        used = heard & (events == PLAIN)
+        return float(weights @ ((squares * used).sum(axis=1) / used.sum(axis=1).clip(1)))
+
+    def _blame(
+        self, hypotheses: Hypotheses, weights: Array, level: float, senders: list[int]
+    ) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """Read `left_out` and `disputed` off the mixture, given the likeliest senders."""
+        events, limit = hypotheses.events, kalman.gate(self._modes.gains.shape[2], _FAR_OFF)
+        offsets = (hypotheses.means[:, self._modes.offsets] ** 2).sum(axis=2) / level
+        wrong = (hypotheses.modes[:, SENDERS] > 0) & (offsets > limit * self._ordinary)
+        wrong |= np.where(events == REPEAT, hypotheses.nis > limit, events >= OUTLIER)
+        self.faulty = weights @ wrong
+        sent = hypotheses.places[:, None] == np.arange(len(senders))[:, None]
+        chances = weights @ (sent & wrong[:, None]).any(axis=2)
+        left_out = tuple([self._names[senders[row]] for row in np.flatnonzero(chances > _SURE)])
+        # Some sender is off, or would be if it were the one that has drifted.
+        rivals = np.flatnonzero(weights @ (wrong | (offsets > limit)) > (1 - _SURE) / 2)
+        undecided = weights @ wrong.any(axis=1) > 0.5 and self.faulty.max() <= _SURE
+        if left_out or len(rivals) < 2 or not undecided:
+            return left_out, ()
+        return (), tuple([self._names[sensor] for sensor in rivals])
 
 
 def _naming(orders: Array, weights: Array) -> Naming:
-    _, first, groups = np.unique(as_keys(orders), return_index=True, return_inverse=True)
+    codes = orders.dot((1 + orders.max(initial=0)) ** np.arange(orders.shape[1]))
+    _, first, groups = np.unique(codes, return_index=True, return_inverse=True)
     sums = np.bincount(groups, weights)
-    possible = sums > 0
-    return Naming(orders[first[possible]], sums[possible], int(sums[possible].argmax()))
+    return Naming(orders[first[sums > 0]], sums[sums > 0], int(sums[sums > 0].argmax()))

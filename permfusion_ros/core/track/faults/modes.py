@@ -1,128 +1,149 @@
-"""The rig as a linear system, for each way in which it may differ from its model."""
+"""The rig as a jump-Markov linear system, with the modes and rates of `fault_modes`."""
 
 from __future__ import annotations
-
-from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from permfusion_ros.core.linalg import Array, square_root
+from permfusion_ros.core import fault_modes
+from permfusion_ros.core.fault_modes import (
+    DRIFTING,
+    FROZEN,
+    LAST_DRIFT,
+    SHIFTED,
+    SOUND,
+    TRUSTED_RATES,
+    WILD,
+)
+from permfusion_ros.core.fault_modes import SIGHTING_RATES as RATES
+from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.paper.steady import solve_steady_state
 from permfusion_ros.core.rig.model import Model
+from permfusion_ros.core.track.links import reading_filters, reading_gains
 
-
-class _Kind(NamedTuple):
-    """A bias b that moves at a rate r, in deviations of a reading from the others' prediction."""
-
-    chance: float  # that it begins in a step
-    offset: float  # of b, as it begins
-    rate: float  # of r, likewise
-    wander: float  # of b's random walk
-    turn: float  # of r's
-    deaf: bool = False  # b also takes back each move of the plant
-
-
-FREEZES = 3e-5  # the chance that a sensor does, in a step
-
-_KINDS = (
-    _Kind(1e-4, 0.0, 0.1, 0.0, 0.003),  # a creep
-    _Kind(3e-5, 0.5, 0.7, 0.5, 0.1),  # a quick drift
-    _Kind(1e-5, 8.0, 0.0, 0.03, 0.0),  # a step
-    # A freeze that still jitters, or whose repeats the packets are too coarse to show.
-    _Kind(FREEZES, 0.0, 0.0, 1.0, 0.0, deaf=True),
-)
-
-# Real rigs differ from their models in two ways that are nobody's lie.
-_AGILE = 16.0  # times the plant's noise, in a manoeuvre
-_MANOEUVRES = 1e-4  # the chance that one begins in a step
-_OFFSET_STEPS = 300  # for which each sensor keeps an offset as large as its noise
-_OFFSETS_BEGIN = 1e-5  # the chance of that in a step
-_OFFSETS_AT_FIRST = 0.02  # and from the start
-
-
-class _Mode(NamedTuple):
-    liar: int  # or -1
-    chance: float  # that it begins in a step
-    at_first: float  # that it holds in the first
-    transition: Array
-    noise: Array
-    onset: Array  # the covariance that is added as it begins
-    stuck: bool = False  # the liar repeats a reading, which says nothing of the plant
+MODES = FROZEN + 1  # of a sender; the plant has fewer
+JUMPED = len(fault_modes.SLIP_SIZES)  # the plant's mode after a jump, plus the steps since
+SENDERS, PLANT, LASTING = slice(-2), -2, -1  # the columns of a hypothesis's modes
+_HASTES = 1.0, 15.0  # lasting errors have the table's time, or this much less
 
 
 class Modes:
-    """Matrices over the stack [x, x̂₁ … x̂_N, biases]; those in the plural have one for each mode.
+    """Matrices over the stack [x, x̂₁ … x̂_N, each sender's offset b and its rate].
 
-    In mode 0 the model holds. In others, sensors read y = C x + b + v, or the plant is more agile.
+    A sender reads y = C x + √R (b + v), and its filter moves by x̂' = F x̂ + K y. A hypothesis has
+    a mode for each sender, one for the plant, whose noise a slip multiplies, and one for lasting
+    errors. Those are the drifts of the least size, which all sound senders have or none: their
+    combinations would crowd out the faults.
     """
 
     def __init__(self, model: Model) -> None:
         steady, n, count = model.steady, len(model.states), len(model.all_sensors)
-        self._model = model
-        self._width = max(len(sensor.C) for sensor in model.all_sensors)
-        self.rows = np.arange(n, n * (count + 1)).reshape(-1, n)  # of each x̂
-        self.biases = slice(n * (count + 1), None)
-        nothing, still = np.zeros((n, n)), np.zeros((count * self._width,) * 2)
-        unmoved = np.zeros((len(still), n))
-        self.jump = np.vstack((np.eye(n), *steady.KC, unmoved))  # what a move of x does at once
-        self.shift = np.vstack((*[np.eye(n)] * (count + 1), unmoved))  # and in the end
-        self.settled = block_diag(nothing, steady.joint, still)  # the covariance, given x
-        self.apart = block_diag(*[np.diag(steady.scale)] * (count + 1), still)  # if they are not
+        self.gains = gains = reading_gains(model)
+        m = gains.shape[2]
+        unit, still = np.eye(stack_size(model)), np.zeros((2 * m * count,) * 2)
+        self.estimates = np.arange(n, n * (count + 1)).reshape(count, n)  # their rows
+        own = np.arange(n * (count + 1), len(unit)).reshape(count, 2 * m)
+        self.offsets, self.selectors = own[:, :m], unit[self.estimates]
+        self.jump = unit[:, :n] + (self.selectors.swapaxes(1, 2) @ steady.KC).sum(axis=0)
+        self.shift = unit[:, :n] + self.selectors.sum(axis=0).T  # a jump, once all have followed
+        self.settled = block_diag(0 * model.A, steady.joint, still)  # the covariance, given x
 
-        self._sound = sound = block_diag(nothing, *steady.F, still)
-        sound[:, :n] += self.jump @ model.A
-        self._own = own = block_diag(nothing, *steady.KRK, still)
-        moves, none = self.jump @ model.Q @ self.jump.T, np.zeros_like(own)
-        table = [
-            _Mode(-1, 1.0, 1.0, sound, own + moves, none),
-            _Mode(-1, _MANOEUVRES, _MANOEUVRES, sound, own + _AGILE * moves, (_AGILE - 1) * moves),
-            self._offsets(own + moves),
-            *[mode for liar in range(count) for mode in self._lies(liar)],
-            *[_Mode(liar, 0.0, 0.0, sound, own + moves, none, True) for liar in range(count)],
-        ]
-        columns = [np.array(column) for column in zip(*table, strict=True)]
-        self.liars, self.chances, self.at_first = columns[:3]
-        self.transitions, self.noises, self.onsets, self.stuck = columns[3:]
+        # What a change of (b, its rate) does to the stack: in its step, and in the end.
+        self._picks = picks = unit[own]
+        seen = self.selectors.swapaxes(1, 2) @ gains @ np.eye(m, 2 * m)
+        effects = picks.swapaxes(1, 2) + seen
+        lasting = self.selectors.swapaxes(1, 2) @ np.linalg.solve(np.eye(n) - steady.F, gains)
+        self.onsets = _outer(effects[:, :, :m]), _outer(effects[:, :, m:])
+        self.old_shifts = _outer(picks[:, :m].swapaxes(1, 2) + lasting)
 
-    def _offsets(self, noise: Array) -> _Mode:
-        """The biases are one offset for each sensor, in its own deviations."""
-        sensors = enumerate(self._model.all_sensors)
-        effect = np.hstack([self._effect(i, square_root(sensor.R), i) for i, sensor in sensors])
-        transition, kept = self._sound.copy(), 1 - 1 / _OFFSET_STEPS
-        transition[:, self.biases] = kept * effect
-        onset = effect @ effect.T
-        noise = noise + (1 - kept**2) * onset
-        return _Mode(-1, _OFFSETS_BEGIN, _OFFSETS_AT_FIRST, transition, noise, onset)
+        # A hypothesis's transition is the sum of one term for each of its modes; so is its noise.
+        F, Q, self._lasting = _offset_dynamics(model.period)
+        F, Q = np.kron(F, np.eye(m)), np.kron(Q, np.eye(m))
+        transitions, noises = np.zeros((2, count + 1, len(F), *unit.shape))
+        transitions[:-1] = effects[:, None] @ F @ picks[:, None]
+        noises[:-1] = effects[:, None] @ Q @ effects[:, None].swapaxes(2, 3)
+        transitions[-1] = block_diag(0 * model.A, *steady.F, still) + self.jump @ model.A @ unit[:n]
+        noises[-1] = block_diag(0 * model.A, *steady.KRK, still)
+        moves = self.jump @ model.Q @ self.jump.T
+        noises[-1] += moves
+        noises[-1, :JUMPED] += fault_modes.SLIP_SIZES[:, None, None] ** 2 * moves
+        self._terms = np.concatenate((transitions, noises), axis=2).reshape(-1, 2 * unit.size)
 
-    def _lies(self, liar: int) -> Iterator[_Mode]:
-        """The biases are this sensor's b, and then its r."""
-        model, unit = self._model, _unit(self._model, liar)
-        bias, n = self._effect(liar, unit, 0), len(model.states)
-        rate = self._effect(liar, 0 * unit, 1)
-        seen = bias[:, : len(unit)] @ np.linalg.solve(unit, model.all_sensors[liar].C)  # of a move
-        start = self.biases.start
-        for kind in _KINDS:
-            transition, moved = self._sound.copy(), self.jump - kind.deaf * seen
-            transition[:, start : start + 2 * self._width] = np.hstack((bias, bias + rate))
-            transition[:, :n] -= kind.deaf * seen @ (model.A - np.eye(n))
-            wander = np.hstack((kind.wander * bias, kind.turn * rate))
-            onset = np.hstack((kind.offset * bias, kind.rate * (bias + rate)))
-            noise = self._own + moved @ model.Q @ moved.T + wander @ wander.T
-            yield _Mode(liar, kind.chance, kind.chance, transition, noise, onset @ onset.T)
+        self.rates = [TRUSTED_RATES if each.trusted else RATES for each in model.all_sensors]
+        self._may_drift = np.array([rates.small_drift > 0 for rates in self.rates])
+        changes = model.period * np.array([*map(_changes, self.rates), _slips(), _lasting()])
+        self.changes = changes / (1 + changes.sum(axis=2, keepdims=True))  # chances in a step
 
-    def _effect(self, sensor: int, unit: Array, slot: int) -> Array:
-        """On the stack, of a bias in a sensor's reading that is kept in this slot of the biases."""
-        effect = np.eye(len(self._own), self._width, -self.biases.start - slot * self._width)
-        effect[self.rows[sensor], : len(unit)] = self._model.steady.K[sensor] @ unit
-        return effect
+    def dynamics(self, modes: Array) -> tuple[Array, Array]:
+        """The transition and its noise, for each row of `modes`."""
+        terms = modes[:, :LASTING].copy()
+        terms[:, :-1] += self._drifting(modes) * (FROZEN + modes[:, LASTING, None])
+        chosen = (terms[:, :, None] == np.arange(MODES + len(_HASTES))).reshape(len(modes), -1)
+        both = (chosen @ self._terms).reshape(len(modes), 2, *self.settled.shape)
+        return both[:, 0], both[:, 1]
+
+    def lasting_errors(self, modes: Array) -> Array:
+        """The covariance that they begin with, for each row of `modes`."""
+        own = np.kron(self._lasting[modes[:, LASTING] - 1], np.eye(self.gains.shape[2]))
+        picks = self._picks * self._drifting(modes)[:, :, None, None]
+        return (picks.swapaxes(2, 3) @ own[:, None] @ picks).sum(axis=1)
+
+    def _drifting(self, modes: Array) -> Array:
+        return (modes[:, SENDERS] == SOUND) & (modes[:, LASTING, None] > 0) & self._may_drift
 
 
-def _unit(model: Model, index: int) -> Array:
-    """The root of the covariance of a sensor's reading about the others' prediction."""
-    others = list(model.all_sensors)
-    sensor = others.pop(index)
-    C, R = np.vstack([other.C for other in others]), block_diag(*[other.R for other in others])
-    P = solve_steady_state(model.A, model.Q, [(C, R)]).P[0]
-    return square_root(sensor.C @ (model.A @ P @ model.A.T + model.Q) @ sensor.C.T + sensor.R)
+def stack_size(model: Model) -> int:
+    """How many numbers a hypothesis estimates."""
+    n, sensors = len(model.states), model.all_sensors
+    return n + len(sensors) * (n + 2 * min(n, max(len(sensor.C) for sensor in sensors)))
+
+
+def ordinary_offsets(model: Model) -> Array:
+    """For each sender, the variance of its b as the others see it, if all are a deviation off."""
+    H, variances = reading_filters(model) @ model.steady.KC, []
+    for sender, own in enumerate(H):
+        others = np.delete(H, sender, axis=0).reshape(-1, H.shape[2])
+        steady = solve_steady_state(model.A, model.Q, [(others, np.eye(len(others)))])
+        seen = own @ np.linalg.solve(np.eye(len(model.A)) - steady.F[0], steady.K[0])
+        variances.append(1 + (seen**2).sum() / len(own))
+    return np.array(variances)
+
+
+def _offset_dynamics(period: float) -> tuple[Array, Array, Array]:
+    """F and Q of (b, its rate) by mode, and then for the lasting errors; and their covariances."""
+    F, Q = fault_modes.offset_transitions(period)
+    covariances = []
+    for haste in _HASTES:
+        units = np.array([1, haste])
+        step, noise = (each[DRIFTING] for each in fault_modes.offset_transitions(haste * period))
+        F = np.concatenate((F, [step * units[:, None] / units]))
+        Q = np.concatenate((Q, [noise * units[:, None] * units]))
+        covariances.append(fault_modes.DRIFT_COVARIANCES[0] * units**2)
+    return F, Q, np.array(covariances)
+
+
+def _changes(rates: fault_modes.Rates) -> Array:
+    """The rates, from mode to mode, of the changes that need no size from an innovation."""
+    table, drifts = np.zeros((MODES, MODES)), np.arange(DRIFTING + 1, LAST_DRIFT)
+    table[SHIFTED : WILD + 1, SOUND] = rates.end
+    table[SOUND, DRIFTING + 1] = rates.small_drift
+    table[drifts, drifts + 1] = table[drifts + 1, drifts] = rates.resize
+    return table
+
+
+def _lasting() -> Array:
+    table, kinds = np.zeros((MODES, MODES)), slice(1, 1 + len(_HASTES))
+    table[0, kinds], table[kinds, 0] = RATES.small_drift, fault_modes.POSE_RATES.small_drift_end
+    table[kinds, kinds] = RATES.resize * (1 - np.eye(len(_HASTES)))
+    return table
+
+
+def _slips() -> Array:
+    table, sizes = np.zeros((MODES, MODES)), np.arange(1, JUMPED - 1)
+    table[0, 1], table[1:JUMPED, 0] = fault_modes.SLIP_BEGINS, fault_modes.SLIP_ENDS
+    table[sizes, sizes + 1] = fault_modes.SLIP_GROWS
+    return table
+
+
+def _outer(columns: Array) -> Array:
+    return columns @ columns.swapaxes(1, 2)

@@ -1,144 +1,118 @@
-"""From one step's hypotheses to the next's: a mode may begin or end, and the plant may jump."""
+"""From one step's hypotheses to the next's: a mode may change, and the plant may jump."""
 
 from __future__ import annotations
 
 import math
 
 import numpy as np
+from scipy.linalg import orth
 
+from permfusion_ros.core import kalman
+from permfusion_ros.core.fault_modes import CARRIED, SHIFTED
 from permfusion_ros.core.linalg import Array, symmetric
 from permfusion_ros.core.rig.model import Model
-from permfusion_ros.core.track.faults.hypotheses import (
-    EARLIER,
-    JUST_NOW,
-    UNSEEN,
-    Hypotheses,
-    joined,
-)
-from permfusion_ros.core.track.faults.modes import Modes
-from permfusion_ros.core.track.faults.update import JITTER
+from permfusion_ros.core.track.faults.hypotheses import Hypotheses, joined, onset_penalty, select
+from permfusion_ros.core.track.faults.modes import JUMPED, LASTING, PLANT, Modes
 
-# Chances in a step:
-_HEALS = 0.01
-_JUMPS = 1e-5  # the plant does, and the senders' filters lag behind
-_RESTARTS = 1e-6  # the past says nothing, as when they all start again
-_UNSETTLED = 0.01  # and then, that they are still on their way to the plant
-_MISNAMED = 0.1  # that the senders' estimates were not those of any hypothesis that was kept
-_SECOND_FAULT = 6.0  # log odds against a lie while another sensor is wild, and cannot check it
-
-_PARENTS = 6  # the likeliest hypotheses, from which new ones branch off
-_KIN = 5.0  # and the log odds against the best of them, at most
-_LOOSENESS = 10.0  # a jump's variance, in typical local ones, over the chi-square that suggests it
-_MISSED = 64.0  # the chi-square up to which the modes' own sizes explain a packet
-_DIGITS = 1e12  # the most that a variance may be, over the least of a packet's
+_UNSETTLED = 0.01  # the chance, with no history, that the senders are on their way to the plant
+_PARENTS = 6  # the likeliest hypotheses, in which a jump is tried
+_UNSEEN = 4  # steps for which a jump may have gone unseen, and for which it competes apart
+_LOOSEST = 1e20  # typical local variances
+_ROUNDING = 1e-12  # relative; what is left of a variance that an update takes away
 
 
 class Prediction:
-    """Makes the hypotheses that a step's estimates are to decide between.
-
-    `level` is always the factor on the model's noise.
-    """
+    """Makes the hypotheses that a step's estimates decide between. `level` scales all noise."""
 
     def __init__(self, model: Model, modes: Modes) -> None:
         self._modes, self._steady = modes, model.steady
+        self._carried = math.log(CARRIED * model.period)
+        # A jump moves the whole state, or only what the sensors read: the motion goes on.
         units = np.sqrt(model.steady.scale)
-        sharpest = np.linalg.eigvalsh(model.steady.KRK / np.outer(units, units)).min()
-        self._loosest = _DIGITS * max(sharpest, JITTER)
+        read = orth(np.vstack([sensor.C * units for sensor in model.all_sensors]).T)
+        self._moved = [np.eye(len(units)), units[:, None] * read @ read.T / units]
+        del self._moved[2 - (read.shape[1] == len(units)) :]
+        # A mode's share of the time is the rate at which it begins over that at which it ends.
+        self._shifted = np.array([r.shift and r.shift / r.end for r in modes.rates])
 
-    def first(self, estimates: Array, level: float, offsets: bool) -> Hypotheses:
-        """With no history, but for whether the sensors may have had `offsets` all along."""
-        hypotheses = self._anew(estimates, level, self._steady.vagueness)
-        chances = self._modes.at_first if offsets else self._modes.chances
-        return self._with_onsets(hypotheses, chances, level)
+    def first(self, estimates: Array, level: float, lasting: bool) -> Hypotheses:
+        """With no history, but for whether the rig is known to have `lasting` errors."""
+        modes, spread = self._modes, self._spreads(estimates).max()
+        anew = self._anew(estimates, level, self._steady.vagueness + spread * self._steady.scale)
+        senders = np.flatnonzero(self._shifted)
+        shifted = anew.take(0 * senders)
+        shifted.log_weights[:] += np.log(self._shifted[senders])
+        shifted.modes[np.arange(len(senders)), senders] = SHIFTED
+        shifted.P[:] += _padded(level * spread * modes.old_shifts[senders])
+        drifting = anew.take(np.zeros(2, dtype=np.intp))
+        drifting.modes[:, LASTING] = 1, 2
+        drifting.log_weights[:] += math.log(1.0 if lasting else _UNSETTLED)
+        drifting.P[:] += level * modes.lasting_errors(drifting.modes)
+        return joined([anew, shifted, drifting])
 
-    def later(
-        self, hypotheses: Hypotheses, elapsed: int, level: float, freezes: Array
-    ) -> Hypotheses:
-        """So many steps on, with each sensor's odds of having just frozen."""
-        modes = self._modes
-        healed = hypotheses.take(_likeliest(hypotheses, hypotheses.modes > 0, 2 * _PARENTS))
-        healed.log_weights[:] += math.log(_HEALS)
-        healed.modes[:] = healed.means[:, modes.biases] = 0
-        healed.covariances[:, modes.biases] = healed.covariances[:, :, modes.biases] = 0
-        hypotheses = joined([hypotheses, healed])
-        hypotheses.places[:], hypotheses.wild[:] = -1, False
-        hypotheses.jumps[:] = np.minimum(hypotheses.jumps, EARLIER)
+    def later(self, last: Hypotheses, elapsed: int, level: float, room: int) -> Hypotheses:
+        """So many steps on, in which any one mode may have changed."""
+        modes = last.modes.copy()
+        modes[:, PLANT] = (modes[:, PLANT] + (modes[:, PLANT] >= JUMPED)) % (JUMPED + _UNSEEN)
+        chances = self._modes.changes[np.arange(modes.shape[1]), modes]
+        log_weights = last.log_weights + elapsed * np.log1p(-chances.sum(axis=2)).sum(axis=1)
+        parents, whose, new = chances.nonzero()
+        changed, log_chances = modes[parents], np.log(elapsed * chances[parents, whose, new])
+        changed[np.arange(len(new)), whose] = new
+        log_chances -= onset_penalty(modes[parents], changed)
+        log_weights = np.concatenate((log_weights, log_weights[parents] + log_chances))
+        parents, changed = np.append(np.arange(len(modes)), parents), np.vstack((modes, changed))
+        kept, log_weights = select(log_weights, changed, room)
 
-        means, covariances = hypotheses.means[:, :, None], hypotheses.covariances
-        T, noises = modes.transitions[hypotheses.modes], level * modes.noises[hypotheses.modes]
+        new, changed = last.take(parents[kept]), changed[kept]
+        begun = (new.modes[:, LASTING] == 0) & (changed[:, LASTING] > 0)
+        if begun.any():
+            new.P[begun] += level * self._modes.lasting_errors(changed[begun])
+        new.places[:], new.events[:], new.nis[:] = -1, 0, 0
+        F, Q = self._modes.dynamics(changed)
+        means, P = new.means[:, :, None], new.P
         for _ in range(elapsed):
-            means, covariances = T @ means, T @ covariances @ T.swapaxes(1, 2) + noises
-        hypotheses = hypotheses._replace(means=means[:, :, 0], covariances=symmetric(covariances))
-
-        chances = np.where(modes.stuck, freezes[modes.liars], modes.chances)
-        return self._with_onsets(hypotheses, chances, level)
+            means, P = F @ means, kalman.predict(P, F, level * Q)
+        return Hypotheses(log_weights, means[:, :, 0], symmetric(P), changed, *new[4:])
 
     def with_jumps(
-        self, hypotheses: Hypotheses, estimates: Array, elapsed: int, surprise: float, level: float
+        self, predicted: Hypotheses, estimates: Array, elapsed: int, nis: float, level: float
     ) -> Hypotheses:
-        """These predicted hypotheses, and those of a jump that gives a chi-square of `surprise`."""
-        looseness = min(_LOOSENESS * surprise, self._loosest)
-        variances = looseness * self._steady.scale
-        # These are put where the estimates are, so they have yet to pay for how far away that is.
-        fresh = self._anew(estimates, level, variances)
-        distance = (len(variances) + 1) / 2 * math.log(_LOOSENESS * surprise / looseness)
-        fresh.log_weights[:] += math.log(_RESTARTS) - distance
-        fresh.jumps[:] = JUST_NOW + UNSEEN  # the senders have had time to settle
-        parts, effect = [hypotheses, fresh], self._modes.jump
-        # A jump sorts the senders by their gains, and may show that the last names were wrong.
-        parents = hypotheses.merged()
-        parents = parents.take(np.argsort(-parents.log_weights)[:_PARENTS])
-        misnamed = parents.take(np.zeros(1, dtype=np.intp))
-        misnamed.covariances[:] += level * self._modes.settled
-        misnamed.log_weights[:] += math.log(_MISNAMED)
-        parents = joined([parents, misnamed])
-        for unseen in range(min(elapsed, UNSEEN)):
-            moved = parents.take(np.arange(len(parents.modes)))
-            moved.covariances[:] += level * effect * variances @ effect.T
-            moved.log_weights[:] += math.log(_JUMPS)
-            moved.spells[:], moved.jumps[:] = 0, JUST_NOW + unseen
-            parts.append(moved)
-            effect = self._modes.transitions[0] @ effect
-        return joined(parts)
-
-    def _with_onsets(self, hypotheses: Hypotheses, chances: Array, level: float) -> Hypotheses:
-        """These hypotheses, and those in which another mode begins where the model has held."""
-        modes, parents = self._modes, _likeliest(hypotheses, hypotheses.modes == 0, _PARENTS)
-        possible = 1 + np.flatnonzero(chances[1:])
-        new = np.repeat(possible, len(parents))
-        begun = hypotheses.take(np.tile(parents, len(possible)))
-        # A lie has no scale: after a packet that was far off, it is tried at that size.
-        missed = begun.squares[np.arange(len(new)), modes.liars[new]] * (modes.liars[new] >= 0)
-        looseness = np.clip(missed, _MISSED, self._loosest) / _MISSED
-        begun.log_weights[:] += np.log(chances[new] / np.sqrt(looseness))
-        others = modes.liars[new, None] != np.arange(len(modes.rows))
-        begun.log_weights[:] -= _SECOND_FAULT * (begun.spells * others).max(axis=1)
-        begun.covariances[:] += level * looseness[:, None, None] * modes.onsets[new]
-        begun.modes[:] = new
-        return joined([hypotheses, begun])
+        """These hypotheses, and those of a jump that would give a packet this `nis`."""
+        variances = level * min(3 * nis, _LOOSEST) * self._steady.scale
+        # Senders that have a test of their own follow a jump at once, and theirs is a new history.
+        parts, effect = [self._anew(estimates, level, variances)], self._modes.jump
+        parents = np.argsort(-predicted.log_weights)[:_PARENTS]
+        transition = self._modes.dynamics(0 * predicted.modes[:1])[0][0]
+        for _ in range(min(elapsed, _UNSEEN)):
+            for moved in self._moved:
+                parts.append(predicted.take(parents))
+                parts[-1].P[:] += _padded(effect @ moved * variances @ (effect @ moved).T)
+            effect = transition @ effect
+        jumped = joined(parts)
+        jumped.log_weights[:] += self._carried
+        jumped.modes[:, PLANT] = JUMPED
+        return joined([predicted, jumped])
 
     def _anew(self, estimates: Array, level: float, variances: Array) -> Hypotheses:
         """x is about the estimates. The senders' filters have settled there, or are anywhere."""
-        modes, sensors = self._modes, (2, len(self._modes.rows))
-        centre = np.median(estimates, axis=0)
-        settled = level * (modes.settled + modes.shift * variances @ modes.shift.T)
-        spread = ((estimates - centre) ** 2 / self._steady.scale).max()
-        unsettled = settled + modes.apart * min(_LOOSENESS * spread, self._loosest)
+        modes, count = self._modes, len(self._shifted)
+        settled = level * modes.settled + _padded(modes.shift * variances @ modes.shift.T)
+        apart = np.diag(modes.shift @ (self._steady.scale * self._spreads(estimates)))
         return Hypotheses(
-            log_weights=np.log([1.0, _UNSETTLED]),
-            means=np.tile(modes.shift @ centre, (2, 1)),
-            covariances=np.array([settled, unsettled]),
-            spells=np.zeros(sensors),
-            squares=np.zeros(sensors),
-            modes=np.zeros(2, dtype=np.intp),
-            jumps=np.zeros(2, dtype=np.intp),
-            places=np.full(sensors, -1),
-            wild=np.zeros(sensors, dtype=bool),
+            np.log([1.0, _UNSETTLED]),
+            np.tile(modes.shift @ np.median(estimates, axis=0), (2, 1)),
+            np.array([settled, settled + apart]),
+            modes=np.zeros((2, count + 2), dtype=np.intp),
+            places=np.full((2, count), -1),
+            events=np.zeros((2, count), dtype=np.intp),
+            nis=np.zeros((2, count)),
         )
 
+    def _spreads(self, estimates: Array) -> Array:
+        """The square of the estimates' range and of 3 deviations, in typical local variances."""
+        return np.minimum(9 + np.ptp(estimates, axis=0) ** 2 / self._steady.scale, _LOOSEST)
 
-def _likeliest(hypotheses: Hypotheses, mask: Array, limit: int) -> Array:
-    rows = np.flatnonzero(mask)
-    log_weights = hypotheses.log_weights[rows]
-    best = np.argsort(-log_weights)[:limit]
-    return rows[best[log_weights[best] > log_weights.max(initial=-np.inf) - _KIN]]
+
+def _padded(P: Array) -> Array:
+    return P * (1 + _ROUNDING * np.eye(P.shape[-1]))

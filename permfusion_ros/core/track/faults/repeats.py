@@ -7,7 +7,6 @@ third then follows without any noise. That also names it, as unlike sensors have
 from __future__ import annotations
 
 from collections import deque
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -21,22 +20,11 @@ _PROOF = 10.0  # the log odds from which a chain is believed
 _EPSILON = 1e-14  # the relative error that a sender's arithmetic leaves
 
 
-@dataclass
-class Run:
-    """The packets of one repeated reading."""
-
-    senders: Array  # a mask of the sensors whose filters would give them
-    input: Array  # u, for the first of those
-    packets: int = 0  # that have repeated it
-    refuted: bool = False  # the plant has been seen to be elsewhere
-
-
 class _Past(NamedTuple):
     """A step. Its chains are by sensor, by estimate, and by the packet before that."""
 
     number: int
     estimates: Array
-    runs: list[Run | None]  # of the estimates
     inputs: Array  # each chain's u
     log_odds: Array
 
@@ -60,24 +48,15 @@ class Repeats:
         self._past: deque[_Past] = deque()
         self._number = 0
 
-    def find(self, estimates: Array, elapsed: int) -> list[Run | None]:
-        """Take a step, and return the run that each estimate belongs to, if any."""
+    def find(self, estimates: Array, elapsed: int) -> Array:
+        """Take a step. Estimates by sensors: the repeats that their filters would give."""
         self._number += elapsed
         while self._past and self._number - self._past[0].number > _GAP:
             self._past.popleft()
         inputs, log_odds = self._chains(estimates)
-        runs: list[Run | None] = [None] * len(estimates)
+        self._past.append(_Past(self._number, estimates, inputs, log_odds))
         best = log_odds.max(axis=2, initial=0.0)
-        for row in np.flatnonzero(best.max(axis=0) > _PROOF).tolist():
-            senders = best[:, row] > best[:, row].max() - _PROOF
-            first = int(senders.argmax())
-            before = log_odds[first, row].argmax()
-            earlier = [run for past in self._past for run in past.runs][before]
-            run = runs[row] = earlier or Run(senders, np.zeros(0))
-            run.senders, run.input = senders, inputs[first, row, before]
-            run.packets += 1
-        self._past.append(_Past(self._number, estimates, runs, inputs, log_odds))
-        return runs
+        return ((best > _PROOF) & (best > best.max(axis=0) - _PROOF)).T
 
     def _chains(self, estimates: Array) -> tuple[Array, Array]:
         """The inputs and log odds of the chains that end in these estimates."""

@@ -1,156 +1,132 @@
-"""What one estimate does to the hypotheses: it may be any sensor's, and may be wild."""
+"""What one estimate does to the hypotheses: it may be any sender's, and show any event."""
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
-from scipy.special import gammaln
 
+from permfusion_ros.core import fault_modes, kalman
+from permfusion_ros.core.fault_modes import DRIFTING, FROZEN, SHIFTED, WILD, widening
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.rig.model import Model
-from permfusion_ros.core.track.faults.hypotheses import EARLIER, Hypotheses
+from permfusion_ros.core.track.faults.hypotheses import (
+    NEGLIGIBLE,
+    Hypotheses,
+    onset_penalty,
+    select,
+)
 from permfusion_ros.core.track.faults.modes import Modes
-from permfusion_ros.core.track.faults.repeats import Run
 
-_WILD_SCALE = 8.0  # deviations; a wild packet's miss has a Cauchy distribution of this width
-_STRAY_SCALE = 3.0  # likewise, where its sender's gain cannot reach
-_SPELL = 0.2  # the weight of the last packet in a sensor's spell
-_GOES_ON = 0.95  # the chance of a wild packet after many
-
-# Hypotheses compete mainly within their kind, as a rare event takes some steps to prove itself.
-_BEAM = 128  # hypotheses
-_DEPTH = 7.0  # log odds against the best of its kind, beyond which a hypothesis is dropped
-_HOPELESS = 40.0  # and against the best of all, beyond which a kind is
-_HANDICAP = 0.2  # the share of the latter that counts, where there are too many
-
-JITTER = 1e-6  # of a typical local variance, on each packet; a jump leaves digits for no less
-_ROUNDING = 1e-11  # relative; keeps invertible a spread that a wild packet has swamped
+# The events. A STRAY packet is not one that its sender's filter can give: that has restarted, or
+# remembers an outlier in a lost packet. A drift gains its size in a second, or in a STEEP step.
+PLAIN, SHIFT, DRIFT, STEEP, OUTLIER, TURNS_WILD, REPEAT, STRAY = range(8)
+_LEADS_TO = np.array([-1, SHIFTED, DRIFTING, DRIFTING, -1, WILD, FROZEN, -1])  # -1: no change
+_DRIFT_RATES = (fault_modes.DRIFT_DEVIATIONS / fault_modes.DRIFT_TIMES)[2:] ** 2
+_ROUNDING = 1e-11  # relative, of a variance or a square that another is taken from
 
 
 class Update:
-    """A sound packet is a Kalman update. A wild one says nothing of the plant.
+    """Scores every hypothesis, sender and event by the innovation, and updates the best.
 
-    It does show what its sender's filter now holds. So the trace that an outlier leaves there is
-    expected, names the sender's next packets, and does not hide their readings.
-
-    `noise` is the variance on a packet in each state.
+    From OUTLIER on, an estimate says nothing of the plant. It does show what its sender's filter
+    now holds, so the trace that an outlier leaves there is expected, and hides no later reading.
     """
 
-    def __init__(self, model: Model, modes: Modes, noise: Array) -> None:
-        self._modes = modes
-        self._noise = noise + JITTER * model.steady.scale
-        self._padding = np.diag(self._noise), 1 + _ROUNDING * np.eye(len(noise))
+    def __init__(self, model: Model, modes: Modes) -> None:
+        self._modes, self._period = modes, model.period
+        self._local = model.steady.P.diagonal(0, 1, 2)
+        self._ranks = modes.gains.any(axis=1).sum(axis=1).clip(1)
+        restart = fault_modes.POSE_RATES.shift
+        rates = [
+            (0, r.shift, *[r.abrupt_drift / 2] * 2, 0, r.wild, 0, restart) for r in modes.rates
+        ]
+        self._chances = model.period * np.array(rates)
+        self.noise = np.zeros(len(model.states))  # the variance on a packet; for the caller to set
 
-    def surprise(self, hypotheses: Hypotheses, estimates: Array) -> float:
-        """The chi-square that half the estimates reach at best, whoever sent them."""
-        best = hypotheses.log_weights.argmax(axis=0, keepdims=True)
-        whiteners = self._whiteners(hypotheses.covariances[best], self._modes.rows)[0]
-        misses = estimates.T - hypotheses.means[best[0], self._modes.rows, None]
-        squares = ((whiteners @ misses) ** 2).sum(axis=1).min(axis=0)
-        return float(np.sort(squares)[len(squares) // 2])
+    def least_nis(self, hypotheses: Hypotheses, estimates: Array) -> Array:
+        """For each estimate, as that of the sender which it fits best."""
+        best, rows = hypotheses.log_weights.argmax(), self._modes.estimates
+        inverses, _ = kalman.whiteners(self._spreads(hypotheses.P, np.full(len(rows), best), rows))
+        white = inverses @ (estimates.T - hypotheses.means[best, rows, None])
+        return (white * white).sum(axis=1).min(axis=0)
+
+    def chances(self, outliers: Array, unheard: Array) -> Array:
+        """Senders by events, given each one's share of outliers and the packets it has lost."""
+        chances, self._lost = self._chances.copy(), np.minimum(unheard, 1)
+        chances[:, PLAIN], chances[:, OUTLIER] = 1 - outliers, outliers
+        chances[:, STRAY] += outliers * self._lost
+        return chances
 
     def observe(
-        self,
-        hypotheses: Hypotheses,
-        estimate: Array,
-        row: int,
-        sensors: slice,
-        outlier_rate: Array,
-        run: Run | None,
+        self, old: Hypotheses, estimate: Array, row: int, chances: Array, room: int
     ) -> Hypotheses:
-        """The likeliest hypotheses once this row of the step is given to one of `sensors`.
+        """The likeliest hypotheses after this row of the step. `chances` are senders by events."""
+        parents, senders = ((old.places < 0) & chances.any(axis=1)).nonzero()
+        residuals = estimate - old.means[parents[:, None], self._modes.estimates[senders]]
+        log_weights, nis, sizes = self._score(old, parents, senders, residuals, chances)
+        log_weights -= log_weights.max()
+        pairs, events = (log_weights > -NEGLIGIBLE).nonzero()
 
-        `outlier_rate` has each sensor's chance of a wild packet, outside a spell. An estimate in a
-        `run` is just what a frozen sensor would send, and a sound one the more, the less it misses.
-        """
-        rows = self._modes.rows[sensors]
-        whiteners = self._whiteners(hypotheses.covariances, rows)
-        white = (whiteners @ (estimate - hypotheses.means[:, rows])[..., None])[..., 0]
-        liars = np.where(self._modes.stuck, self._modes.liars, -1)[hypotheses.modes, None]
-        stuck = liars == np.arange(len(outlier_rate))[sensors]
-        log_scales = np.log(whiteners.diagonal(0, 2, 3)).sum(axis=2)
-        if run is not None:
-            log_scales = np.minimum(log_scales - log_scales[hypotheses.log_weights.argmax()], 0)
-            white[stuck] = log_scales[stuck] = 0
-            log_scales -= _HOPELESS * ~run.senders[sensors]
-        squares = (white * white).sum(axis=2)
-        wild, freedoms = self._wild_density(whiteners, white, squares)
-        chances = (
-            outlier_rate[sensors]
-            + (_GOES_ON - outlier_rate[sensors]) * hypotheses.spells[:, sensors]
-        )
-        log_weights = np.array((np.log1p(-chances) - squares / 2, np.log(chances) + wild))
-        log_weights += hypotheses.log_weights[:, None] + log_scales
-        log_weights[:, hypotheses.places[:, sensors] >= 0] = -np.inf
+        before, each = old.modes[parents[pairs]], np.arange(len(pairs))
+        modes, mode = before.copy(), before[each, senders[pairs]]
+        rates = sizes[pairs] * ((events == DRIFT) + (events == STEEP) / self._period**2)
+        after = _LEADS_TO[events] + (rates > 0) * (1 + _DRIFT_RATES.searchsorted(rates))
+        modes[each, senders[pairs]] = np.where(after < 0, mode * (mode != FROZEN), after)
+        log_weights = log_weights[pairs, events] - onset_penalty(before, modes)
+        kept, log_weights = select(log_weights, modes, room)
 
-        (is_wild, parents, columns), log_weights = self._choose(hypotheses, log_weights)
-        new = hypotheses.take(parents)._replace(log_weights=log_weights)
-        each, rows = np.arange(len(parents)), rows[columns]
-        own = each, columns + sensors.start
-        new.places[own], new.wild[own] = row, is_wild
-        new.spells[own] += _SPELL * (is_wild - new.spells[own])
-        new.squares[own] = (squares / freedoms)[parents, columns]
-        mute, stuck = is_wild.astype(bool), stuck[parents, columns]
-        if run is None:
-            new.modes[stuck] = 0  # it has a new reading
-        else:
-            mute |= stuck
+        pairs, events, each = pairs[kept], events[kept], each[: len(kept)]
+        new = old.take(parents[pairs])._replace(log_weights=log_weights, modes=modes[kept])
+        senders, begun = senders[pairs], np.flatnonzero((events > PLAIN) & (events < OUTLIER))
+        own = each, senders
+        new.places[own], new.events[own], new.nis[own] = row, events, nis[pairs]
+        for onsets, added in zip(self._modes.onsets, (sizes[pairs], rates[kept]), strict=True):
+            new.P[begun] += added[begun, None, None] * onsets[senders[begun]]
+        # After a lost packet the event may have begun then, and this one does not give its size.
+        rows, unseen = self._modes.offsets[senders[begun]], sizes[pairs] * self._lost[senders]
+        new.P[begun[:, None], rows, rows] += unseen[begun, None]
+        return self._correct(new, senders, estimate, residuals[pairs], events >= OUTLIER)
 
-        gains = whiteners[parents, columns] @ new.covariances[each[:, None], rows]
-        gains *= ~mute[:, None, None]
-        new.means[:] += (white[parents, columns, None] @ gains)[:, 0]
-        new.covariances[:] -= gains.swapaxes(1, 2) @ gains
-        each = np.flatnonzero(mute)[:, None]
-        rows = rows[each[:, 0]]
-        new.covariances[each, rows] = new.covariances[each, :, rows] = 0
-        new.means[each, rows], new.covariances[each, rows, rows] = estimate, self._noise
-        return new
+    def _score(
+        self, old: Hypotheses, parents: Array, senders: Array, residuals: Array, chances: Array
+    ) -> tuple[Array, Array, Array]:
+        """For each pair: the log weight of each event, the NIS, and the variance s of an event."""
+        S = self._spreads(old.P, parents, self._modes.estimates[senders])
+        inverses, log_dets = kalman.whiteners(S)
+        white = (inverses @ residuals[:, :, None])[:, :, 0]
+        nis = (white * white).sum(axis=1)
+        # An event adds s G G' to S, for the sender's gain G. By the matrix inversion lemma:
+        G, ranks = inverses @ self._modes.gains[senders], self._ranks[senders]
+        information, pulls = G.swapaxes(1, 2) @ G, G.swapaxes(1, 2) @ white[:, :, None]
+        variances, m = ranks / (np.trace(information, 0, 1, 2) + 1e-30), G.shape[2]
+        sizes = widening(np.sqrt((pulls**2).sum(axis=(1, 2)) / ranks) * variances, variances)
+        inverses, widened = kalman.whiteners(information + np.eye(m) / sizes[:, None, None])
+        rest = nis * (1 + _ROUNDING) - ((inverses @ pulls) ** 2).sum(axis=(1, 2))
+        anywhere = widening(residuals, self._local[senders] + S.diagonal(0, 1, 2))
 
-    def _whiteners(self, covariances: Array, rows: Array) -> Array:
-        """By hypothesis and sensor: L⁻¹, where L L' is the covariance of its packet."""
-        noise, rounding = self._padding
-        spreads = covariances[:, rows[:, :, None], rows[:, None, :]] * rounding + noise
-        return spreads**-0.5 if len(noise) == 1 else np.linalg.inv(np.linalg.cholesky(spreads))
+        costs = np.empty((len(nis), len(_LEADS_TO)))  # minus twice the log densities
+        costs[:] = (rest + log_dets + widened + m * np.log(sizes) + 2)[:, None]
+        costs[:, PLAIN] = nis + log_dets
+        costs[:, REPEAT] = log_dets.min()  # as a sound sender's, if that missed by nothing
+        costs[:, STRAY] = (residuals**2 / anywhere + np.log(anywhere)).sum(axis=1) + 2
+        chances, modes = chances[senders], old.modes[parents, senders]
+        chances[modes == WILD, : REPEAT + 1] = np.arange(REPEAT + 1) == OUTLIER
+        chances[(modes == FROZEN) & (chances[:, REPEAT] > 0)] = np.arange(STRAY + 1) == REPEAT
+        with np.errstate(divide="ignore"):
+            return old.log_weights[parents, None] + np.log(chances) - costs / 2, nis, sizes
 
-    def _wild_density(self, whiteners: Array, white: Array, squares: Array) -> tuple[Array, Array]:
-        """Its logarithm, on the scale of exp(-squares / 2); and the packets' degrees of freedom.
+    def _correct(
+        self, new: Hypotheses, senders: Array, estimate: Array, residuals: Array, mute: Array
+    ) -> Hypotheses:
+        each, rows = np.arange(len(senders))[:, None], self._modes.estimates[senders]
+        R = (self.noise + _ROUNDING * new.P[each, rows, rows])[:, None] * np.eye(len(estimate))
+        H = self._modes.selectors[senders] * ~mute[:, None, None]
+        correction, P = kalman.update(new.P, kalman.innovation(new.P, H, residuals, R))
+        means, each, rows = new.means + correction, each[mute], rows[mute]
+        P[each, rows] = P[each, :, rows] = 0
+        means[each, rows], P[each, rows, rows] = estimate, self.noise
+        return new._replace(means=means, P=P)
 
-        A wrong reading moves a packet only along its sender's gain. The rest of a packet's spread
-        is the noise on it, and a miss there is paid for apart.
-        """
-        fixed = ((whiteners * whiteners) @ self._noise).sum(axis=2)
-        strays = (white[:, :, None] @ whiteners)[:, :, 0] ** 2 @ self._noise
-        free = np.maximum(len(self._noise) - fixed, 1.0)
-        density = gammaln((free + 1) / 2) + free / 2 * math.log(2 / _WILD_SCALE**2)
-        density -= math.log(math.pi) / 2 + (free + 1) / 2 * np.log1p(squares / _WILD_SCALE**2)
-        return density - fixed / 2 * np.log1p(strays / _STRAY_SCALE**2), free
-
-    def _choose(
-        self, hypotheses: Hypotheses, log_weights: Array
-    ) -> tuple[tuple[Array, ...], Array]:
-        """The indices of the entries to go on with, and their log weights.
-
-        They stand in for the rest of their kind, or one with many names would seem unlikely.
-        """
-        kinds = hypotheses.kinds
-        tops = np.full(kinds.max() + 1, -np.inf)
-        np.maximum.at(tops, kinds, log_weights.max(axis=(0, 2)))
-        handicaps = (tops.max() - tops)[kinds, None]
-        gaps = tops[kinds, None] - log_weights
-        kept = np.flatnonzero((gaps < _DEPTH) & (handicaps < _HOPELESS))
-        if len(kept) > _BEAM:
-            costs = (gaps + _HANDICAP * handicaps).ravel()[kept]
-            # A jump's names look alike until several packets are in, so it has a beam of its own.
-            jumped = np.broadcast_to(hypotheses.jumps[:, None] > EARLIER, gaps.shape).ravel()[kept]
-            kept = np.concatenate(
-                [_cheapest(kept[part], costs[part]) for part in (jumped, ~jumped)]
-            )
-        chosen, shares = np.unravel_index(kept, log_weights.shape), np.exp(-gaps)
-        own = kinds[chosen[1]]
-        whole, part = np.bincount(kinds, shares.sum(axis=(0, 2))), np.bincount(own, shares[chosen])
-        return chosen, log_weights[chosen] + np.log(whole[own] / part[own])
-
-
-def _cheapest(entries: Array, costs: Array) -> Array:
-    return entries if len(entries) <= _BEAM else entries[np.argpartition(costs, _BEAM)[:_BEAM]]
+    def _spreads(self, P: Array, parents: Array, rows: Array) -> Array:
+        """S: the covariance of the packet with these `rows`, in each parent."""
+        blocks = P[parents[:, None, None], rows[:, :, None], rows[:, None, :]]
+        return blocks * (1 + _ROUNDING * np.eye(len(self.noise))) + np.diag(self.noise)
