@@ -111,7 +111,8 @@ def ordinary_offsets(model: Model) -> Array:
 
 def _offset_dynamics(period: float) -> tuple[Array, Array, Array]:
     """F and Q of (b, its rate) by mode, and then for the lasting errors; and their covariances."""
-    F, Q = fault_modes.offset_transitions(period)
+    F, Q = (each[:MODES].copy() for each in fault_modes.offset_transitions(period))
+    F[WILD:] = 0  # such a sender's packets are not used, so its offset is forgotten
     covariances = []
     for haste in _HASTES:
         units = np.array([1, haste])
