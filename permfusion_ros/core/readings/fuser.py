@@ -66,7 +66,9 @@ class ReadingFuser:
         self._serial = self._checkpoint = 0
         self._thinned = 0  # how many of the log's first readings are too old for latecomers
         self.reached = 0  # the stamp of the newest reading that has been fused
-        self.belief = self.filter.start(0, self.layout.mean, np.diag(self.layout.variance))
+        self._driver = self.filter.driven.feed if self.filter.driven else None
+        self._inputs = 0  # how many of the readings that have been heard and kept are its
+        self.belief = self.filter.start(0, self.layout.mean, self.layout.covariance)
         self._coasted = self.belief, self.belief
 
     @property
@@ -101,11 +103,11 @@ class ReadingFuser:
 
         `unheard` says that the time between may really have passed.
         """
+        old, layout, self._inputs = self._caught_up(), self.layout, 0
         self._log, self._done, self._thinned, self.reached = self.waiting, 0, 0, stamp
         self._supervisor.reset()
-        old, layout = self.belief, self.layout
         if not keep_state:
-            self.belief = self.filter.start(stamp, layout.mean, np.diag(layout.variance))
+            self.belief = self.filter.start(stamp, layout.mean, layout.covariance)
             return
         passed = min(max(stamp - old.stamp, 0), _LONGEST_DOUBT) if unheard else 0
         x = self._summary.moments(old)[0]
@@ -134,7 +136,7 @@ class ReadingFuser:
         log.insert(max(place, self._done), entry)
         return True
 
-    def fuse(self, until: int, keep: int, note: Callable[[Entry, Outcome], None]) -> None:
+    def fuse(self, until: int, keep: int, note: Callable[[Entry, Outcome | None], None]) -> None:
         """Fuse the readings up to a stamp, and `note` those that are fused for the first time.
 
         Readings are kept for `keep` nanoseconds, to be fused again after a latecomer.
@@ -147,6 +149,13 @@ class ReadingFuser:
             entry.before = None
             if len(before.main.x) == 1 or not 0 <= entry.stamp - self._checkpoint < _CHECKPOINT:
                 entry.before, self._checkpoint = before, entry.stamp
+            if entry.feed == self._driver:
+                self.belief, self._done = self.filter.drive(before, entry), self._done + 1
+                if new:
+                    entry.heard, self._inputs = True, self._inputs + 1
+                    self.reached = max(self.reached, entry.stamp)
+                    note(entry, None)
+                continue
             alarmed = new and entry is not again and supervisor.prepare(entry)
             faults = supervisor.since <= entry.stamp <= supervisor.until
             try:
@@ -202,6 +211,7 @@ class ReadingFuser:
 
     def move(self, states: Sequence[int], values: Array, covariance: Array) -> None:
         """Take these states to be so, as of the last reading fused."""
+        self.belief = self._caught_up()
         x, P = self.calibrated()
         x, P = self.layout.space.assigned(x, P, list(states), values, covariance)
         self._begin(self.filter.start(self.belief.stamp, x, P, self.belief))
@@ -220,7 +230,12 @@ class ReadingFuser:
         sightings = self._sightings[entry.feed]
         return (sightings and sightings.distance(entry.values)) or 0.0, entry.values
 
+    def _caught_up(self) -> Belief:
+        """The belief, with the motion's input that has only been summed so far."""
+        return self.filter.at(self.belief, self.reached) if self.filter.driven else self.belief
+
     def _begin(self, belief: Belief) -> None:
+        self._inputs = 0
         self._log, self._done, self._thinned = self._log[self._done :], 0, 0
         self._supervisor.reset()
         self.belief = belief
@@ -244,7 +259,7 @@ class ReadingFuser:
 
     def _weigh_faults_since(self, stamp: int) -> None:
         log, last = self._log, self._done - 1
-        first = max(bisect_left(log, stamp, key=STAMP), last - _MOST_AGAIN)
+        first = max(bisect_left(log, stamp, key=STAMP), last - _MOST_AGAIN - self._inputs)
         self._rewind(next((i for i in range(first, last) if log[i].before is not None), last))
         self._supervisor.since = log[min(self._done, last)].stamp
 
@@ -257,8 +272,11 @@ class ReadingFuser:
             thinned += 1
         stale = 0
         while stale < thinned and (
-            log[stale].stamp < self.reached - HOLD or stale < self._done - _MOST_AGAIN
+            log[stale].stamp < self.reached - HOLD
+            or stale < self._done - _MOST_AGAIN - self._inputs
         ):
+            if log[stale].feed == self._driver:
+                self._inputs = max(self._inputs - 1, 0)
             log[stale].before = None  # or its batch would keep every earlier belief alive
             stale += 1
         del log[:stale]

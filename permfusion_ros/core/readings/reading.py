@@ -73,6 +73,7 @@ class Entry:
     tag: object
     serial: int = 0  # its place in the order of arrival
     before: Any = None  # what was believed before it, if that is kept
+    sample: Any = None  # what a motion that it drives has made of it
     repeats: list[float] | None = None  # by value that repeats exactly, how likely that was; or 0
     heard: bool = False  # it has been fused once
     weighed: bool = False  # it has been fused once with the fault modes

@@ -58,8 +58,14 @@ class Ledger:
         if cause == "unknown_id" and len(self.unknown_ids) < _MOST_UNKNOWN_IDS:
             self.unknown_ids[str(entry.tag)] = sensor
 
-    def note(self, entry: Entry, outcome: Outcome) -> None:
-        """A reading has been heard. The fate of one whose sender is inferred waits for `name`."""
+    def note(self, entry: Entry, outcome: Outcome | None) -> None:
+        """A reading has been heard. The fate of one whose sender is inferred waits for `name`.
+
+        One that drives the motion has no outcome.
+        """
+        if outcome is None:
+            self._settle(entry, entry.sender, entry.sample.refused)
+            return
         sender, freedom = outcome.sender, len(entry.values)
         self.log_likelihood += outcome.log_likelihood
         faulty = self._fuser.faulty().get(sender, 0.0) >= SURE

@@ -134,9 +134,9 @@ class Events:
         groups = [*np.eye(width, dtype=bool)[rate], *([~rate] if not rate.all() else [])]
         groups += [whole] * (len(groups) > 1)
         carries = not rate.all() and not channel.first.sightings
-        columns = [(Event.NONE, whole)]
+        columns, jumps = [(Event.NONE, whole)], layout.space.manoeuvres
         columns += [(Event.OUTLIER, group) for group in groups if not anonymous]
-        columns += [(Event.MANOEUVRE, group) for group in groups if rate[group].all()]
+        columns += [(Event.MANOEUVRE, group) for group in groups if (rate & jumps)[group].all()]
         self._noise_columns = len(columns)
         self.has_noise_events = len(columns) > 1  # which need no fault modes
         columns += [(Event.SLIP, whole), (Event.SLIP_END, whole)]

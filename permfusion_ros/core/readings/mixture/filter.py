@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,7 +33,7 @@ from permfusion_ros.core.readings.mixture.sources import Source, Sources
 from permfusion_ros.core.readings.mixture.update import log_clutter
 from permfusion_ros.core.readings.mixture.weighing import Weighed, Weigher
 from permfusion_ros.core.readings.models.layout import Layout
-from permfusion_ros.core.readings.models.motion import motion_of
+from permfusion_ros.core.readings.models.motion import DrivenMotion, motion_of
 from permfusion_ros.core.readings.reading import SECOND, Entry, record
 from permfusion_ros.core.rig.grid import StepGrid
 
@@ -68,6 +68,7 @@ class Belief(NamedTuple):
     due: float = math.inf  # hypotheses that differ in the step's senders stay apart until then
     clocks: Mapping[int, int] = {}  # by source, when its mode could last change
     faults: bool = False  # whether the fault modes were weighed
+    drive: Any = None  # of a `DrivenMotion`: its input since `stamp`
 
 
 class Filter:
@@ -75,6 +76,7 @@ class Filter:
 
     def __init__(self, layout: Layout, prior: SuccessionPrior) -> None:
         self.layout, self.motion = layout, motion_of(layout)
+        self.driven = self.motion if isinstance(self.motion, DrivenMotion) else None
         self.roster, self.labels = Roster(layout), Labels(layout.model)
         self.sources = Sources(layout, self.roster, self.labels)
         self.weigher = Weigher(layout, self.roster, self.labels, prior)
@@ -90,20 +92,42 @@ class Filter:
             labels, last = old.main.labels[:1], old.main.last[:1]
         none, slip = np.zeros((1, 0), dtype=np.intp), np.zeros(1, dtype=np.intp)
         main = Hypotheses(np.zeros(1), x[None], P[None], none, slip, labels, last, none, none * 1.0)
-        return Belief(
-            stamp, main if self.search.is_nowhere(main) else self.search.with_headings(main)
+        main, drive = (
+            main if self.search.is_nowhere(main) else self.search.with_headings(main),
+            None,
         )
+        if self.driven:
+            drive = old.drive if old and old.stamp == stamp else self.driven.begin(stamp, P)
+        return Belief(stamp, main, drive=drive)
 
     def at(self, belief: Belief, stamp: int) -> Belief:
         """The belief at a later time, with no more readings."""
         if stamp <= belief.stamp:
             return belief
-        seconds, lost = (stamp - belief.stamp) / SECOND, belief.lost
+        main, lost, drive = belief.main, belief.lost, None
+        legs = [(self.motion, (stamp - belief.stamp) / SECOND)]
+        if self.driven:
+            legs, drive = self.driven.legs(belief.drive, stamp)
+        for motion, seconds in legs:
+            if lost.search:
+                search = mixtures.predicted(lost.search, self.layout, motion, seconds)
+                lost = lost._replace(search=search)
+            main = mixtures.predicted(main, self.layout, motion, seconds)
+        return record(Belief, (stamp, main, lost, *belief[3:-1], drive))
+
+    def drive(self, belief: Belief, entry: Entry) -> Belief:
+        """The belief after a reading that is the motion's input. Most are only summed."""
+        motion = self.driven
+        assert motion is not None
+        if not motion.interrupts(belief.drive, entry):
+            return record(Belief, (*belief[:-1], motion.driven(belief.drive, entry)))
+        belief = self.at(belief, entry.stamp)
+        main, lost, drive = belief.main, belief.lost, motion.driven(belief.drive, entry)
         if lost.search:
-            search = mixtures.predicted(lost.search, self.layout, self.motion, seconds)
-            lost = lost._replace(search=search)
-        main = mixtures.predicted(belief.main, self.layout, self.motion, seconds)
-        return record(Belief, (stamp, main, lost, *belief[3:]))
+            _, done = motion.constrained(drive, lost.search.x, lost.search.P)
+            lost = lost._replace(search=mixtures.constrained(lost.search, done))
+        drive, done = motion.constrained(drive, main.x, main.P)
+        return belief._replace(main=mixtures.constrained(main, done), lost=lost, drive=drive)
 
     def step(self, belief: Belief, entry: Entry, faults: bool) -> tuple[Belief, Outcome]:
         """The belief after a reading."""

@@ -13,7 +13,7 @@ import numpy as np
 from permfusion_ros.core import fault_modes, kalman
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.readings.models.layout import Layout
-from permfusion_ros.core.readings.models.motion import Motion
+from permfusion_ros.core.readings.models.motion import Constrained, Motion
 from permfusion_ros.core.readings.reading import Entry
 
 _transitions = lru_cache(maxsize=64)(fault_modes.offset_transitions)
@@ -114,6 +114,16 @@ def joined(first: Hypotheses, second: Hypotheses, log_odds: float) -> Hypotheses
 def _with_offsets_of(own: Hypotheses, other: Hypotheses) -> Hypotheses:
     missing = ~np.isin(other.offsets.senders, own.offsets.senders)
     return own.with_offsets(Offsets(*(column[missing] for column in other.offsets)))
+
+
+def constrained(old: Hypotheses, done: Constrained | None) -> Hypotheses:
+    """The hypotheses as a motion's constraints have left them."""
+    if done is None:
+        return old
+    new = old._replace(x=done.x, P=done.P)
+    if done.log_likelihoods is None or old.count == 1:
+        return new
+    return new._replace(log_weights=old.log_weights + done.log_likelihoods).ordered()
 
 
 def predicted(old: Hypotheses, layout: Layout, motion: Motion, seconds: float) -> Hypotheses:

@@ -58,16 +58,16 @@ class Search:
         """With the unknown states that a reading sees put where it says, however far that is."""
         layout, seen = self._layout, channel.sees
         vague = old.P[:, seen, seen] >= self.vague[seen]
-        x, P = old.x.copy(), old.P.copy()
+        steps, P = np.zeros(old.x.shape), old.P.copy()
         misses, J, *_ = channel.residuals(old, entry, np.array([[sender]]))
         for row in np.flatnonzero(vague.any(axis=1)):
             states = np.compress(vague[row], seen)
             shift = np.linalg.lstsq(J[row, 0][:, states], misses[row, 0], rcond=None)[0]
             # A speed that the update can reach keeps its correlation with the way already gone.
             far = ~layout.rates[states] | (shift**2 > layout.vagueness[states])
-            x[row, states[far]] += shift[far]
+            steps[row, states[far]] = shift[far]
             P[row] = _with_variances(P[row], states[far], layout.vagueness[states[far]])
-        return old._replace(x=x, P=P)
+        return old._replace(x=layout.space.plus(old.x, steps), P=P)
 
     def with_headings(self, old: Hypotheses) -> Hypotheses:
         """Split each hypothesis whose heading is too vague to linearise about."""

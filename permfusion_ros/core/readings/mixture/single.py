@@ -79,6 +79,8 @@ def updated_alone(
         spreads.append(spread)
         nis += miss * miss / spread
         log_det += math.log(spread)
+    if not measurement.space.adds:
+        means = measurement.space.plus(old.x, means - old.x)
     log_likelihood = -(nis + log_det + len(rows) * LOG_TAU) / 2
     outcome = Outcome(sender, misses, spreads, predicted, stated, nis, log_likelihood)
     return record(Hypotheses, (old[0], means, covariances, *old[3:])), outcome

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.readings.models.inertial_space import InertialSpace
 from permfusion_ros.core.readings.models.spaces import YAW, PlanarSpace, VectorSpace
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.sensors import MAX_SURVEYED, POINT, SIGHTINGS, WORLD_VELOCITY, Sensor
@@ -23,16 +24,18 @@ class Slots(NamedTuple):
 
 
 class Layout:
-    """`mean` and `variance` are the vector's at the start, and `density` is its process noise.
+    """`mean` and `covariance` are the vector's at the start, and `density` is its process noise.
 
     After the model's `n` states come each sensor's gains and biases (`slots`), its senders'
-    `correlated` errors, and how far its beacons are from their stated places (`surveyed`).
+    `correlated` errors, and how far its beacons are from their stated places (`surveyed`). The
+    motion's own `parameters` are last.
     """
 
     def __init__(self, model: Model) -> None:
         assert model.continuous is not None
         self.model = model
-        self.space = space = PlanarSpace(model) if model.planar else VectorSpace(model)
+        kind = PlanarSpace if model.planar else InertialSpace if model.inertial else VectorSpace
+        self.space = space = kind(model)
         self.n = n = len(model.states)
         self.reads = {sensor: self._read_by(sensor) for sensor in model.sensors}  # by value
         self.sees = {sensor: frozenset().union(*reads) for sensor, reads in self.reads.items()}
@@ -79,7 +82,9 @@ class Layout:
                 self.surveyed[sensor] = len(mean)
                 for _ in range(senders * len(space.position)):
                     add(0.0, sensor.survey)
-        self.mean, self.variance, self.size = np.array(mean), np.array(variance), len(mean)
+        self.parameters = [add(0.0, deviation) for deviation in space.parameters]
+        self.mean, self.covariance = space.filtered(np.array(mean), np.diag(variance))
+        self.variance, self.size = self.covariance.diagonal().copy(), len(mean)
         self.density = np.diag(drift)
         self.density[:n, :n] = model.continuous.Q
         self.fading = np.flatnonzero(np.isfinite(times))  # first-order Gauss-Markov states

@@ -38,7 +38,7 @@ class Measurement:
     """
 
     def __init__(self, layout: Layout, sensor: Sensor) -> None:
-        space = layout.space
+        self.space = space = layout.space
         self.sensor = sensor
         self.places = layout.places[sensor]
         self.sightings = Sightings(space, sensor) if sensor.beacons else None
@@ -66,6 +66,9 @@ class Measurement:
             else (False, space.formula(sensor, name, row), gain, bias)
             for name, row, gain, bias in zip(names, sensor.C, *layout.slots[sensor], strict=True)
         ]
+        self._curvatures = [
+            space.curvature(sensor, *pair) for pair in zip(names, self.variances, strict=True)
+        ]
 
     def rows(self, xp: Any, x: Any, P: Any, beacon: Vector, number: Any = 0) -> list[Row]:
         """`x[i]` is a state and `P[i, j]` a covariance. `number` is the beacon's, in the sensor."""
@@ -84,6 +87,8 @@ class Measurement:
                     slopes += [(surveyed + i, gradient[i]) for i in range(axes)]
             else:
                 (value, slopes), curvature = formula(xp, x), 0.0
+                if curved := self._curvatures[len(rows)]:
+                    curvature = curved(xp, x, P)
             if gain is not None:
                 value, slopes = self._scaled(len(rows), value, slopes, x[gain], gain, P)
             if bias is not None:
@@ -164,8 +169,9 @@ def _is_angle(row: Array, angles: Sequence[int]) -> bool:
 def measured(model: Model, sender: Sender, state: Array) -> Array:
     """What a sender reads in this state, with no noise and nothing to calibrate."""
     layout, measurement = _of_sensor(model, sender.sensor)
-    x = [*np.asarray(state, dtype=float).tolist(), *layout.mean[layout.n :].tolist()]
-    rows = measurement.rows(math, x, np.zeros((layout.n, layout.n)), place_of(sender))
+    x, P = layout.space.filtered(np.asarray(state, dtype=float), np.zeros((layout.n, layout.n)))
+    whole = [*x.tolist(), *layout.mean[layout.n :].tolist()]
+    rows = measurement.rows(math, whole, P, place_of(sender))
     values = np.array([value for value, _, _ in rows])
     return np.where(measurement.wraps, wrapped(values), values)
 

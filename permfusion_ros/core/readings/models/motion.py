@@ -10,7 +10,7 @@ import struct
 import threading
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg.blas import dgemm
@@ -19,6 +19,7 @@ from permfusion_ros.core import kalman
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.readings.models.layout import Layout
 from permfusion_ros.core.readings.models.spaces import VX, VY, VYAW, YAW, X, Y
+from permfusion_ros.core.readings.reading import Entry
 from permfusion_ros.core.rig.dynamics import discretise
 from permfusion_ros.core.rig.model import Model
 
@@ -64,6 +65,44 @@ class Motion:
             x, F, Q = self.step(x, seconds / count)
             P = kalman.predict(P, F, Q)
         return x, P
+
+
+class Constrained(NamedTuple):
+    """Hypotheses after what a motion knows without a reading."""
+
+    x: Array
+    P: Array
+    log_likelihoods: Array | None  # None where it says nothing of their weights
+
+
+class DrivenMotion(Motion):
+    """A motion that the readings of one `feed` drive: they are its input, and never an update.
+
+    A *drive* holds what they have said since the last prediction. It is never changed in place,
+    and is the same for all hypotheses.
+    """
+
+    feed: int
+
+    def begin(self, stamp: int, P: Array) -> Any:
+        """The drive of a filter that starts with this covariance."""
+        raise NotImplementedError
+
+    def interrupts(self, drive: Any, entry: Entry) -> bool:
+        """Whether the hypotheses must be predicted up to a reading before it is `driven`."""
+        raise NotImplementedError
+
+    def driven(self, drive: Any, entry: Entry) -> Any:
+        """The drive with one more reading."""
+        raise NotImplementedError
+
+    def constrained(self, drive: Any, x: Array, P: Array) -> tuple[Any, Constrained | None]:
+        """After a reading that `interrupts`: the drive, and the hypotheses if they change."""
+        raise NotImplementedError
+
+    def legs(self, drive: Any, stamp: int) -> tuple[list[tuple[Motion, float]], Any]:
+        """The motions up to a stamp, each with its seconds; and the drive that goes on from it."""
+        raise NotImplementedError
 
 
 def _slip_density(layout: Layout) -> Array:
@@ -208,14 +247,19 @@ class LinearMotion(Motion):
 
 def motion_of(layout: Layout) -> Motion:
     """The model's kind of motion."""
+    if layout.model.inertial:
+        from permfusion_ros.core.readings.models.inertial_motion import InertialMotion
+
+        return InertialMotion(layout)
     return PlanarMotion(layout) if layout.model.planar else LinearMotion(layout)
 
 
 def moved(model: Model, state: Array, seconds: float) -> Array:
     """The model's states `seconds` later, with no noise."""
     layout, motion = _of_model(model)
-    x = np.concatenate((state, layout.mean[layout.n :]))[None]
-    return motion.predict(x, np.zeros((1, layout.size, layout.size)), seconds)[0][0, : layout.n]
+    x, P = np.concatenate((state, layout.mean[layout.n :])), np.zeros((layout.size, layout.size))
+    x, _ = motion.predict(layout.space.filtered(x, P)[0][None], P[None], seconds)
+    return layout.space.published(x[0], P)[0] if model.inertial else x[0, : layout.n]
 
 
 @lru_cache(maxsize=8)

@@ -20,6 +20,7 @@ X, Y, YAW, VX, VY, VYAW = range(6)  # of planar motion
 Vector = Sequence[Any]
 Slopes = list[tuple[Any, Any]]  # derivatives, each after its place in the filtered vector
 Formula = Callable[[Any, Any], tuple[Any, Slopes]]  # from `xp` and the filtered vector
+Curvature = Callable[[Any, Any, Any], Any]  # from those and its covariance
 
 # Deviations that stand for "unknown", yet are small enough to compute with. Planar motion is
 # linearised, so its rates get no more than a fast vehicle has.
@@ -31,6 +32,9 @@ class VectorSpace:
     """The model's own states, of which some may be angles."""
 
     steers = False  # whether the heading turns the speeds, so that it must be roughly known
+    adds = True  # whether `plus` is addition
+    manoeuvres = True  # whether a rate may jump between readings
+    parameters: tuple[float, ...] = ()  # the deviations of the motion's own unknown constants
 
     def __init__(self, model: Model) -> None:
         assert model.continuous is not None
@@ -58,6 +62,10 @@ class VectorSpace:
         for angle in self.angles:
             state[angle] = math.remainder(state.item(angle), math.tau)
         return state, (covariance + covariance.T) * 0.5
+
+    def filtered(self, x: Array, P: Array) -> tuple[Array, Array]:
+        """The reverse of `published`, for a vector that may go on after the model's states."""
+        return x, P
 
     def assigned(
         self, x: Array, P: Array, states: list[int], values: Array, covariance: Array
@@ -94,6 +102,10 @@ class VectorSpace:
             ((place, slope),) = slopes
             return lambda _xp, x: (x[place] * slope, slopes)
         return lambda _xp, x: (sum(x[i] * c for i, c in slopes), slopes)
+
+    def curvature(self, sensor: Sensor, name: str, variance: float) -> Curvature | None:
+        """The variance that linearising a `formula` leaves out, where that matters."""
+        return None
 
     def frame_of(self, sensor: Sensor) -> tuple[Vector, list[Vector]]:
         """A sensor's place on the robot, and its forward, left and up axes there."""
