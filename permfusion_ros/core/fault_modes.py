@@ -41,11 +41,13 @@ POSE_RATES = Rates()  # fixes, poses and headings
 SIGHTING_RATES = Rates(small_drift=0.001, small_drift_end=0.1)  # bearings and points; rates
 RANGE_RATES = SIGHTING_RATES._replace(long_shift=0.03)  # a blocked path only ever reads long
 # A rate that no other sensor reads has no drifts: they would only stand in for process noise.
-LONE_RATE_RATES = SIGHTING_RATES._replace(abrupt_drift=0.0, small_drift=0.0)
+LONE_RATE_RATES = SIGHTING_RATES._replace(abrupt_drift=0.0, small_drift=0.0, wild=0.0)
 TRUSTED_RATES = Rates(*[0.0] * len(Rates._fields))
 
 OUTLIERS = 0.01, 0.3  # the share at first and at least; the most that is learned
 MANOEUVRES = 0.01, 0.5  # likewise, of a rate sensor's readings
+MANOEUVRE_SIZE = 5.0  # times the rate's noise in a second; larger ones are rarer, by their square
+LONE_OUTLIERS = 0.1  # a factor on the share of a rate that no other sensor reads
 
 SLIP_SIZES = np.array([0.0, 3.0, 12.0, 48.0])  # the pose's drift in a second, in rate deviations
 SLIP_BEGINS, SLIP_GROWS, SLIP_ENDS = 0.001, 1.0, 0.2

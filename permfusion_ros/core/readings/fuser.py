@@ -16,7 +16,7 @@ from permfusion_ros.core.readings.mixture.filter import Belief, Filter
 from permfusion_ros.core.readings.mixture.senders import StepSenders
 from permfusion_ros.core.readings.mixture.single import Outcome
 from permfusion_ros.core.readings.mixture.summary import Estimate, SenderFault, Summary
-from permfusion_ros.core.readings.mixture.supervisor import HOLD, Supervisor
+from permfusion_ros.core.readings.mixture.supervisor import AFTER, BEFORE, Supervisor
 from permfusion_ros.core.readings.models.layout import Layout
 from permfusion_ros.core.readings.reading import SECOND, STAMP, Entry
 from permfusion_ros.core.rig.model import Model
@@ -143,7 +143,7 @@ class ReadingFuser:
         """
         log, supervisor, again = self._log, self._supervisor, None
         while self._done < len(log) and (entry := log[self._done]).stamp <= until:
-            before, new = self.belief, not entry.heard
+            before, new, source = self.belief, not entry.heard, self.filter.sources.of(entry)
             if entry.stamp > before.due:
                 self.senders.gather(before.main)
             entry.before = None
@@ -156,7 +156,7 @@ class ReadingFuser:
                     self.reached = max(self.reached, entry.stamp)
                     note(entry, None)
                 continue
-            alarmed = new and entry is not again and supervisor.prepare(entry)
+            alarmed = new and entry is not again and supervisor.prepare(entry, source)
             faults = supervisor.since <= entry.stamp <= supervisor.until
             try:
                 self.belief, outcome = self.filter.step(before, entry, faults)
@@ -166,15 +166,15 @@ class ReadingFuser:
             if (
                 new
                 and entry is not again
-                and (supervisor.is_alarmed(self.belief, entry, outcome) or alarmed)
+                and (supervisor.is_alarmed(self.belief, source, outcome) or alarmed)
             ):
-                supervisor.until = max(supervisor.until, entry.stamp + HOLD)
+                supervisor.until = max(supervisor.until, entry.stamp + AFTER)
                 if not faults:
                     again = entry
-                    self._weigh_faults_since(entry.stamp - HOLD)
+                    self._weigh_faults_since(entry.stamp - BEFORE)
                     continue
             if new or (faults and not entry.weighed):
-                supervisor.learn(self.belief, entry, outcome)
+                supervisor.learn(self.belief, entry, source, outcome)
                 entry.heard, entry.weighed = True, faults
             if new:
                 self.reached = max(self.reached, entry.stamp)
@@ -272,7 +272,7 @@ class ReadingFuser:
             thinned += 1
         stale = 0
         while stale < thinned and (
-            log[stale].stamp < self.reached - HOLD
+            log[stale].stamp < self.reached - BEFORE
             or stale < self._done - _MOST_AGAIN - self._inputs
         ):
             if log[stale].feed == self._driver:

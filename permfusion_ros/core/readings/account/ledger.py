@@ -72,7 +72,9 @@ class Ledger:
         if not faulty and outcome.doubt < 0.5:
             self.scatters[self._of_sender[sender]].weigh(outcome)
         if not faulty and outcome.nobody < 0.5:
-            self._squares += min(outcome.nis, gate(freedom, _WILD))
+            self._squares += (
+                freedom if outcome.manoeuvre > 0.5 else min(outcome.nis, gate(freedom, _WILD))
+            )
             self._freedom += freedom
         if entry.sender != INFERRED:
             self._settle(entry, sender if faulty or outcome.nobody < 0.5 else None, faulty)

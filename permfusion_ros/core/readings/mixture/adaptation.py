@@ -4,10 +4,7 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from permfusion_ros.core import fault_modes
-from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.readings.mixture.channels import Roster
 from permfusion_ros.core.readings.mixture.single import Outcome
 from permfusion_ros.core.readings.models.measurement import Measurement
@@ -16,7 +13,7 @@ from permfusion_ros.core.readings.reading import Entry
 _MEMORY = 100  # readings, of the shares
 _FAULT_MEMORY = 30.0  # seconds
 _MOST_DETECTOR_CLUTTER = 0.9  # a detector's map may lack most of what it sees
-_NOISE_LEVELS = np.array([1.0, 1.5, 2.25, 3.4, 5.0]) ** 2  # factors on a stated variance
+_NOISE_LEVELS = [2.25**level for level in range(5)]  # factors on a stated variance
 _NOISE_RISES, _NOISE_FALLS = 1e-4, 1e-2  # at a reading: to each other level; to the stated one
 _JUMPS = 0.05  # their density, over the peak of the highest level's
 _OWN_NOISE = 1 / 3  # of an innovation's variance; with less, it tells little of the noise
@@ -74,33 +71,39 @@ class NoiseLevels:
 
     def __init__(self, roster: Roster) -> None:
         self._roster = roster
-        self._states: dict[int, tuple[list[float], Array]] = {}  # residuals and probabilities
+        self._states: dict[int, tuple[list[float], list[list[float]]]] = {}  # residuals; chances
         self.scaled: dict[int, list[float]] = {}  # by pool, the factors that are not all 1
 
-    def note(self, outcome: Outcome) -> None:
+    def note(self, outcome: Outcome, may_rise: bool) -> None:
         """Learn from a reading that was this sender's."""
         pool, width = self._roster.pool.item(outcome.sender), len(outcome.residuals)
-        if pool not in self._states:
-            self._states[pool] = outcome.residuals, np.eye(1, len(_NOISE_LEVELS)).repeat(width, 0)
+        if not may_rise and pool not in self.scaled:
             return
-        last, chances = self._states[pool]
-        factors = self._roster.noise[pool, :width]
-        stated, others = np.array(outcome.noises), np.array(outcome.predicted)
-        spreads = 2 * (others[:, None] + stated[:, None] * _NOISE_LEVELS)
-        squares = np.subtract(outcome.residuals, last)[:, None] ** 2 / spreads
-        # An outlier or a shift makes a difference of any size, whatever the level.
-        likelihoods = np.exp(squares * -0.5) / np.sqrt(spreads) + _JUMPS / np.sqrt(spreads[:, -1:])
-        likelihoods[factors * stated < _OWN_NOISE * (others + factors * stated)] = 1
-        chances = chances * (1 - _NOISE_FALLS) + _NOISE_RISES
-        chances[:, 0] += _NOISE_FALLS
-        chances *= likelihoods
-        chances /= chances.sum(axis=1, keepdims=True)
+        first = [[1.0] + [0.0] * (len(_NOISE_LEVELS) - 1)] * width
+        last, chances = self._states.get(pool) or (outcome.residuals, first)
+        factors = list(self.scaled.get(pool) or [1.0] * width)
         self._states[pool] = outcome.residuals, chances
-        factors[:] = _NOISE_LEVELS[chances.argmax(axis=1)]
-        if factors.max() > 1:
-            self.scaled[pool] = factors.tolist()
-        else:
-            self.scaled.pop(pool, None)
+        for i, (own, stated) in enumerate(zip(outcome.predicted, outcome.noises, strict=True)):
+            if factors[i] * stated > _OWN_NOISE * (own + factors[i] * stated):
+                square = (outcome.residuals[i] - last[i]) ** 2
+                chances[i] = _noise_chances(chances[i], square, own, stated)
+                factors[i] = _NOISE_LEVELS[chances[i].index(max(chances[i]))]
+        if factors != self.scaled.get(pool, [1.0] * width):
+            self._roster.noise[pool, :width] = self.scaled[pool] = factors
+            if max(factors) == 1:
+                del self.scaled[pool]
+
+
+def _noise_chances(before: list[float], square: float, own: float, stated: float) -> list[float]:
+    """Those of each level, after a difference with this square. `own` is the prediction's part."""
+    spreads = [2 * (own + stated * level) for level in _NOISE_LEVELS]
+    jump = _JUMPS / math.sqrt(spreads[-1])  # an outlier or a shift makes a difference of any size
+    chances = [chance * (1 - _NOISE_FALLS) + _NOISE_RISES for chance in before]
+    chances[0] += _NOISE_FALLS
+    for i, spread in enumerate(spreads):
+        chances[i] *= math.exp(square / spread / -2) / math.sqrt(spread) + jump
+    total = sum(chances)
+    return [chance / total for chance in chances]
 
 
 class Repeats:
@@ -116,6 +119,7 @@ class Repeats:
         self._last, self._steps = [math.nan] * width, [0.0] * width
         self._runs, self._repeats, self._noisy = [0] * width, [1.0] * width, [1.0] * width
         self.surprise = 0.0  # minus the log probability of the least likely run so far
+        self.cleared = 0.0  # the greatest that has been an alarm in these runs
         self._surprises = [0.0] * width
 
     def note(self, entry: Entry) -> None:
@@ -138,3 +142,5 @@ class Repeats:
             self._runs[i] += 1
             self._surprises[i] -= math.log(chance)
             self.surprise = max(self.surprise, self._surprises[i])
+        if self.cleared > self.surprise:
+            self.cleared = self.surprise

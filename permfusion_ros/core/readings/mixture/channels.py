@@ -47,22 +47,19 @@ class Roster:
 
 
 class Residuals(NamedTuple):
-    """Arrays run over hypotheses, then candidates, then values."""
+    """Arrays run over hypotheses, then candidates, then values. `units` and `offsets` may be shared."""
 
     values: Array  # the reading less its prediction
     J: Array
     R: Array  # the white noise's covariance
-    units: Array  # the stated deviations; this alone may have fewer rows
+    units: Array  # the stated deviations
     modes: Array
     offsets: Array  # the number of each value's offset, or -1
 
     def take(self, rows: Array, columns: Array) -> Residuals:
         """One candidate for each of `rows`."""
-        shape = self.values.shape
-        units, offsets = (np.broadcast_to(each, shape) for each in (self.units, self.offsets))
-        at = rows[:, None], columns[:, None]
-        parts = self.values, self.J, self.R, units, self.modes, offsets
-        return Residuals(*[part[at] for part in parts])
+        rows, columns = rows[:, None], columns[:, None]
+        return Residuals(*[part[rows % len(part), columns % part.shape[1]] for part in self])
 
 
 class Channel:
@@ -114,13 +111,13 @@ class Channel:
             offsets = np.where(held, owned.argmax(axis=2)[:, :, None] + np.arange(self.width), -1)
             rows = np.arange(len(x))[:, None, None]
             modes = hypotheses.modes[rows, offsets] * held
-            cells = None if sound else np.broadcast_to(hypotheses.places[offsets], shape)
+            cells = None if sound else hypotheses.places[offsets] + 0 * modes
 
         moved = (modes[:, :, 0] == MOVED).nonzero() if cells is not None else _NOWHERE
         values, J, curvature = self._expected(hypotheses, entry, senders, kinds, moved, cells)
         if cells is not None:
             h, c, i = ((modes > 0) & (modes < WILD)).nonzero()
-            places, scales = cells[h, c, i], np.broadcast_to(units, shape)[h, c, i]
+            places, scales = cells[h, c, i], units[h % len(units), c % units.shape[1], i]
             values[h, c, i] += scales * x[h, places]
             J[h, c, i, places] = scales
         misses = entry.values - values
@@ -154,7 +151,7 @@ class Channel:
         if cells is not None and len(moved[0]):
             # A moved beacon's place is in its offsets. What they do not hold is as it was read.
             (h, c), axes = moved, self.axes
-            places = np.broadcast_to(self.first.places[numbers], (*cells.shape[:2], 3)).copy()
+            places = self.first.places[numbers + 0 * cells[:, :, 0]]
             places[h, c] = self.located(x, entry)[h]
             places[h, c, :axes] = x[h[:, None], cells[h, c, :axes]]
             expected = self.first.linearise(x, P, numbers, places)

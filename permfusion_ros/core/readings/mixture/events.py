@@ -158,12 +158,19 @@ class Events:
         self._rates = np.where(
             self.groups.T[:, None, None], by_value[:, :, self.events].transpose(1, 0, 3, 2), np.inf
         )
-        self._fastest = 100 * layout.vagueness[layout.rates].max(initial=0)  # squared
         self._long = rates[0][0].long_shift - rates[0][0].shift
         kinds = np.where(self.groups, DENSITY_OF[self.events, None], Density.AS_IT_IS)
         picks = kinds[:, None] == np.arange(len(Density.ALL))[:, None]
         self._picks = picks.reshape(len(columns), -1).T.astype(float)
         self._is = self.events == np.arange(len(Event.ALL))[:, None]
+        outliers, lone = self._is[Event.OUTLIER], self.groups.dot(channel.first.is_lone)
+        self._outliers = outliers * np.where(lone, table.LONE_OUTLIERS, 1) / max(outliers.sum(), 1)
+        noises = layout.density.diagonal()
+        own = [
+            max(noises[list(states)], default=0) for states in layout.reads[channel.first.sensor]
+        ]
+        jerks = np.where(rate, table.MANOEUVRE_SIZE**2 * (own + channel.first.R.diagonal()), np.inf)
+        self._jerks = jerks if self._is[Event.MANOEUVRE].any() else None
 
     def log_priors(self, old: Hypotheses, fit: Residuals, kinds: Array, odds: Odds) -> Array:
         """Hypotheses by candidates by columns: of the event."""
@@ -184,10 +191,12 @@ class Events:
             ratios[:, :, first] = _SLIP_ONSETS[old.slip, None] * odds.motion_seconds
             ratios[:, :, first + 1] = _SLIP_ENDS[old.slip, None] * odds.motion_seconds
         ratios[:, :, 0] = 1
-        for event, share in ((Event.OUTLIER, odds.outlier), (Event.MANOEUVRE, odds.manoeuvre)):
-            ratios[:, :, is_[event]] = share / (1 - share) / max(is_[event].sum(), 1)
-        absurd = (fit.values**2).max(axis=2, keepdims=True) > self._fastest
-        ratios[:, :, is_[Event.MANOEUVRE]] *= ~absurd
+        ratios += self._outliers * (odds.outlier / (1 - odds.outlier))
+        if self._jerks is not None:
+            # The further a jump is beyond the motion's own noise, the less likely the rig made it.
+            beyond = (fit.values**2 / self._jerks).max(axis=2, keepdims=True)
+            share = odds.manoeuvre / (1 - odds.manoeuvre) / is_[Event.MANOEUVRE].sum()
+            ratios += is_[Event.MANOEUVRE] * (share * (beyond < _LARGEST_WIDENING) / (1 + beyond))
         return np.log(ratios / ratios.sum(axis=2, keepdims=True) + 1e-300)
 
     def log_densities(self, by_value: Array) -> Array:
@@ -281,29 +290,45 @@ def densities(
     sound: tuple[Array, Array],
     entry: Entry,
     clutter: Array,
-    anonymous: bool,
+    uninformed: Array | None,
 ) -> Array:
     """Hypotheses by candidates by `Density` by values: the logarithms.
 
     `variances` are the innovations', and `sound` the residuals and variances with no offsets.
+    `uninformed` is the density of a wild value, if that is not the wide one.
     """
     out = np.empty((*variances.shape[:2], len(Density.ALL), variances.shape[2]))
-    wide = _normal(fit.values, variances + table.widening(fit.values, variances)) - 1
-    out[:, :, Density.WIDE] = wide
-    out[:, :, Density.UNINFORMED] = uninformed = clutter if anonymous else wide
+    out[:, :, Density.WIDE] = wide = _wide(fit.values, variances)
+    out[:, :, Density.UNINFORMED] = wild = wide if uninformed is None else uninformed
     out[:, :, Density.CLUTTER] = clutter
     out[:, :, Density.SOUND] = _normal(*sound)
     out[:, :, Density.SMALL_DRIFT] = _normal(sound[0], sound[1] + fit.units**2)
-    # A repeat is certain if the sensor is frozen. A sound one repeats with the chance
-    # `entry.repeats` where its density peaks, so that is the ratio between the two.
-    repeat = IMPOSSIBLE
-    if entry.repeats:
-        chances = [-math.log(chance) if chance else IMPOSSIBLE for chance in entry.repeats]
-        repeat = _normal(np.zeros(1), sound[1].min(axis=0)) + chances
-    out[:, :, Density.REPEAT] = repeat
-    usual = np.where(fit.modes == WILD, uninformed, _normal(fit.values, variances))
+    out[:, :, Density.REPEAT] = repeat = _repeat(entry, variances)
+    usual = np.where(fit.modes == WILD, wild, _normal(fit.values, variances))
     out[:, :, Density.AS_IT_IS] = np.where(fit.modes == FROZEN, repeat, usual)
     return out
+
+
+def of_unused(fit: Residuals, variances: Array, entry: Entry, uninformed: Array | None) -> Array:
+    """Hypotheses by candidates: the log density of the wild and the frozen values."""
+    wild = _wide(fit.values, variances) if uninformed is None else uninformed
+    each = (fit.modes == WILD) * wild + (fit.modes == FROZEN) * _repeat(entry, variances)
+    return np.asarray(each.sum(axis=2))
+
+
+def _repeat(entry: Entry, variances: Array) -> Array | float:
+    """A frozen sensor repeats for certain, and a sound one with the chance `entry.repeats`.
+
+    That is where the sound one's density peaks, so it is the ratio between the two.
+    """
+    if not entry.repeats:
+        return IMPOSSIBLE
+    ratios = [-math.log(chance) if chance else IMPOSSIBLE for chance in entry.repeats]
+    return ratios - (np.log(variances.min(axis=0)) + LOG_TAU) / 2
+
+
+def _wide(residuals: Array, variances: Array) -> Array:
+    return _normal(residuals, variances + table.widening(residuals, variances)) - 1
 
 
 def _normal(residuals: Array, variances: Array) -> Array:

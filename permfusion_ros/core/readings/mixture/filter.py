@@ -24,7 +24,7 @@ from permfusion_ros.core.readings.mixture.reduce import (
     NEGLIGIBLE,
     ROOM,
     SEARCH_ROOM,
-    heaviest_modes,
+    all_sound,
     reduced,
 )
 from permfusion_ros.core.readings.mixture.search import WIDEST_HEADING, Search
@@ -37,7 +37,7 @@ from permfusion_ros.core.readings.models.motion import DrivenMotion, motion_of
 from permfusion_ros.core.readings.reading import SECOND, Entry, record
 from permfusion_ros.core.rig.grid import StepGrid
 
-_BRANCH_EVERY = SECOND // 4  # a sender's mode, or the motion's, unless a reading surprises
+_BRANCH_EVERY = SECOND // 2  # a sender's mode, or the motion's, unless a reading surprises
 _LONGEST_WAIT = 10 * SECOND  # counted between two chances to change: most faults end by then
 _MOST_IN_TURN = 8  # senders among which an anonymous feed's time is taken to be shared
 _WORTH_SEARCHING = -5.0  # the log odds of being anywhere
@@ -93,7 +93,7 @@ class Filter:
         none, slip = np.zeros((1, 0), dtype=np.intp), np.zeros(1, dtype=np.intp)
         main = Hypotheses(np.zeros(1), x[None], P[None], none, slip, labels, last, none, none * 1.0)
         main, drive = (
-            main if self.search.is_nowhere(main) else self.search.with_headings(main),
+            main if self.search.is_nowhere(main) else self.search.with_headings(main, ROOM),
             None,
         )
         if self.driven:
@@ -178,14 +178,11 @@ class Filter:
         return belief._replace(main=main, lost=lost, due=math.inf)
 
     def _closed(self, belief: Belief) -> Belief:
-        """With the likeliest modes alone, and no strangers."""
-        main = belief.main
-        main = heaviest_modes(
-            main.only_offsets((main.offsets.senders < self.roster.nobody).nonzero()[0])
+        """With no more hypotheses of faults."""
+        lost = belief.lost._replace(search=None, odds=-math.inf)
+        return belief._replace(
+            main=all_sound(belief.main, self.roster.nobody), lost=lost, faults=False
         )
-        senders, lost = main.offsets.senders, belief.lost._replace(search=None, odds=-math.inf)
-        used = ((senders[:, None] == senders) & (main.modes[0] > 0)).any(axis=1)
-        return belief._replace(main=main.only_offsets(used.nonzero()[0]), lost=lost, faults=False)
 
     def _odds(
         self, belief: Belief, entry: Entry, source: Source, faults: bool
@@ -197,7 +194,6 @@ class Filter:
         if not faults:
             return Odds(learned.outliers, learned.manoeuvres), due
         if source.association:
-            due |= not source.channel.places_beacons
             in_view = source.association.in_view_of(belief.main, entry, learned.reach)
             waited = min(waited * min(in_view, _MOST_IN_TURN), _LONGEST_WAIT)
         moved = entry.stamp - belief.clocks.get(_MOTION, entry.stamp - _BRANCH_EVERY)
@@ -242,7 +238,8 @@ class Filter:
                 return belief, False
             main, twinned = places, lost.twinned or (nowhere and self._has_twins(entry, source))
             lost = Lost(searching="unknown", twinned=twinned)
-        main = self.search.with_headings(main) if channel.sees_course else main
+        room = SEARCH_ROOM if lost.searching else 2 * ROOM
+        main = self.search.with_headings(main, room) if channel.sees_course else main
         return belief._replace(main=main, lost=lost), True
 
     def _unused(self, belief: Belief, entry: Entry, source: Source) -> tuple[Belief, Outcome]:
@@ -264,7 +261,9 @@ class Filter:
         anywhere, stamp, search, odds, searching, twinned = belief.lost
         plain = Odds(source.statistics.outliers, source.statistics.manoeuvres)
         if search:
-            search = self.search.with_headings(search) if channel.sees_course else search
+            search = (
+                self.search.with_headings(search, SEARCH_ROOM) if channel.sees_course else search
+            )
             search, own, *_ = self.weigher.weigh(
                 search, entry, source, plain, channel.sees_course, SEARCH_ROOM
             )

@@ -11,16 +11,18 @@ from permfusion_ros.core.readings.mixture.hypotheses import Hypotheses, log_sum
 from permfusion_ros.core.readings.models.layout import Layout
 from permfusion_ros.core.readings.reading import SECOND
 
-ROOM = 32  # hypotheses
+ROOM = 24  # hypotheses
 DETECTOR_ROOM = 256  # where a detection may be of many beacons; all pairs can still be compared
 SEARCH_ROOM = 2048
 NEGLIGIBLE = 20.0  # nats below the best
 _NEARLY_ALL = 0.999
 _MINOR = 3.0  # nats; so much lighter, a hypothesis merges with one that names other senders
-_ALIKE = 4.0  # the ratio of variances within which hypotheses may merge
+_ALIKE = 3.0  # times the lesser variance, by which those of two that merge may differ
+_MOST_LEEWAY = 36.0  # on the squared distance within which they may
 _HEAD_START = 6.0  # nats, for the best hypothesis with each mode of each value, or label
 _MOST_OFFSETS = 16
-_STALE, _STALE_STRANGER = 60 * SECOND, 5 * SECOND  # unheard for so long, an offset is dropped
+_STALE = 60 * SECOND  # unheard for so long, an offset is dropped
+_STALE_SOONER, _UNLIKELY = 3 * SECOND, 0.05  # if it is a stranger's, or has no more probability
 _KEYS = np.random.default_rng(0).integers(1, 2**40, 4096)  # to compare rows by one number
 
 
@@ -65,9 +67,9 @@ def without_idle_offsets(old: Hypotheses, stamp: int, nobody: int) -> Hypotheses
     if not old.modes.size:
         return old
     senders, _, heard = old.offsets
-    fresh = stamp - heard < np.where(senders > nobody, _STALE_STRANGER, _STALE)
     same = senders[:, None] == senders
-    use = (np.exp(old.log_weights).dot(old.modes > 0) * same).max(axis=1) * fresh
+    use = (np.exp(old.log_weights).dot(old.modes > 0) * same).max(axis=1)
+    use *= stamp - heard < np.where((senders > nobody) | (use < _UNLIKELY), _STALE_SOONER, _STALE)
     if use.all() and len(use) <= _MOST_OFFSETS:
         return old
     worth = use / (1 + (stamp - heard) / SECOND)
@@ -75,12 +77,13 @@ def without_idle_offsets(old: Hypotheses, stamp: int, nobody: int) -> Hypotheses
     return old.only_offsets(((use > 0) & (better.sum(axis=1) <= _MOST_OFFSETS)).nonzero()[0])
 
 
-def heaviest_modes(old: Hypotheses) -> Hypotheses:
-    """The hypotheses that have the modes with the most weight."""
-    keys = _keys(old.modes) + old.slip
-    same = keys[:, None] == keys
-    rows = same[same.dot(np.exp(old.log_weights)).argmax()].nonzero()[0]
-    return old.take(rows, old.log_weights[rows] - log_sum(old.log_weights[rows]))
+def all_sound(old: Hypotheses, nobody: int) -> Hypotheses:
+    """The hypotheses with no fault and no slip, or else the best; and with no offsets."""
+    own = old.modes[:, old.offsets.senders < nobody]
+    rows = (~own.any(axis=1) & (old.slip == 0)).nonzero()[0]
+    rows = rows if len(rows) else np.zeros(1, dtype=np.intp)
+    new = old.take(rows, old.log_weights[rows] - log_sum(old.log_weights[rows]))
+    return new._replace(slip=0 * new.slip).only_offsets(rows[:0])
 
 
 def _leaders(old: Hypotheses, layout: Layout) -> Array:
@@ -99,8 +102,11 @@ def _leaders(old: Hypotheses, layout: Layout) -> Array:
     one, other = variances[light], variances[heavy]
     least = np.minimum(one, other) + 1e-30
     gaps = layout.space.minus(old.x[light], old.x[heavy])
-    near = (gaps * gaps <= reduction.MERGE_WITHIN**2 * least) & (
-        one + other <= (1 + _ALIKE) * least
+    # A light hypothesis may be further off, as it moves the merged one so much less.
+    lighter = np.exp(old.log_weights[heavy] - old.log_weights[light])[:, None]
+    leeway = least * np.minimum(np.maximum(lighter / _ALIKE, 1), _MOST_LEEWAY)
+    near = (gaps * gaps <= reduction.MERGE_WITHIN**2 * leeway) & (
+        abs(one - other) <= _ALIKE * leeway
     )
     close[light, heavy] = near.all(axis=1)
     return reduction.leaders_of(close)

@@ -69,8 +69,8 @@ class Search:
             P[row] = _with_variances(P[row], states[far], layout.vagueness[states[far]])
         return old._replace(x=layout.space.plus(old.x, steps), P=P)
 
-    def with_headings(self, old: Hypotheses) -> Hypotheses:
-        """Split each hypothesis whose heading is too vague to linearise about."""
+    def with_headings(self, old: Hypotheses, room: int) -> Hypotheses:
+        """Split each hypothesis whose heading is too vague to linearise about, best first."""
         yaw = self._space.heading
         if yaw is None or not self.steers:
             return old
@@ -78,17 +78,24 @@ class Search:
         if not wide.any():
             return old
         wide &= old.log_weights > old.log_weights[0] - _WORTH_SPLITTING
-        if not 0 < wide.sum() * (_HEADINGS - 1) <= SEARCH_ROOM - old.count:
+        wide &= wide.cumsum() * (_HEADINGS - 1) <= room - old.count
+        if not wide.any():
             return old
         rows = np.repeat(np.arange(old.count), np.where(wide, _HEADINGS, 1))
         new, split = old.take(rows, old.log_weights[rows]), wide[rows]
         turns = np.tile(wrapped(np.arange(_HEADINGS) * math.tau / _HEADINGS), wide.sum())
         x, P = new.x[split], new.P[split]
-        variances = np.where(P[:, yaw, yaw] < self._layout.vagueness[yaw], P[:, yaw, yaw], np.inf)
-        shares = np.exp(-(turns**2) / (2 * variances)).reshape(-1, _HEADINGS)
+        spread = P[:, yaw, yaw] - (math.pi / _HEADINGS) ** 2  # that the turns are to make up
+        known = P[:, yaw, yaw] < self._layout.vagueness[yaw]
+        shares = np.exp(-(turns**2) * known / (2 * spread)).reshape(-1, _HEADINGS)
         new.log_weights[split] += np.log(shares / shares.sum(axis=1, keepdims=True)).ravel()
+        # The other states follow the heading as far as they are correlated with it.
+        slopes = P[:, yaw] / P[:, yaw, yaw, None]
+        P -= slopes[:, :, None] * slopes[:, None] * spread[:, None, None]
+        slopes[:, yaw] = 0
+        x = self._space.plus(x, slopes * turns[:, None])
         self._space.turn(x, P, turns)
-        new.x[split], new.P[split] = x, _with_variances(P, [yaw], (math.pi / _HEADINGS) ** 2)
+        new.x[split], new.P[split] = x, P
         return new.ordered()
 
     def forgotten(self, old: Hypotheses, senders: Array) -> Hypotheses:
@@ -144,7 +151,7 @@ class Search:
         gaps, known = space.minus(new.x, mean)[:, states], variances[states] < self.vague[states]
         log_weights = -(known * gaps**2 / (variances[states] + widths)).sum(axis=1) / 2
         new = new._replace(log_weights=log_weights, P=_with_variances(new.P, states, widths))
-        return self.with_headings(new.ordered()), len(chosen) / len(beacons)
+        return self.with_headings(new.ordered(), SEARCH_ROOM), len(chosen) / len(beacons)
 
     def widest(self, channel: Channel, senders: int, reach: float, in_view: int) -> float:
         """The position's variance above which a reading of beacons needs a search."""

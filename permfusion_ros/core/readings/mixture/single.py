@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.blas import daxpy, ddot, dger
 
-from permfusion_ros.core.fault_modes import SOUND
 from permfusion_ros.core.kalman import LOG_TAU
 from permfusion_ros.core.readings.mixture.hypotheses import Hypotheses
 from permfusion_ros.core.readings.models.measurement import Measurement
@@ -47,12 +46,6 @@ def updated_alone(
     stated, wraps = entry.variances or measurement.variances, measurement.wraps
     beacon = measurement.places[number].tolist() if measurement.sightings else ()
     rows = measurement.rows(math, before, P.data, beacon, number)
-    if old.modes.size and sender in (owners := old.offsets.senders.tolist()):
-        first = owners.index(sender)
-        for i, (expected, slopes, curvature) in enumerate(rows):
-            if old.modes.item(first + i) != SOUND:
-                b, unit = size - 2 * (len(owners) - first - i), math.sqrt(stated[i])
-                rows[i] = expected + unit * before[b], [*slopes, (b, unit)], curvature
     misses, spreads, predicted, nis, log_det = [], [], [], 0.0, 0.0
     for i, (expected, slopes, curvature) in enumerate(rows):
         miss = entry.values[i] - expected

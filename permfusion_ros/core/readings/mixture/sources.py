@@ -62,7 +62,9 @@ class Sources:
         large = any(len(sensor.beacons) > LARGE_MAP for sensor in sensors)
         if (sensors, anonymous) not in self._parts:
             channel = Channel(layout, self._roster, sensors)
-            self._parts[sensors, anonymous] = channel, Events(layout, channel, anonymous, not large)
+            # What an unnamed detection does not fit is a stranger, not a faulty landmark.
+            faults = not (large or (anonymous and channel.places_beacons))
+            self._parts[sensors, anonymous] = channel, Events(layout, channel, anonymous, faults)
         channel, events = self._parts[sensors, anonymous]
         association, label = None, -1
         if anonymous:

@@ -129,9 +129,7 @@ class Summary:
         """The probability that anything is amiss, however slightly."""
         main, lost = belief.main, belief.lost
         own = main.offsets.senders < self._roster.nobody
-        amiss = ((main.modes != SOUND) & (main.modes != DRIFTING) & own).any(axis=1) | (
-            main.slip > 0
-        )
+        amiss = ((main.modes != SOUND) & own).any(axis=1) | (main.slip > 0)
         carried = math.exp(min(max(lost.anywhere, lost.odds), 0))
         return float(np.exp(main.log_weights).dot(amiss)) + carried
 

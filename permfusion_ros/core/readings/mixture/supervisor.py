@@ -8,19 +8,19 @@ from __future__ import annotations
 
 import math
 
-from permfusion_ros.core.fault_modes import DRIFTING
 from permfusion_ros.core.readings.mixture.adaptation import Repeats
 from permfusion_ros.core.readings.mixture.filter import Belief, Filter
-from permfusion_ros.core.readings.mixture.monitor import FALSE_ALARM, Monitor, is_alarming
+from permfusion_ros.core.readings.mixture.monitor import FALSE_ALARM, Monitor
 from permfusion_ros.core.readings.mixture.single import Outcome
+from permfusion_ros.core.readings.mixture.sources import Source
 from permfusion_ros.core.readings.mixture.summary import Summary
-from permfusion_ros.core.readings.reading import INFERRED, SECOND, Entry
+from permfusion_ros.core.readings.reading import SECOND, Entry
 
-HOLD = 10 * SECOND  # for which the modes are weighed after an alarm; and before it
+BEFORE, AFTER = 10 * SECOND, 4 * SECOND  # an alarm: the times for which the modes are weighed
 _LIMIT = -math.log(FALSE_ALARM)
-_UNUSUAL = 0.1  # a probability
-_ANYWHERE = -7.0  # log odds
-_LARGE_DRIFT = 2.5  # deviations, for one of the least size
+_RARE_OUTLIERS = -math.log(2e-4)  # two in a row, at their least share
+_UNUSUAL = 0.2  # a probability
+_ANYWHERE = -5.0  # log odds
 _LOST_CLUTTER = 0.95  # the share of a detector's readings that a wrong pose would make clutter
 
 
@@ -38,11 +38,12 @@ class Supervisor:
         """Time starts again. What was learned is kept."""
         self.since = self.until = -1
         self._monitors: dict[int, list[Monitor | None]] = {}
-        self._clutter: dict[int, float] = {}  # by feed, a cumulative sum test of its share
+        self._outliers: dict[
+            int | None, float
+        ] = {}  # the surprise of the latest: by source; of all
 
-    def prepare(self, entry: Entry) -> bool:
+    def prepare(self, entry: Entry, source: Source) -> bool:
         """Before a reading is first fused. True if it repeats the last ones too surprisingly."""
-        source = self._filter.sources.of(entry)
         measurement = source.channel.first
         if measurement.sightings and (distance := measurement.sightings.distance(entry.values)):
             source.statistics.note_distance(distance)
@@ -52,35 +53,37 @@ class Supervisor:
         if repeats is None:
             repeats = self._repeats[source.key] = Repeats(measurement)
         repeats.note(entry)
-        return repeats.surprise > _LIMIT
+        if repeats.surprise > repeats.cleared + _LIMIT:
+            repeats.cleared = repeats.surprise
+            return True
+        return False
 
-    def is_alarmed(self, belief: Belief, entry: Entry, outcome: Outcome) -> bool:
+    def is_alarmed(self, belief: Belief, source: Source, outcome: Outcome) -> bool:
         """After a reading is first fused: whether the fault modes are worth weighing."""
         if not self._enabled:
             return False
-        main, sender, alarmed = belief.main, outcome.sender, belief.lost.anywhere > _ANYWHERE
-        if entry.sender == INFERRED:
-            alarmed |= self._is_too_much_clutter(entry, outcome)
-        if outcome.doubt < 0.5:
-            drifts = False
-            if main.modes.size and sender in main.offsets.senders:
-                own = (main.offsets.senders == sender) & (main.modes[0] == DRIFTING)
-                if drifts := bool(own.any()):
-                    alarmed |= bool(abs(main.x[0, main.places[own]]).max() > _LARGE_DRIFT)
-            pool = self._roster.pool.item(sender)
+        sender, alarmed = outcome.sender, belief.lost.anywhere > _ANYWHERE
+        if outcome.nobody or self._outliers:
+            alarmed |= self._has_too_many_outliers(source, outcome)
+        unusual = belief.faults and self._summary.unusual(belief) > _UNUSUAL
+        if outcome.doubt < 0.5 > outcome.nobody:
+            pool, cleared = self._roster.pool.item(sender), belief.faults and not unusual
             monitors = self._monitors.get(pool) or self._monitors.setdefault(
                 pool, self._new(sender)
             )
-            alarmed |= is_alarming(monitors, outcome, drifts)
-        return alarmed or (belief.faults and self._summary.unusual(belief) > _UNUSUAL)
+            for i, monitor in enumerate(monitors):
+                if monitor is not None:
+                    z = outcome.residuals[i] / math.sqrt(outcome.variances[i])
+                    alarmed |= monitor.is_alarming(z, cleared)
+        return alarmed or unusual
 
-    def learn(self, belief: Belief, entry: Entry, outcome: Outcome) -> None:
+    def learn(self, belief: Belief, entry: Entry, source: Source, outcome: Outcome) -> None:
         """From a reading that is fused for the first time, or for the first with the modes."""
-        statistics, noise = self._filter.sources.of(entry).statistics, self._filter.weigher.noise
+        noise = self._filter.weigher.noise
         if not entry.heard:
-            statistics.note(outcome)
+            source.statistics.note(outcome)
         if outcome.doubt < 0.5 and (belief.faults or noise.scaled):
-            noise.note(outcome)
+            noise.note(outcome, belief.faults)
         if belief.faults:
             waited = entry.stamp - self._looked.setdefault(entry.feed, entry.stamp)
             if not 0 <= waited < SECOND:
@@ -91,19 +94,27 @@ class Supervisor:
                     for each in (self._summary.faulty(main), self._summary.drifting(main))
                 )
                 faulty, drifting = (share / len(senders) for share in shares)
-                statistics.note_modes(faulty, drifting, min(abs(waited), HOLD) / SECOND)
+                source.statistics.note_modes(faulty, drifting, min(abs(waited), BEFORE) / SECOND)
 
-    def _is_too_much_clutter(self, entry: Entry, outcome: Outcome) -> bool:
-        source = self._filter.sources.of(entry)
-        if not source.channel.places_beacons:
-            return outcome.outlier > 0.9
-        usual, clutter = source.statistics.outliers, outcome.nobody
-        evidence = clutter * math.log(_LOST_CLUTTER / usual)
-        evidence += (1 - clutter) * math.log((1 - _LOST_CLUTTER) / (1 - usual))
-        total = self._clutter[entry.feed] = min(
-            max(self._clutter.get(entry.feed, 0) + evidence, 0), 2 * _LIMIT
-        )
-        return total > _LIMIT
+    def _has_too_many_outliers(self, source: Source, outcome: Outcome) -> bool:
+        """Of one source, or of all in a row. Both are cumulative sum tests."""
+        usual, sums = source.statistics.outliers, self._outliers
+        if source.association:
+            # A lying beacon's share, or all that a detector sees.
+            detector, count = source.channel.places_beacons, len(source.senders)
+            raised = _LOST_CLUTTER if detector else usual + (1 - usual) / count
+            evidence = outcome.nobody * math.log(raised / usual)
+            evidence += (1 - outcome.nobody) * math.log((1 - raised) / (1 - usual))
+            limit, keys = _LIMIT if detector else _LIMIT / 2, [source.key]
+        else:
+            evidence = -math.log(usual) if outcome.nobody > 0.5 else -math.inf
+            limit, rate = _RARE_OUTLIERS, all(source.channel.first.is_rate)
+            keys = [source.key] if rate else [source.key, None]
+        alarmed = False
+        for key in keys:
+            if (total := sums.pop(key, 0.0) + evidence) > 0:
+                sums[key], alarmed = min(total, limit), alarmed or total > limit
+        return alarmed
 
     def _new(self, sender: int) -> list[Monitor | None]:
         """A rate that nothing else reads has the innovations of the motion, which prove nothing."""

@@ -52,6 +52,7 @@ class Fit(NamedTuple):
     variances: Array  # of the innovations
     nis: Array  # without the values that a hypothesis does not use
     log_likelihoods: Array  # likewise
+    unused: Array | None  # which those are, if there are any
 
 
 class Children(NamedTuple):
@@ -77,12 +78,14 @@ def fitted(old: Hypotheses, entry: Entry, channel: Channel, senders: Array) -> F
     residuals = channel.residuals(old, entry, senders)
     S = _covariances(residuals, old.P)
     variances, misses = S.diagonal(0, 2, 3), residuals.values
-    if (unused := _unused(residuals.modes)).any():
+    unused = _unused(residuals.modes) if old.modes.size else None
+    if unused is not None:
         misses, S = misses * ~unused, _without(S, unused)
     inverse, log_det = kalman.whiteners(S)
     white = (inverse @ misses[..., None])[..., 0]
     nis = (white * white).sum(axis=2)
-    return Fit(residuals, variances, nis, (nis + log_det + channel.width * kalman.LOG_TAU) * -0.5)
+    log_likelihoods = (nis + log_det + channel.width * kalman.LOG_TAU) * -0.5
+    return Fit(residuals, variances, nis, log_likelihoods, unused)
 
 
 def updated(
@@ -92,16 +95,15 @@ def updated(
     entry, channel, residuals = asked.entry, asked.channel, fit.residuals
     clutter = np.array(log_clutter(asked.spans, fit.variances[0].min(axis=0).tolist()))
     scores, densities = fit.log_likelihoods[:, :, None], None
-    unused = _unused(residuals.modes)
-    if odds or unused.any():
+    uninformed = clutter if asked.clutter else None
+    if fit.unused is not None:
+        scores = scores + events.of_unused(residuals, fit.variances, entry, uninformed)[:, :, None]
+    if odds:
         sound = residuals.values, fit.variances
-        if odds and odds.seconds and residuals.modes.any():
+        if odds.seconds and residuals.modes.any():
             plain = channel.residuals(old, entry, asked.candidates.senders, sound=True)
             sound = plain.values, _covariances(plain, old.P).diagonal(0, 2, 3)
-        anonymous = bool(asked.clutter)
-        densities = events.densities(residuals, fit.variances, sound, entry, clutter, anonymous)
-        as_it_is = densities[:, :, Density.AS_IT_IS]
-        scores = scores + (as_it_is * unused).sum(axis=2, keepdims=True)
+        densities = events.densities(residuals, fit.variances, sound, entry, clutter, uninformed)
     priors = old.log_weights[:, None] + asked.candidates.log_priors + math.log1p(-asked.clutter)
     if odds and densities is not None:
         kinds = channel.kinds(asked.candidates.senders)
@@ -113,8 +115,8 @@ def updated(
         priors = priors[:, :, None]
 
     parents, choices, columns, log_weights, cut = _best(old, asked, priors, scores, clutter, odds)
-    everyone = np.broadcast_to(asked.candidates.senders, fit.nis.shape)
-    senders, new = everyone[parents, choices], old
+    everyone = asked.candidates.senders
+    senders, new = everyone[parents % len(everyone), choices], old
     happened = np.where(columns < 0, Event.OUTLIER, asked.events.events[columns])
     if asked.newcomer is not None:
         senders[columns == _NEWCOMER], happened[columns == _NEWCOMER] = asked.newcomer, Event.MOVE
@@ -133,8 +135,9 @@ def updated(
         variances = fit.variances[parents, choices]
         scored |= asked.events.apply(new, entry, own, senders, happened, groups, variances)
         own = channel.residuals(new, entry, senders[:, None])
-    unused = _unused(own.modes[:, 0]) | (groups & (happened == Event.OUTLIER)[:, None])
-    x, P, exact = _corrected(new, layout, own, unused)
+    modes = own.modes[:, 0]
+    unused = (modes == WILD) | (modes == FROZEN) | (groups & (happened == Event.OUTLIER)[:, None])
+    x, P, exact = _corrected(new, layout, own, unused if unused.any() else None)
 
     if densities is not None:
         kinds = np.where(groups, events.DENSITY_OF[happened, None], Density.AS_IT_IS)
@@ -149,14 +152,14 @@ def updated(
     return Children(new, *origins, total - math.log1p(-cut), cut)
 
 
-def plainly_updated(
-    old: Hypotheses, layout: Layout, residuals: Residuals
-) -> tuple[Hypotheses, kalman.Innovation]:
+def plainly_updated(old: Hypotheses, layout: Layout, entry: Entry, fit: Fit) -> Hypotheses:
     """The Kalman update of every hypothesis by its one sender, with weights that are not scaled."""
-    fit = kalman.innovation(old.P, residuals.J[:, 0], residuals.values[:, 0], residuals.R[:, 0])
-    correction, P = kalman.update(old.P, fit)
-    weights = old.log_weights + fit.log_likelihood
-    return Hypotheses(weights, layout.space.plus(old.x, correction), P, *old[3:]), fit
+    residuals, unused = fit.residuals, fit.unused
+    weights = old.log_weights + fit.log_likelihoods[:, 0]
+    if unused is not None:
+        weights += events.of_unused(residuals, fit.variances, entry, None)[:, 0]
+    x, P, _ = _corrected(old, layout, residuals, None if unused is None else unused[:, 0])
+    return Hypotheses(weights, x, P, *old[3:])
 
 
 def _best(
@@ -218,22 +221,22 @@ def _with_room(
 
 
 def _corrected(
-    new: Hypotheses, layout: Layout, own: Residuals, unused: Array
+    new: Hypotheses, layout: Layout, own: Residuals, unused: Array | None
 ) -> tuple[Array, Array, Array]:
     """The Kalman update by the values that are used, and their log likelihood."""
     misses, J, R = own.values[:, 0], own.J[:, 0], own.R[:, 0]
-    if unused.any():
-        # The offset of a wild or frozen value is only kept to be reported: its last residual.
-        rows, values = _unused(own.modes[:, 0]).nonzero()
-        if len(rows):
-            b = new.places[np.broadcast_to(own.offsets, own.modes.shape)[rows, 0, values]]
-            units = np.broadcast_to(own.units, own.modes.shape)[rows, 0, values]
-            new.x[rows, b] = misses[rows, values] / units
-            new.P[rows, b, b] = new.x[rows, b] ** 2 + 1
+    if unused is not None:
         misses, J, R = misses * ~unused, J * ~unused[:, :, None], _without(R, unused)
     fit = kalman.innovation(new.P, J, misses, R)
     correction, P = kalman.update(new.P, fit)
-    return layout.space.plus(new.x, correction), P, fit.log_likelihood
+    x = layout.space.plus(new.x, correction)
+    if unused is not None and (idle := _unused(own.modes)) is not None:
+        # The offset of a wild or frozen value is only kept to be reported: its last residual.
+        rows, _, values = at = idle.nonzero()
+        b = new.places[own.offsets[rows % len(own.offsets), 0, values]]
+        x[rows, b] = offsets = own.values[at] / own.units[rows % len(own.units), 0, values]
+        P[rows, b, b] = offsets * offsets + 1
+    return x, P, fit.log_likelihood
 
 
 def _covariances(residuals: Residuals, P: Array) -> Array:
@@ -242,8 +245,9 @@ def _covariances(residuals: Residuals, P: Array) -> Array:
     return JP @ J.swapaxes(2, 3) + residuals.R
 
 
-def _unused(modes: Array) -> Array:
-    return (modes == WILD) | (modes == FROZEN)
+def _unused(modes: Array) -> Array | None:
+    unused = (modes == WILD) | (modes == FROZEN)
+    return unused if unused.any() else None
 
 
 def _without(S: Array, unused: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from permfusion_ros.core import kalman
-from permfusion_ros.core.fault_modes import FROZEN, WILD
+from permfusion_ros.core.fault_modes import FROZEN
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.prior.succession_prior import SuccessionPrior
 from permfusion_ros.core.readings.mixture import update
@@ -25,7 +25,7 @@ from permfusion_ros.core.readings.reading import Entry
 
 _SURPRISE = 1e-3  # a reading that is so rare for a likely hypothesis makes the mixture branch
 _SURPRISE_ALONE = 1e-5  # likewise where there is one hypothesis, and faults are not weighed
-_LIKELY = 8.0  # nats below the best
+_LIKELY = 6.0  # nats below the best
 _RARE_REPEAT = 0.1
 _ONES = [1.0] * 64
 
@@ -81,17 +81,7 @@ class Weigher:
     ) -> Weighed:
         """With no `odds.seconds`, only an outlier or a manoeuvre can happen."""
         channel, association, faults = source.channel, source.association, bool(odds.seconds)
-        limit = kalman.gate(channel.width, _SURPRISE)
-        likely = old.log_weights > old.log_weights.item(0) - _LIKELY
         branches = faults and (due or any(0 < each < _RARE_REPEAT for each in entry.repeats or ()))
-        if len(source.senders) == 1 and not branches:
-            plain = self._plainly(old, entry, source, likely, limit)
-            if plain and due:
-                new, cut = reduced(plain.hypotheses, self._layout, room)
-                return Weighed(new, plain.outcome, cut=cut)
-            if plain:
-                return plain
-
         prior = None if self.greedy else self._prior
         if association:
             candidates = association.candidates(old, entry, prior, source.statistics.reach)
@@ -102,9 +92,14 @@ class Weigher:
             candidates = Candidates(source.senders[None], np.zeros((old.count, 1)))
         fit = update.fitted(old, entry, channel, candidates.senders)
         if not branches and (faults or source.events.has_noise_events):
-            chosen = np.arange(old.count), (candidates.log_priors + fit.log_likelihoods).argmax(1)
-            thawed = (fit.residuals.modes[chosen] == FROZEN) & np.logical_not(entry.repeats or 0)
-            branches = bool((likely & ((fit.nis[chosen] > limit) | thawed.any(axis=1))).any())
+            branches = _surprises(old, entry, candidates, fit)
+        if len(source.senders) == 1 and not branches:
+            new = update.plainly_updated(old, self._layout, entry, fit)
+            parts = self._parts(entry.sender, fit, 0, 0)
+            outcome = Outcome(entry.sender, *parts, log_sum(new.log_weights))
+            new, cut = reduced(new.ordered(), self._layout, room) if due else (new.ordered(), 0.0)
+            return Weighed(new, outcome, cut=cut)
+
         spans = channel.first.clutter_spans(source.statistics.reach)
         asked = update.Question(
             entry, channel, source.events, candidates, spans, max(room, update.CHILDREN)
@@ -142,21 +137,6 @@ class Weigher:
         new = without_idle_offsets(new, entry.stamp, self._roster.nobody)
         return Weighed(new, outcome, branches and faults, cut + children.cut, successions)
 
-    def _plainly(
-        self, old: Hypotheses, entry: Entry, source: Source, likely: Array, limit: float
-    ) -> Weighed | None:
-        residuals = source.channel.residuals(old, entry, source.senders[None])
-        if residuals.modes.max() >= WILD:
-            return None
-        new, fit = update.plainly_updated(old, self._layout, residuals)
-        if fit.nis[likely].max() > limit:
-            return None
-        J = residuals.J[0, 0]
-        variances = (J.dot(old.P[0]) * J).sum(axis=1) + residuals.R[0, 0].diagonal()
-        parts = self._parts(entry.sender, residuals.values[0, 0], variances, residuals.units[0, 0])
-        outcome = Outcome(entry.sender, *parts, fit.nis.item(0), log_sum(new.log_weights))
-        return Weighed(new.ordered(), outcome)
-
     def named(self, new: Hypotheses, entry: Entry, senders: Array) -> Hypotheses:
         """With the reading added to the step's."""
         named = np.minimum(senders, self._roster.nobody)
@@ -178,15 +158,12 @@ class Weigher:
         parent, choice, sender = children.parents.item(0), children.choices.item(0), senders.item(0)
         if sender >= nobody:
             choice = int((candidates.log_priors[parent] + fit.log_likelihoods[parent]).argmax())
-        misses, units = fit.residuals.values, fit.residuals.units
-        units = units[parent % len(units), choice % units.shape[1]]
         outlier = weights.dot(
             (events == Event.OUTLIER) | ((events == Event.MOVE) & (senders > nobody))
         )
         return Outcome(
             min(sender, nobody),
-            *self._parts(sender, misses[parent, choice], fit.variances[parent, choice], units),
-            fit.nis.item(parent, choice),
+            *self._parts(sender, fit, parent, choice),
             children.log_likelihood,
             float(outlier),
             float(weights.dot(events == Event.MANOEUVRE)),
@@ -195,9 +172,23 @@ class Weigher:
         )
 
     def _parts(
-        self, sender: int, misses: Array, variances: Array, units: Array
-    ) -> tuple[list[float], list[float], list[float], list[float]]:
-        """An `Outcome`'s lists."""
-        roster, stated = self._roster, units * units
-        own = variances - roster.noise[roster.pool[sender], : len(units)] * stated
-        return misses.tolist(), variances.tolist(), np.maximum(own, 0).tolist(), stated.tolist()
+        self, sender: int, fit: update.Fit, row: int, choice: int
+    ) -> tuple[list[float], list[float], list[float], list[float], float]:
+        """What an `Outcome` says of the innovations."""
+        roster, units, variances = self._roster, fit.residuals.units, fit.variances[row, choice]
+        stated = units[row % len(units), choice % units.shape[1]] ** 2
+        own = np.maximum(variances - roster.noise[roster.pool[sender], : len(stated)] * stated, 0)
+        misses = fit.residuals.values[row, choice].tolist()
+        return misses, variances.tolist(), own.tolist(), stated.tolist(), fit.nis.item(row, choice)
+
+
+def _surprises(old: Hypotheses, entry: Entry, candidates: Candidates, fit: update.Fit) -> bool:
+    """Whether some likely hypothesis needs an event to explain the reading."""
+    likely = int((old.log_weights > old.log_weights.item(0) - _LIKELY).sum())
+    nis, modes = fit.nis[:likely], fit.residuals.modes[:likely]
+    if nis.shape[1] > 1:
+        chosen = np.arange(likely), (candidates.log_priors + fit.log_likelihoods)[:likely].argmax(1)
+        nis, modes = nis[chosen], modes[chosen]
+    if nis.max() > kalman.gate(modes.shape[-1], _SURPRISE):
+        return True
+    return fit.unused is not None and bool(((modes == FROZEN) > np.sign(entry.repeats or 0)).any())
