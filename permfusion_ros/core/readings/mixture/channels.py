@@ -47,7 +47,7 @@ class Roster:
 
 
 class Residuals(NamedTuple):
-    """Arrays run over hypotheses, then candidates, then values. `units` and `offsets` may be shared."""
+    """Arrays run over hypotheses, candidates and values; `units` and `offsets` broadcast."""
 
     values: Array  # the reading less its prediction
     J: Array

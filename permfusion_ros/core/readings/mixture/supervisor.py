@@ -18,7 +18,9 @@ from permfusion_ros.core.readings.reading import SECOND, Entry
 
 BEFORE, AFTER = 10 * SECOND, 4 * SECOND  # an alarm: the times for which the modes are weighed
 _LIMIT = -math.log(FALSE_ALARM)
-_RARE_OUTLIERS = -math.log(2e-4)  # two in a row, at their least share
+_POSE = -(2**31)  # in place of a source: all that tell of the pose
+_LOG_3 = math.log(3)
+_SELDOM = 0.03  # a share of readings
 _UNUSUAL = 0.2  # a probability
 _ANYWHERE = -5.0  # log odds
 _LOST_CLUTTER = 0.95  # the share of a detector's readings that a wrong pose would make clutter
@@ -38,9 +40,7 @@ class Supervisor:
         """Time starts again. What was learned is kept."""
         self.since = self.until = -1
         self._monitors: dict[int, list[Monitor | None]] = {}
-        self._outliers: dict[
-            int | None, float
-        ] = {}  # the surprise of the latest: by source; of all
+        self._sums: dict[int, float] = {}  # of evidence, by source
 
     def prepare(self, entry: Entry, source: Source) -> bool:
         """Before a reading is first fused. True if it repeats the last ones too surprisingly."""
@@ -63,8 +63,7 @@ class Supervisor:
         if not self._enabled:
             return False
         sender, alarmed = outcome.sender, belief.lost.anywhere > _ANYWHERE
-        if outcome.nobody or self._outliers:
-            alarmed |= self._has_too_many_outliers(source, outcome)
+        alarmed |= self._fits_badly(source, outcome)
         unusual = belief.faults and self._summary.unusual(belief) > _UNUSUAL
         if outcome.doubt < 0.5 > outcome.nobody:
             pool, cleared = self._roster.pool.item(sender), belief.faults and not unusual
@@ -96,24 +95,26 @@ class Supervisor:
                 faulty, drifting = (share / len(senders) for share in shares)
                 source.statistics.note_modes(faulty, drifting, min(abs(waited), BEFORE) / SECOND)
 
-    def _has_too_many_outliers(self, source: Source, outcome: Outcome) -> bool:
-        """Of one source, or of all in a row. Both are cumulative sum tests."""
-        usual, sums = source.statistics.outliers, self._outliers
-        if source.association:
-            # A lying beacon's share, or all that a detector sees.
-            detector, count = source.channel.places_beacons, len(source.senders)
-            raised = _LOST_CLUTTER if detector else usual + (1 - usual) / count
-            evidence = outcome.nobody * math.log(raised / usual)
-            evidence += (1 - outcome.nobody) * math.log((1 - raised) / (1 - usual))
-            limit, keys = _LIMIT if detector else _LIMIT / 2, [source.key]
+    def _fits_badly(self, source: Source, outcome: Outcome) -> bool:
+        """Page's cumulative sum test, on a source's readings and on all that tell of the pose."""
+        learned, keys = source.statistics, [source.key]
+        if outcome.manoeuvre > 0.5:  # it may as well be a shift, if the rig seldom makes one
+            return learned.manoeuvres < _SELDOM
+        if source.association and source.channel.places_beacons:
+            # Against a detector that sees only clutter, as it would from a wrong pose.
+            evidence = outcome.nobody * math.log(_LOST_CLUTTER / learned.outliers)
+            evidence += (1 - outcome.nobody) * math.log(
+                (1 - _LOST_CLUTTER) / (1 - learned.outliers)
+            )
         else:
-            evidence = -math.log(usual) if outcome.nobody > 0.5 else -math.inf
-            limit, rate = _RARE_OUTLIERS, all(source.channel.first.is_rate)
-            keys = [source.key] if rate else [source.key, None]
-        alarmed = False
-        for key in keys:
-            if (total := sums.pop(key, 0.0) + evidence) > 0:
-                sums[key], alarmed = min(total, limit), alarmed or total > limit
+            # Against innovations three times as large. No one reading is enough.
+            evidence = min(outcome.nis * 4 / 9 - len(outcome.residuals) * _LOG_3, 0.7 * _LIMIT)
+            keys += [] if source.channel.first.is_rate[0] else [_POSE]
+        sums, alarmed = self._sums, False
+        if evidence > 0 or sums:
+            for key in keys:
+                if (total := sums.pop(key, 0.0) + evidence) > 0:
+                    sums[key], alarmed = min(total, _LIMIT), alarmed or total > _LIMIT
         return alarmed
 
     def _new(self, sender: int) -> list[Monitor | None]:
