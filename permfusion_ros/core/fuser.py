@@ -7,6 +7,7 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
+from permfusion_ros.core import kalman
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.naming.orders import MAX_ENUMERATED
@@ -173,7 +174,7 @@ class Fuser:
         if self._last is not None:
             x, P = self._last.state, self._last.covariance
             for steps in range(elapsed):
-                x, P = A @ x, A @ P @ A.T + Q
+                x, P = A @ x, kalman.predict(P, A, Q)
                 if steps == _LONGEST_PREDICTION or (np.diag(P) > unknown).any():
                     break
             else:

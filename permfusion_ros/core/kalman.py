@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from permfusion_ros.core.linalg import Array, factorise_each
+from permfusion_ros.core.linalg import Array, whitener
 
 LOG_TAU = math.log(math.tau)
 
@@ -36,7 +36,12 @@ def predict(P: Array, F: Array, Q: Array) -> Array:
 def innovation(P: Array, H: Array, residual: Array, R: Array) -> Innovation:
     """How a measurement z = H x + v, v ~ N(0, R), fits. `residual` is z less its prediction."""
     HP = H @ P
-    inverse, log_det = whiteners(HP @ H.swapaxes(-1, -2) + R)
+    return innovation_of(HP, HP @ H.swapaxes(-1, -2) + R, residual)
+
+
+def innovation_of(HP: Array, S: Array, residual: Array) -> Innovation:
+    """The same from H P and S, where those are cheaper than H: as when it only picks states."""
+    inverse, log_det = whiteners(S)
     white = (inverse @ residual[..., None])[..., 0]
     return Innovation(white, inverse @ HP, (white * white).sum(axis=-1), log_det)
 
@@ -57,8 +62,11 @@ def whiteners(S: Array) -> tuple[Array, Array]:
     """L⁻¹ and log det S, for each S = L L' on the last two axes."""
     first = S[..., 0, 0]
     if S.shape[-1] > 2 or not first.min() > 0:
-        factors, log_dets = factorise_each(S)
-        return np.linalg.inv(factors), log_dets
+        if S.size == S.shape[-1] ** 2:  # for one matrix, LAPACK's own routines are quicker
+            inverse = whitener(S.reshape(S.shape[-2:])).reshape(S.shape)
+        else:
+            inverse = np.linalg.inv(np.linalg.cholesky(S))
+        return inverse, -2 * np.log(inverse.diagonal(0, -1, -2)).sum(axis=-1)
     # LAPACK takes a microsecond for each matrix, however small.
     if S.shape[-1] == 1:
         return S**-0.5, np.log(first)

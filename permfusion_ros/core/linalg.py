@@ -33,22 +33,14 @@ def whiten(factor: Array, columns: Array) -> Array:
     return lapack.dtrtrs(factor, columns, lower=True)[0]
 
 
+def whitener(covariance: Array) -> Array:
+    """L⁻¹ for the lower factor L. On small matrices, this and a product beat a solve."""
+    return lapack.dtrtri(cholesky(covariance), lower=True)[0]
+
+
 def block_rows(blocks: Array, size: int) -> Array:
     """The row numbers of the given blocks, in a matrix made of blocks of `size` rows."""
     return (blocks[..., None] * size + np.arange(size)).reshape(*blocks.shape[:-1], -1)
-
-
-def factorise_each(matrices: Array) -> tuple[Array, Array]:
-    """The lower factors of a stack of positive definite matrices, and their log determinants."""
-    factors = np.linalg.cholesky(matrices)
-    return factors, 2 * np.log(factors.diagonal(0, -1, -2)).sum(axis=-1)
-
-
-def whiten_each(factors: Array, columns: Array) -> Array:
-    """`whiten` along a first axis."""
-    if len(factors) == 1 and columns.shape[2] < 4 * columns.shape[1]:
-        return whiten(factors[0], columns[0])[None]
-    return np.linalg.inv(factors) @ columns
 
 
 def diagonals(rows: Array) -> Array:

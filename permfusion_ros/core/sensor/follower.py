@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
 
-from permfusion_ros.core.linalg import Array, cholesky, symmetric, whiten
-from permfusion_ros.core.paper.kalman import corrected_covariance, predicted_covariance
+from permfusion_ros.core import kalman
+from permfusion_ros.core.linalg import Array, symmetric, whitener
 from permfusion_ros.core.rig.angles import reading_turns
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.sensors import Sensor
@@ -97,27 +95,21 @@ class Follower:
         change = self._C @ A - self._C
         spread = change @ belief.P @ change.T + self._C @ Q @ self._C.T + self._R / _ANYWHERE
         move = change @ belief.x
-        return bool(move @ np.linalg.solve(spread, move) > chdtri(len(move), _AT_REST))
+        return bool(move @ np.linalg.solve(spread, move) > kalman.gate(len(move), _AT_REST))
 
     def _predict(self, belief: Belief, step: int, offset: float) -> tuple[Array, Array]:
         A, Q = self.flow.over(step - belief.step + offset - belief.offset)
-        return A @ belief.x, predicted_covariance(A, Q, belief.P)
+        return A @ belief.x, kalman.predict(belief.P, A, Q)
 
     def _correct(self, step: int, offset: float, x: Array, P: Array, reading: Array) -> Trial:
         """Update x and P of the reading's time, and go on to the step's if that is later."""
         C = self._C
         expected = C @ x
         reading = self._unwrapped(reading, expected)
-        seen = C @ P
-        factor = cholesky(seen @ C.T + self._R)
-        W = whiten(factor, np.eye(len(C)))
-        white = W @ (reading - expected)
-        root = (W @ seen).T  # K = root W
-        belief = Belief(
-            step, offset, x + root @ white, corrected_covariance(C, self._R, root @ W, P)
-        )
-        square = float(white @ white)
-        cost = square + 2 * sum(map(math.log, factor.diagonal().tolist()))
+        fit = kalman.innovation(P, C, reading - expected, self._R)
+        correction, P = kalman.update(P, fit)
+        belief, white = Belief(step, offset, x + correction, symmetric(P)), fit.white
+        square, cost = float(fit.nis), float(fit.nis + fit.log_det)
         if offset >= 0:
             return Trial(belief, white, square, cost, belief.x, reading, 0.0)
         A, Q = self.flow.over(-offset)
@@ -128,10 +120,10 @@ class Follower:
     def _correct_after(self, step: int, offset: float, x: Array, P: Array, reading: Array) -> Trial:
         """Likewise for x and P of the step's time, and a reading from after it."""
         C, (A, Q) = self._C, self.flow.over(offset)
-        later = symmetric(predicted_covariance(A, Q, P))
+        later = symmetric(kalman.predict(P, A, Q))
         trial = self._correct(step, offset, A @ x, later, reading)
         H, noise = C @ A, C @ Q @ C.T
-        W = whiten(cholesky(C @ later @ C.T + self._R), np.eye(len(C)))
+        W = whitener(kalman.predict(later, C, self._R))
         # Both the step's state and the change since then are smoothed by the innovation.
         change = H - C
         shared = P @ H.T @ W.T

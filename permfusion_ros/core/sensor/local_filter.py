@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import orth
 
-from permfusion_ros.core.linalg import Array, cholesky, whiten
+from permfusion_ros.core.linalg import Array, whitener
 from permfusion_ros.core.paper import kalman
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.sensors import Sensor
@@ -30,7 +30,7 @@ class LocalFilter:
         self._A, self._Q, self._C, self._R = model.A, model.Q, sensor.C, sensor.R
         self._K, self._steady_P = steady.K[index], steady.P[index]
         noise = np.diag(steady.packet_noise(0.0))
-        self._whitener = whiten(cholesky(self._steady_P + noise), np.eye(n))
+        self._whitener = whitener(self._steady_P + noise)
         # What the sensor cannot observe, it will never learn: that part starts settled.
         units = np.sqrt(steady.scale)
         rows = np.vstack([sensor.C @ np.linalg.matrix_power(model.A, k) for k in range(n)]) * units

@@ -20,7 +20,7 @@ from permfusion_ros.core.prior.order_prior import OrderPrior
 from permfusion_ros.core.prior.place_prior import PlacePrior
 from permfusion_ros.core.track.hypotheses import AssociationHypotheses, sender_sets
 from permfusion_ros.core.track.identical import IdenticalSensors
-from permfusion_ros.core.track.mixture import Mixture, moments
+from permfusion_ros.core.track.mixture import Mixture
 
 MARGIN = 20.0  # log odds at which a pair is ruled out
 _SURE = 0.999  # where namings are too many to list, a pair this probable is taken as known
@@ -181,9 +181,7 @@ class Association:
         size = mixture.mean.shape[1]
         if len(hypotheses.kept) <= max(1, min(_MOST_HISTORIES, _MOST_ENTRIES // size**2)):
             mixture = hypotheses.merged(size)
-            state, covariance = moments(
-                naming.weights, mixture.mean[:, :n], mixture.covariance[:, :n, :n]
-            )
+            state, covariance = mixture.moments(naming.weights, n)
             loose = self._open[:0]
             if self._prior.learns:
                 # A learned prior weighs this step only. Kept in the history, its errors would add
@@ -219,5 +217,5 @@ class Association:
     def _outcome(self, naming: Naming) -> Outcome:
         mixture, n = self._mixture, self._mixture.n
         mixture.collapse(self._temper)
-        state, covariance = moments(CERTAIN, mixture.mean[:, :n], mixture.covariance[:, :n, :n])
+        state, covariance = mixture.moments(CERTAIN, n)
         return Outcome(state, covariance, naming, float(mixture.chi_square[0]), mixture, self._open)

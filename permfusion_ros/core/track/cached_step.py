@@ -14,11 +14,11 @@ from permfusion_ros.core.linalg import (
     Array,
     block_matrix,
     block_rows,
-    cholesky,
     diagonals,
     quickest,
     sparse_blocks,
     symmetric,
+    whitener,
 )
 from permfusion_ros.core.naming.matching import plausible_pairs
 from permfusion_ros.core.rig.model import Model
@@ -160,8 +160,8 @@ class CachedStep:
         joint = plan.joint.dot(covariance).dot(plan.joint.T)
         joint += plan.noise
         size = len(seen)
-        whitener = _whitener(joint[:size, :size])
-        gains, residual = whitener.dot(joint[:size, size:]), whitener.dot(seen)
+        inverse = whitener(joint[:size, :size])  # from here on `kalman.update`, with fewer calls
+        gains, residual = inverse.dot(joint[:size, size:]), inverse.dot(seen)
         chi_square = white.dot(white) - seen.dot(seen) + residual.dot(residual)
         if not chi_square <= most:
             return None
@@ -184,7 +184,7 @@ class CachedStep:
         namers = stack.namers.copy()
         # One factorisation of all the blocks is quicker than one of each.
         own = covariance * stack.own + stack.added
-        namers[stack.carried] = _whitener(own).take(stack.blocks)
+        namers[stack.carried] = whitener(own).take(stack.blocks)
         return namers
 
     def _distances(self, packets: Array, means: Array, namers: Array) -> Array:
@@ -278,8 +278,3 @@ class CachedStep:
         lift = np.eye(len(rows), n * (1 + len(kept)))
         lift[lift.shape[1] :, :n] = self._model.steady.KC[lagging].reshape(-1, n)
         return _Plan(heard, sensors, whiteners, compress, joint, noise, rows, lift, after.tobytes())
-
-
-def _whitener(covariance: Array) -> Array:
-    """L⁻¹ for the lower factor L. On small matrices, this and a product beat a solve."""
-    return lapack.dtrtri(cholesky(covariance), lower=True)[0]

@@ -2,24 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from copy import copy
-from typing import NamedTuple
 
 import numpy as np
 
-from permfusion_ros.core.linalg import Array, factorise_each, normalised, symmetric, whiten_each
+from permfusion_ros.core import kalman, reduction
+from permfusion_ros.core.linalg import Array, normalised, symmetric
 from permfusion_ros.core.track.mixture import Mixture
 
 _NEGLIGIBLE = 1e-7  # of the likeliest naming's probability
 _TIE = 1e-4
-
-
-class _Group(NamedTuple):
-    """Namings with the same set of senders, which share their gains."""
-
-    namings: Array  # numbers in the list
-    gains: Array  # components, whitened residuals, stack
-    residuals: Array  # components, whitened residuals, namings
 
 
 def sender_sets(orders: Array) -> list[Array]:
@@ -49,19 +42,22 @@ class AssociationHypotheses:
     ) -> None:
         mixture.carry(np.flatnonzero(np.bincount(orders.ravel())))
         self._mixture = mixture
-        self._groups = []
+        self._groups = []  # namings with the same senders share their gains
         chi_squares = np.empty((len(mixture.mean), len(orders)))
         log_weights = np.empty_like(chi_squares)
         for namings in sender_sets(orders):
             sensors = np.sort(orders[namings[0]])
             rows = mixture.rows(sensors).ravel()
             cross = mixture.covariance[:, rows]
-            factors, log_dets = factorise_each(cross[:, :, rows] + np.diag(noise[sensors].ravel()))
+            inverses, log_dets = kalman.whiteners(
+                cross[:, :, rows] + np.diag(noise[sensors].ravel())
+            )
             stacked = packets.take(orders[namings].argsort(axis=1), 0).reshape(len(namings), -1)
-            residuals = whiten_each(factors, stacked.T - mixture.mean[:, rows, None])
-            self._groups.append(_Group(namings, whiten_each(factors, cross), residuals))
-            chi_squares[:, namings] = np.einsum("crh,crh->ch", residuals, residuals)
+            white = (stacked - mixture.mean[:, None, rows]) @ inverses.swapaxes(1, 2)
+            chi_squares[:, namings] = nis = np.einsum("chr,chr->ch", white, white)
             log_weights[:, namings] = (mixture.log_weights - log_dets / 2)[:, None]
+            fit = kalman.Innovation(white, (inverses @ cross)[:, None], nis, log_dets)
+            self._groups.append((namings, fit))
 
         chi_squares += mixture.chi_square[:, None]
         # Where even the best naming fits badly, the model is wrong, and its evidence counts less.
@@ -81,46 +77,34 @@ class AssociationHypotheses:
 
         Histories that agree on this step's names are merged, so old doubts cannot crowd out new.
         """
-        old, new = self._mixture, copy(self._mixture)
-        new.mean = np.empty((len(self.kept), size))
-        new.covariance = np.empty((len(self.kept), size, size))
-        places = np.full(self._joint.shape[1], -1)
-        places[self.kept] = np.arange(len(self.kept))
-        for namings, gains, residuals in self._groups:
-            columns = np.flatnonzero(places[namings] >= 0)
-            if not len(columns):
-                continue
-            shares = self._joint[:, namings[columns]].T
-            shares /= shares.sum(axis=1, keepdims=True)
-            gains = gains[:, :, :size]
-            origin = old.mean[0, :size]
-            means = (residuals.swapaxes(1, 2) @ gains)[:, columns]
-            means = (means + (old.mean[:, None, :size] - origin)).swapaxes(0, 1)
-            mean = (shares[:, None] @ means)[:, 0]
-            gaps = (means - mean[:, None]) * np.sqrt(shares)[:, :, None]
-            own = old.covariance[:, :size, :size] - gains.swapaxes(1, 2) @ gains
-            rows = places[namings[columns]]
-            new.mean[rows] = origin + mean
-            new.covariance[rows] = np.tensordot(shares, own, 1) + gaps.swapaxes(1, 2) @ gaps
-        new.log_weights = np.log(self.weights)
-        new.chi_square = np.zeros(len(self.kept))
+        new, merged = copy(self._mixture), {}
+        for namings, gaps, P in self._updated(size):
+            for naming, own in zip(namings.tolist(), gaps.swapaxes(0, 1), strict=True):
+                shares = self._joint[:, naming]
+                merged[naming] = reduction.moments(shares / shares.sum(), own, P)
+        shifts, covariances = zip(*[merged[naming] for naming in self.kept.tolist()], strict=True)
+        new.mean, new.covariance = new.mean[0, :size] + shifts, np.array(covariances)
+        new.log_weights, new.chi_square = np.log(self.weights), np.zeros(len(self.kept))
         return new
 
     def moments(self, n: int) -> tuple[Array, Array]:
-        """The state's mean and covariance over all kept namings, with no covariance for each."""
-        old = self._mixture
-        origin = old.mean[0, :n]
-        scale = np.zeros(self._joint.shape[1])
-        scale[self.kept] = self.weights / self._joint[:, self.kept].sum(axis=0)
-        weights, means, covariance = [], [], np.zeros((n, n))
-        for namings, gains, residuals in self._groups:
-            shares, gains = self._joint[:, namings] * scale[namings], gains[:, :, :n]
-            own = old.covariance[:, :n, :n] - gains.swapaxes(1, 2) @ gains
-            covariance += np.tensordot(shares.sum(axis=1), own, 1)
-            moved = residuals.swapaxes(1, 2) @ gains + (old.mean[:, None, :n] - origin)
-            means.append(moved.reshape(-1, n))
-            weights.append(shares.ravel())
-        weight, gaps = np.concatenate(weights), np.concatenate(means)
-        mean = weight @ gaps
-        gaps = (gaps - mean) * np.sqrt(weight)[:, None]
-        return origin + mean, symmetric(covariance + gaps.T @ gaps)
+        """The state's mean and covariance over all kept namings."""
+        parts = [
+            (self._joint[:, namings].ravel(), gaps.reshape(-1, n), P.repeat(len(namings), axis=0))
+            for namings, gaps, P in self._updated(n)
+        ]
+        weights, gaps, P = map(np.concatenate, zip(*parts, strict=True))
+        shift, covariance = reduction.moments(weights / weights.sum(), gaps, P)
+        return self._mixture.mean[0, :n] + shift, symmetric(covariance)
+
+    def _updated(self, size: int) -> Iterator[tuple[Array, Array, Array]]:
+        """By group: the kept namings, the means by component and naming, and the covariances.
+
+        The means are measured from the first component's prediction.
+        """
+        old, kept = self._mixture, np.zeros(self._joint.shape[1], dtype=bool)
+        kept[self.kept], gaps = True, old.mean[:, None, :size] - old.mean[0, :size]
+        for namings, fit in self._groups:
+            fit = fit._replace(white=fit.white[:, kept[namings]], gain=fit.gain[..., :size])
+            corrections, P = kalman.update(old.covariance[:, None, :size, :size], fit)
+            yield namings[kept[namings]], gaps + corrections, P[:, 0]

@@ -6,15 +6,14 @@ from copy import copy
 
 import numpy as np
 
+from permfusion_ros.core import kalman, reduction
 from permfusion_ros.core.linalg import (
     Array,
     block_rows,
     diagonals,
-    factorise_each,
     normalised,
     symmetric,
     transform_blocks,
-    whiten_each,
 )
 from permfusion_ros.core.rig.model import Model
 
@@ -69,7 +68,7 @@ class Mixture:
         new._couple(new.carried, steady.KRK[new.carried])
 
         new.values = (steady.F @ new.values[:, :, None])[:, :, 0]
-        new.spreads = steady.F @ new.spreads @ steady.F.swapaxes(1, 2) + steady.KRK
+        new.spreads = kalman.predict(new.spreads, steady.F, steady.KRK)
         new.awaited = np.ones(len(new.values), dtype=bool)
         new.awaited[new.carried] = False
         new.values[new.carried] = new.spreads[new.carried] = 0
@@ -130,8 +129,8 @@ class Mixture:
             rows = self.rows(sensors[carried])
             means[:, carried] = self.mean[:, rows]
             spreads[:, carried] = self.covariance[:, rows[:, :, None], rows[:, None, :]]
-        factors, log_dets = factorise_each(spreads + diagonals(noise[sensors]))
-        return np.linalg.inv(factors) @ (packets.T - means[..., None]), log_dets
+        inverses, log_dets = kalman.whiteners(spreads + diagonals(noise[sensors]))
+        return inverses @ (packets.T - means[..., None]), log_dets
 
     def observe(self, sensors: Array, packets: Array, noise: Array, pin: Array) -> None:
         """Take packets whose senders are beyond doubt, and pin the senders that `pin` allows."""
@@ -183,11 +182,17 @@ class Mixture:
         """The components' probabilities, with this step's chi-square divided by `temper`."""
         return normalised(self.log_weights - self.chi_square / (2 * temper))
 
+    def moments(self, weights: Array, size: int) -> tuple[Array, Array]:
+        """The mean and covariance of the stack's first entries."""
+        means, P = self.mean[:, :size], self.covariance[:, :size, :size]
+        shift, covariance = reduction.moments(weights, means - means[0], P)
+        return means[0] + shift, symmetric(covariance)
+
     def collapse(self, temper: float) -> None:
         """Replace the mixture by one Gaussian with its mean and covariance."""
         if len(self.mean) > 1:
             weights = self.weights(temper)
-            mean, covariance = moments(weights, self.mean, self.covariance)
+            mean, covariance = self.moments(weights, self.mean.shape[1])
             self.mean, self.covariance = mean[None], covariance[None]
             self.chi_square = self.chi_square[weights.argmax(), None]
         self.log_weights = np.zeros(1)
@@ -220,19 +225,7 @@ class Mixture:
 
     def _condition(self, cross: Array, spread: Array, residual: Array) -> None:
         """The Kalman update, from a residual, its covariance and that with the stack."""
-        factors, log_dets = factorise_each(spread)
-        white = whiten_each(factors, np.concatenate((cross, residual[:, :, None]), axis=2))
-        products = white.swapaxes(1, 2) @ white
-        self.mean = self.mean + products[:, -1, :-1]
-        self.covariance = self.covariance - products[:, :-1, :-1]
-        self.chi_square = self.chi_square + products[:, -1, -1]
-        self.log_weights = self.log_weights - log_dets / 2
-
-
-def moments(weights: Array, means: Array, covariances: Array) -> tuple[Array, Array]:
-    """The mean and covariance of a mixture."""
-    if len(weights) == 1:
-        return means[0].copy(), symmetric(covariances[0])
-    mean = means[0] + weights @ (means - means[0])
-    gaps = means - mean
-    return mean, symmetric(np.tensordot(weights, covariances, 1) + gaps.T * weights @ gaps)
+        fit = kalman.innovation_of(cross, spread, residual)
+        correction, self.covariance = kalman.update(self.covariance, fit)
+        self.mean, self.chi_square = self.mean + correction, self.chi_square + fit.nis
+        self.log_weights = self.log_weights - fit.log_det / 2
