@@ -12,7 +12,7 @@ from permfusion_ros.core.centre.health import Health
 from permfusion_ros.core.centre.packet import Packet
 from permfusion_ros.core.centre.scatter_watch import ScatterWatch
 from permfusion_ros.core.centre.step_fuser import StepFuser
-from permfusion_ros.core.centre.timeline import Timeline, Verdict
+from permfusion_ros.core.centre.timeline import Accepted, Timeline
 from permfusion_ros.core.counts import Counts
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.fuser import LARGEST_VALUE, Fuser
@@ -143,18 +143,18 @@ class Centre:
     def _expire(self, now: float | None) -> None:
         """Close the steps whose time is up; with None, all of them."""
         waited = False  # held packets are released only after they have waited out the timeout
-        while (verdict := self._timeline.poll(now)) is not None:
-            self._follow(verdict, now)
+        while (accepted := self._timeline.poll(now)) is not None:
+            self._follow(accepted, now)
             waited = True
         self._close_through(self._assembler.timed_out(None if waited else now))
 
-    def _follow(self, verdict: Verdict, now: float | None) -> None:
+    def _follow(self, accepted: Accepted, now: float | None) -> None:
         """Gather the packets whose stamps the timeline believes."""
-        if verdict.restart:
+        if accepted.restart:
             self._fuse(self._assembler.take())
             self.counts.restarts += 1
             self._forget()
-        for packet in verdict.packets:
+        for packet in accepted.packets:
             self._gather(packet, now)
 
     def _gather(self, packet: Packet, now: float | None) -> None:

@@ -62,7 +62,7 @@ class Health:
         self.degraded = result.degraded
         self.degraded_steps += result.degraded
         if result.left_out or result.disputed:
-            self._note_quarrel(step)
+            self._note_faults(step)
         self.last_heard.update(dict.fromkeys(result.senders, step.stamp))
         if step.reference is not None:
             self._reference_steps += 1
@@ -122,7 +122,7 @@ class Health:
         if self.mean_misfit > GREAT_MISFIT:
             yield f"{_misfit(self.mean_misfit)}: check the sensors' noise, units and frames"
 
-    def _note_quarrel(self, step: FusedStep) -> None:
+    def _note_faults(self, step: FusedStep) -> None:
         result = step.result
         self._left_out.update(dict.fromkeys(result.left_out, step.stamp))
         self._disputed.update(dict.fromkeys(result.disputed, step.stamp))

@@ -17,7 +17,7 @@ _WILD = 12.0  # standard deviations of the worst local filter
 _LONGEST_PREDICTION = 20  # steps
 _MOST_REFUSALS = 3  # steps in a row of which nothing is believed
 _WILD_MEMORY = 5  # steps within which wild values that come again are taken for a sensor's
-_STRANGER_MEMORY = 100  # steps for which they are not, after a set too large to be all the rig's
+_CLUTTER_MEMORY = 100  # steps for which they are not, after a set too large to be all the rig's
 
 
 class Selection(NamedTuple):
@@ -29,7 +29,7 @@ class Selection(NamedTuple):
     distance: float  # of the farthest one kept, in standard deviations
     repeats: bool  # whether equal values came, and there was room for all
     wild: bool  # whether wild values came
-    stranger: bool  # and more packets than the rig has sensors
+    clutter: bool  # and more packets than the rig has sensors
 
 
 class Screen:
@@ -49,23 +49,23 @@ class Screen:
         self._previous = np.zeros((0, len(self._model.states)))
         self._peak = 0.0  # recent distances of good packets: real sensors stray more than modelled
         self._refusals = 0
-        self._wild = self._stranger = 0  # steps for which each is still remembered
+        self._wild = self._clutter = 0  # steps for which each is still remembered
         self._repeats = False
         self._trusts_repeats = False
 
     def select(
-        self, packets: list[Packet], references: list[Packet], elapsed: int, judged: bool
+        self, packets: list[Packet], references: list[Packet], elapsed: int, excludes: bool
     ) -> Selection:
         """Judge a step that is `elapsed` steps after the last one fused. Nothing changes.
 
-        `judged` says that the fuser itself leaves out a sender which the others contradict.
+        `excludes` says that the fuser itself leaves out a sender which the others contradict.
         """
         arrived = packets + references
         distances, tame = self._tame(np.array([p.values for p in arrived]), len(packets), elapsed)
         dropped, wild = [], False
         if tame is not None:
             distances, wild = distances[tame], not tame.all()
-            if judged and self._are_senders(packets, references, int((~tame).sum())):
+            if excludes and self._are_senders(packets, references, int((~tame).sum())):
                 tame = np.ones_like(tame)
             dropped = ["wild"] * int((~tame).sum())
             packets = [p for p, ok in zip(arrived, tame, strict=True) if ok and not p.reference]
@@ -113,7 +113,7 @@ class Screen:
         self._state, self._previous, self._refusals = state, packets, 0
         self._peak = max(0.99 * self._peak, selection.distance)
         self._wild = _WILD_MEMORY if selection.wild else self._wild - 1
-        self._stranger = _STRANGER_MEMORY if selection.stranger else self._stranger - 1
+        self._clutter = _CLUTTER_MEMORY if selection.clutter else self._clutter - 1
         self._repeats = selection.repeats
         self._trusts_repeats = selection.repeats and not selection.dropped
 
@@ -130,7 +130,7 @@ class Screen:
     def _are_senders(self, packets: list[Packet], references: list[Packet], wild: int) -> bool:
         """Wild values that have room, and come again or together, are sensors' for the fuser."""
         room = len(packets) <= len(self._model.sensors) and len(references) <= 1
-        return room and (wild > 1 or self._wild > 0) and self._stranger <= 0
+        return room and (wild > 1 or self._wild > 0) and self._clutter <= 0
 
     def _tame(self, values: Array, count: int, elapsed: int) -> tuple[Array, Array | None]:
         """Each estimate's distance from where it should be, and a mask if some are wild."""
@@ -143,7 +143,7 @@ class Screen:
             distances = self._distances(values, predicted) / elapsed**1.5
             if distances.max() <= limit:
                 return distances, None
-            # However far it goes, a packet that continues a sender's last one is no stranger's.
+            # However far it goes, a packet that continues a sender's last one is no clutter.
             tame = distances <= limit
             if elapsed == 1:
                 tame[:count] |= self._links.continues(self._previous, values[:count])

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from permfusion_ros.core.centre.assembler import OpenStep
-from permfusion_ros.core.centre.attendance import Attendance
 from permfusion_ros.core.centre.screen import Screen, Selection
+from permfusion_ros.core.centre.silence import Silence
 from permfusion_ros.core.counts import Counts
 from permfusion_ros.core.fuser import Fuser
 from permfusion_ros.core.linalg import Array
@@ -22,7 +22,7 @@ class StepFuser:
         self.screen = Screen(fuser.model)
         self.turns = Turns(fuser.model)
         self.last_step: int | None = None
-        self._attendance = Attendance(fuser.model)
+        self._silence = Silence(fuser.model)
         self._fuser = fuser
         self._model = fuser.model
         self._grid = grid
@@ -33,16 +33,16 @@ class StepFuser:
     def note_arrival(self, step: int, depth: int) -> None:
         """A packet for one of the last `depth` steps shows that it was not complete after all."""
         if self.last_step is not None and 0 <= self.last_step - step < depth:
-            self._attendance.note_return()
+            self._silence.note_return()
             if step == self.last_step:
                 self.screen.remember_latecomer()
 
     def is_complete(self, gathered: OpenStep) -> bool:
         """Whether a step surely has a packet from each sensor but the silent: waiting is no use."""
-        if not self._attendance.is_met(len(gathered.packets), bool(gathered.references)):
+        if not self._silence.is_met(len(gathered.packets), bool(gathered.references)):
             return False
         selection = self._select(gathered)
-        if not self._attendance.is_met(len(selection.packets), selection.reference is not None):
+        if not self._silence.is_met(len(selection.packets), selection.reference is not None):
             return False
         if self.screen.suspects_copies(selection) or not self._are_expected(selection, gathered):
             return False
@@ -88,7 +88,7 @@ class StepFuser:
         restarted, method = self._restarted, self._fuser.method
         self.last_step, self._restarted = gathered.step, False
         step = FusedStep(stamp, result, packets, tags, reference, elapsed, restarted, method)
-        self._attendance.note(step)
+        self._silence.note(step)
         return step
 
     def forget(self) -> None:
@@ -96,7 +96,7 @@ class StepFuser:
         self._fuser.reset()
         self.screen.reset()
         self.turns.reset()
-        self._attendance.reset()
+        self._silence.reset()
         self.last_step, self._restarted = None, True
 
     def _are_expected(self, selection: Selection, gathered: OpenStep) -> bool:
@@ -106,14 +106,14 @@ class StepFuser:
         surprises = self._fuser.surprises(self._values(selection), self._elapsed(gathered))
         if surprises is None:
             return True
-        if self._attendance.silent and len(selection.packets) == self._attendance.packets:
-            surprises = np.delete(surprises, self._attendance.silent, axis=1)
+        if self._silence.silent and len(selection.packets) == self._silence.packets:
+            surprises = np.delete(surprises, self._silence.silent, axis=1)
         return bool(surprises.min(axis=1).max() < 1)
 
     def _select(self, gathered: OpenStep) -> Selection:
         elapsed = self._elapsed(gathered)
-        judged = self._fuser.method == "track"
-        selection = self.screen.select(gathered.packets, gathered.references, elapsed, judged)
+        excludes = self._fuser.method == "track"
+        selection = self.screen.select(gathered.packets, gathered.references, elapsed, excludes)
         if len(selection.packets) > len(self._model.sensors):
             surprises = self._fuser.surprises(self._values(selection), elapsed)
             selection = self.screen.without_surplus(selection, surprises)

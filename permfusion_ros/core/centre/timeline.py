@@ -7,18 +7,18 @@ from typing import NamedTuple
 
 from permfusion_ros.core.centre import timeline_rules as rules
 from permfusion_ros.core.centre.packet import Packet
-from permfusion_ros.core.centre.timeline_rules import FAR, Rival, Standing
+from permfusion_ros.core.centre.timeline_rules import FAR, Candidate, Current
 from permfusion_ros.core.centre.timeline_watch import Offset, Stuck, faults
 from permfusion_ros.core.counts import Counts
 from permfusion_ros.core.rig.grid import StepGrid
 
-_MOST_RIVALS = 4  # bounds the work that a flood of stray stamps can cause
+_MOST_CANDIDATES = 4  # bounds the work that a flood of stray stamps can cause
 _LEAST_PATIENCE = 1.0  # seconds for which a packet is held, however short the timeout
 _PATIENCE = 2  # timeouts; a held packet must outlast the wait for its own step
-_MOST_LEAD = 3  # complete sets; a rival's past must not outweigh what comes now
+_MOST_LEAD = 3  # complete sets; a candidate's past must not outweigh what comes now
 
 
-class Verdict(NamedTuple):
+class Accepted(NamedTuple):
     """Packets to assemble now, and whether time starts again before them."""
 
     packets: list[Packet]
@@ -44,16 +44,16 @@ class Timeline:
         self._window = window
         self._timeout = timeout
         self._patience = max(_LEAST_PATIENCE, _PATIENCE * timeout)
-        self._crowd = 2 * size + 8  # packets held for one step: all sent twice, and some strangers
+        self._crowd = 2 * size + 8  # packets held for one step: all sent twice, and some clutter
         self._dropped = counts.dropped
-        self._rivals: list[Rival] = []
+        self._candidates: list[Candidate] = []
         self.reset()
 
     def reset(self) -> None:
         """Forget the timeline."""
-        for rival in self._rivals:
-            self._dropped["reset"] += len(rival.held)
-        self._rivals = []
+        for candidate in self._candidates:
+            self._dropped["reset"] += len(candidate.held)
+        self._candidates = []
         self.head: int | None = None  # the newest step believed
         self.closed = 0  # steps up to this one take no more packets; the assembler moves it
         self._heard: float | None = None
@@ -69,10 +69,10 @@ class Timeline:
     def deadline(self) -> float | None:
         """When `poll` next has something to decide."""
         times = []
-        for rival in self._rivals:
-            if rival.held and rival.heard is not None:
-                wait = self._timeout if self._stands_if_quiet(rival) else self._patience
-                times.append(rival.heard + wait)
+        for candidate in self._candidates:
+            if candidate.held and candidate.heard is not None:
+                wait = self._timeout if self._stands_if_quiet(candidate) else self._patience
+                times.append(candidate.heard + wait)
         return min(times, default=None)
 
     def alerts(self) -> dict[str, str]:
@@ -86,80 +86,86 @@ class Timeline:
         """What was wrong with them at any time."""
         return self._found | self.alerts()
 
-    def offer(self, packet: Packet, now: float | None) -> Verdict:
+    def offer(self, packet: Packet, now: float | None) -> Accepted:
         """Judge a packet that has just arrived."""
         step, head = packet.step, self.head
         if head is not None and step <= head + self._window:
             if step > self.closed:
                 self._catching_up = False
                 self._confirm(max(head, step), now)
-                return Verdict([packet])
+                return Accepted([packet])
             if self._catching_up and step >= head - self._window:
                 self._confirm(max(head, step), now)
                 self._drop([packet])
-                return Verdict([])
+                return Accepted([])
         if head is not None and step > 0:
             self._offset.note(step, head)
             self._stuck.note(step, head, now)
             self._found |= self.alerts()
-        rival = self._hold(packet, now)
-        return self._adopt(rival, now) if self._wins(rival, now) else Verdict([])
+        candidate = self._hold(packet, now)
+        return self._adopt(candidate, now) if self._wins(candidate, now) else Accepted([])
 
-    def poll(self, now: float | None) -> Verdict | None:
+    def poll(self, now: float | None) -> Accepted | None:
         """Decide on held packets that nothing has followed. A `now` of None is the end of input."""
-        for rival in self._rivals:
-            rival.heard = rewound(rival.heard, now)
-        for rival in sorted(self._rivals, key=lambda r: (-len(r.held), self._distance(r.step))):
-            if self._stands_if_quiet(rival) and is_over(rival.heard, self._timeout, now):
-                return self._adopt(rival, now)
-            if is_over(rival.heard, self._patience, now):
-                self._release(rival)
+        for candidate in self._candidates:
+            candidate.heard = rewound(candidate.heard, now)
+        for candidate in sorted(
+            self._candidates, key=lambda r: (-len(r.held), self._distance(r.step))
+        ):
+            if self._stands_if_quiet(candidate) and is_over(candidate.heard, self._timeout, now):
+                return self._adopt(candidate, now)
+            if is_over(candidate.heard, self._patience, now):
+                self._release(candidate)
         return None
 
     def _confirm(self, head: int, now: float | None) -> None:
         self.head, self._heard = head, now
-        if self._rivals:
-            for rival in self._rivals:
-                rival.contests += bool(rival.held)
-                distances = self._distance(head), self._distance(rival.step)
-                rival.lead -= rules.home_vote(self._size, *distances)
-                self._release(rival)
-            self._rivals = [rival for rival in self._rivals if rival.lead > 0]
+        if self._candidates:
+            for candidate in self._candidates:
+                candidate.alternations += bool(candidate.held)
+                distances = self._distance(head), self._distance(candidate.step)
+                candidate.lead -= rules.home_vote(self._size, *distances)
+                self._release(candidate)
+            self._candidates = [candidate for candidate in self._candidates if candidate.lead > 0]
 
-    def _hold(self, packet: Packet, now: float | None) -> Rival:
+    def _hold(self, packet: Packet, now: float | None) -> Candidate:
         step = packet.step
-        for rival in self._rivals:
-            same_side = self.head is None or (step > self.head) == (rival.step > self.head)
-            if same_side and abs(step - rival.step) <= FAR:
+        for candidate in self._candidates:
+            same_side = self.head is None or (step > self.head) == (candidate.step > self.head)
+            if same_side and abs(step - candidate.step) <= FAR:
                 break
         else:
-            if len(self._rivals) == _MOST_RIVALS:
-                weakest = min(self._rivals, key=lambda rival: rival.lead)
+            if len(self._candidates) == _MOST_CANDIDATES:
+                weakest = min(self._candidates, key=lambda candidate: candidate.lead)
                 self._release(weakest)
-                self._rivals = [rival for rival in self._rivals if rival is not weakest]
-            rival = Rival(step)
-            self._rivals.append(rival)
-        rival.step, rival.heard = step, now
-        if rival.sizes[step] >= self._crowd or len(rival.sizes) > rules.LONGEST_HOLD:
+                self._candidates = [
+                    candidate for candidate in self._candidates if candidate is not weakest
+                ]
+            candidate = Candidate(step)
+            self._candidates.append(candidate)
+        candidate.step, candidate.heard = step, now
+        if candidate.sizes[step] >= self._crowd or len(candidate.sizes) > rules.LONGEST_HOLD:
             self._drop([packet])
-            return rival
-        rival.held.append(packet)
-        rival.sizes[step] += 1
-        rival.lead = min(rival.lead + 1, _MOST_LEAD * self._size)
-        return rival
+            return candidate
+        candidate.held.append(packet)
+        candidate.sizes[step] += 1
+        candidate.lead = min(candidate.lead + 1, _MOST_LEAD * self._size)
+        return candidate
 
-    def _wins(self, rival: Rival, now: float | None) -> bool:
+    def _wins(self, candidate: Candidate, now: float | None) -> bool:
         if self.head is None:
-            distance = self._distance(rival.step)
-            nearer = [r for r in self._rivals if rules.is_nearer(self._distance(r.step), distance)]
-            return rules.starts(rival, self._size, nearer)
+            distance = self._distance(candidate.step)
+            nearer = [
+                r for r in self._candidates if rules.is_nearer(self._distance(r.step), distance)
+            ]
+            return rules.starts(candidate, self._size, nearer)
         silent = is_over(self._heard, self._timeout, now)
-        return rules.takes_over(rival, self._standing(self.head), silent, timed=now is not None)
+        return rules.takes_over(candidate, self._current(self.head), silent, timed=now is not None)
 
-    def _stands_if_quiet(self, rival: Rival) -> bool:
+    def _stands_if_quiet(self, candidate: Candidate) -> bool:
         if self.head is None:
-            return rival.stamped > 0
-        return rules.stands_if_quiet(rival, self._standing(self.head))
+            return candidate.stamped > 0
+        return rules.stands_if_quiet(candidate, self._current(self.head))
 
     def _distance(self, step: int) -> int:
         """How many steps lie between this one and the clock; 0 for all where that is unknown."""
@@ -167,34 +173,34 @@ class Timeline:
             return 0
         return abs(step - self._grid.step(self.clock))
 
-    def _standing(self, head: int) -> Standing:
-        return Standing(self._size, head, self.clock_offset)
+    def _current(self, head: int) -> Current:
+        return Current(self._size, head, self.clock_offset)
 
-    def _adopt(self, rival: Rival, now: float | None) -> Verdict:
-        packets = rival.held
-        for other in self._rivals:
-            if other is not rival:
+    def _adopt(self, candidate: Candidate, now: float | None) -> Accepted:
+        packets = candidate.held
+        for other in self._candidates:
+            if other is not candidate:
                 self._release(other)
-        self._rivals = []
+        self._candidates = []
         self._offset, self._stuck = Offset(), Stuck()
 
-        head = rules.newest_step(rival, self._window)
+        head = rules.newest_step(candidate, self._window)
         jumped = self.head is not None and not 0 < head - self.head <= FAR
-        self._catching_up = jumped and rules.is_worth_waiting_for(rival, self.closed - head)
+        self._catching_up = jumped and rules.is_worth_waiting_for(candidate, self.closed - head)
         restart = jumped and not self._catching_up
         if restart or self.head is None:
-            self.closed = rules.last_closed_step(rival, self._size, self._window)
+            self.closed = rules.last_closed_step(candidate, self._size, self._window)
         self.head, self._heard = head, now
         self._drop([packet for packet in packets if packet.step <= self.closed])
         for packet in packets:
             if packet.step > max(head, self.closed):
                 self._hold(packet, now)
         kept = [packet for packet in packets if self.closed < packet.step <= head]
-        return Verdict(sorted(kept, key=lambda packet: packet.step), restart)
+        return Accepted(sorted(kept, key=lambda packet: packet.step), restart)
 
-    def _release(self, rival: Rival) -> None:
-        self._drop(rival.held)
-        rival.held, rival.sizes = [], Counter()
+    def _release(self, candidate: Candidate) -> None:
+        self._drop(candidate.held)
+        candidate.held, candidate.sizes = [], Counter()
 
     def _drop(self, packets: list[Packet]) -> None:
         for packet in packets:

@@ -13,7 +13,7 @@ _NEAR_STEPS, _NEAR_TIME = 5, 1e9  # a stamp within these steps or nanoseconds is
 _SAME_PACE = 2.5  # times; two gaps within this of each other are one rate, with a message lost
 _SMOOTHING = 8  # intervals
 _SLOW = 1.05  # periods between readings; at less, jitter and the rare missed step do no harm
-_WITNESSES = 3  # long intervals in a row that make a sensor slow, and not just interrupted
+_CONFIRMATIONS = 3  # long intervals in a row that make a sensor slow, and not just interrupted
 
 
 class Cadence:
@@ -42,13 +42,13 @@ class Cadence:
     @property
     def slow_now(self) -> float | None:
         """The seconds between the latest readings, if that is more than the period."""
-        long_enough = self._long_run >= _WITNESSES and self._run_time >= _NEAR_TIME
+        long_enough = self._long_run >= _CONFIRMATIONS and self._run_time >= _NEAR_TIME
         return self._run_time / self._long_run / 1e9 if long_enough else None
 
     @property
     def slow_overall(self) -> float | None:
         """Likewise for most of the run. Jitter alone makes at most half of the intervals long."""
-        mostly = self._long >= _WITNESSES and 3 * self._long > 2 * self._intervals
+        mostly = self._long >= _CONFIRMATIONS and 3 * self._long > 2 * self._intervals
         return self._long_time / self._long / 1e9 if mostly else None
 
     def take(self, stamp: int, arrival: int | None) -> str:

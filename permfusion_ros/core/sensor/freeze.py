@@ -38,7 +38,7 @@ class Freeze:
             self._equal[field] += harmless + (value == last)
         self._last, self.repeats, self.frozen, self.unexpected = values, 0, False, None
 
-    def judge(self, refuted: bool) -> bool:
+    def test(self, refuted: bool) -> bool:
         """Whether the latest reading, a repeat, is frozen."""
         if self.unexpected and not self.frozen and self._last != self._at_rest:
             chance = math.prod((equal + 1) / (self._readings + 2) for equal in self._equal)

@@ -14,15 +14,15 @@ from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.scatter import Scatter, is_dead_reckoning
 from permfusion_ros.core.rig.sensors import Sensor
 from permfusion_ros.core.sensor.cadence import Cadence
-from permfusion_ros.core.sensor.claims import Claims
 from permfusion_ros.core.sensor.stamp_watch import StampWatch
+from permfusion_ros.core.sensor.stated_variance import StatedVariance
 from permfusion_ros.core.sensor.wrap_watch import WrapWatch
 
 _RECENT = 3 * 10**9  # ns for which an event is an alert, so that slow diagnostics show it
 _SOME_INVALID = 0.01  # of the readings; a stray NaN is not worth a warning
 _BLURRED = 2.0  # times a reading's variance, added by its distance from the step's time
 _OFF_STEP = 0.1  # periods; likewise where the model cannot tell what that distance adds
-_WITNESSES = 20  # estimates sent, before anything is said of their course
+_CONFIRMATIONS = 20  # estimates sent, before anything is said of their course
 
 
 class SensorHealth:
@@ -41,7 +41,7 @@ class SensorHealth:
         self._cadence, self._counts = cadence, counts
         timeout = timeout or DEFAULT_TIMEOUT * model.period
         self.stamps = StampWatch(name, timeout, "raise the centre's timeout above that")
-        self.claims = Claims(name, sensor.R.diagonal().tolist(), source)
+        self.stated_variance = StatedVariance(name, sensor.R.diagonal().tolist(), source)
         spread = model.steady.S[model.all_sensors.index(sensor)]
         self.wraps = WrapWatch(
             name,
@@ -65,11 +65,11 @@ class SensorHealth:
         self._counts[cause] += 1
         self._events[cause] = self._stamp
 
-    def note_jump(self, pardoned: int) -> None:
+    def note_jump(self, reclassified: int) -> None:
         """The filter starts again at a new place, so that so many refuted readings were right."""
-        self._counts.update(refuted=-pardoned, unsettled=pardoned)
+        self._counts.update(refuted=-reclassified, unsettled=reclassified)
         self._events.pop("refuted", None)
-        if self._counts["sent"] >= _WITNESSES:  # before that, it was the start that was wrong
+        if self._counts["sent"] >= _CONFIRMATIONS:  # before that, it was the start that was wrong
             self._counts["jumps"] += 1
             self._events["jumps"] = self._stamp
 
@@ -123,7 +123,7 @@ class SensorHealth:
     def _event(self, kind: str) -> str:
         name, count = self._name, self._counts[kind]
         if kind == "disowned":
-            return self.claims.sentence()
+            return self.stated_variance.sentence()
         if kind == "jumps":
             return (
                 f"the readings of {name} jumped {count} time(s) to a new place and stayed, so its "
@@ -147,7 +147,7 @@ class SensorHealth:
 
     def _off_step(self) -> str | None:
         sent = self._counts["sent"]
-        if sent < _WITNESSES:
+        if sent < _CONFIRMATIONS:
             return None
         if self._offset > _OFF_STEP * sent:
             return (

@@ -14,8 +14,8 @@ from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.sensors import Sensor
 from permfusion_ros.core.sensor.cadence import Cadence
-from permfusion_ros.core.sensor.critic import Critic
 from permfusion_ros.core.sensor.flow import DIGITS
+from permfusion_ros.core.sensor.gate import ReadingGate
 from permfusion_ros.core.sensor.health import SensorHealth
 from permfusion_ros.core.sensor.local_filter import LocalFilter
 
@@ -36,9 +36,9 @@ class SensorFilter:
         self._sensor = sensor
         self._delay = round(sensor.input.delay * 1e9) if sensor.input else 0
         self._filter = LocalFilter(model, sensor)
-        self._critic = Critic(model, sensor, self._filter.unknown)
+        self._gate = ReadingGate(model, sensor, self._filter.unknown)
         steady = model.steady.P[model.all_sensors.index(sensor)]
-        looks_back = self._critic.follower.is_better_looking_back(steady)
+        looks_back = self._gate.timed.is_better_looking_back(steady)
         self._cadence = Cadence(model.period, self.counts, looks_back)
         self._health = SensorHealth(model, sensor, timeout, self._cadence, self.counts)
 
@@ -60,7 +60,7 @@ class SensorFilter:
         self.counts["resets"] += 1
         self._cadence.reset()
         self._filter.reset()
-        self._critic.reset()
+        self._gate.reset()
 
     def read(
         self,
@@ -106,7 +106,7 @@ class SensorFilter:
             health.leave_out("not_finite")
             return False
         stated = None if variances is None else list(variances)
-        if health.claims.disown(stated, values):
+        if health.stated_variance.disown(stated, values):
             health.leave_out("disowned")
             return False
         kind = self._cadence.take(stamp, arrival)
@@ -114,33 +114,33 @@ class SensorFilter:
             return False
         if kind == "start":
             self._filter.reset()
-            self._critic.reset()
+            self._gate.reset()
         health.wraps.note(values)
-        self._critic.freeze.note(stamp, values)
+        self._gate.freeze.note(stamp, values)
         return True
 
     def _step(self, step: int, offset: float, values: Array) -> Array | None:
         """Judge a reading and, if it passes, make it the step's."""
-        timed = self._critic.follower.flow.divisible
-        verdict, trial, pardoned = self._critic.judge(step, round(offset, DIGITS) * timed, values)
-        if not self._critic.freeze.repeats:
-            self._health.note_innovation(step, trial.white)
-        if verdict in ("refuted", "frozen"):
-            self._health.leave_out(verdict)
+        timed = self._gate.timed.flow.divisible
+        outcome, update, reclassified = self._gate.test(step, round(offset, DIGITS) * timed, values)
+        if not self._gate.freeze.repeats:
+            self._health.note_innovation(step, update.white)
+        if outcome in ("refuted", "frozen"):
+            self._health.leave_out(outcome)
             return None
 
         missed, self._cadence.step = step - self._cadence.step - 1, step
         if missed:
             self.counts["missed_steps"] += missed
-        if verdict == "jumped":
-            self._health.note_jump(pardoned)
-            estimate = self._filter.resume(trial.state, trial.belief.P)
+        if outcome == "jumped":
+            self._health.note_jump(reclassified)
+            estimate = self._filter.resume(update.state, update.estimate.P)
         else:
             for _ in range(missed):
                 self._filter.step(None)
-            estimate = self._filter.step(trial.on_step, best=trial.state)
+            estimate = self._filter.step(update.on_step, best=update.state)
         if estimate is None:
             self.counts["unsettled"] += 1
         else:
-            self._health.note_sent(trial.blur, 0.0 if timed else offset)
+            self._health.note_sent(update.blur, 0.0 if timed else offset)
         return estimate

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from permfusion_ros.core.rig.grid import LONGEST_DELAY, counts_from_boot
 
-_WITNESSES = 3  # readings
+_CONFIRMATIONS = 3  # readings
 _LASTING = 2 * 10**9  # ns; a backlog or a coarse clock is over sooner
 _STUCK_READINGS = 100  # with no time of arrival; more than one scan of beacons gives
 
@@ -40,7 +40,7 @@ class StampWatch:
             self._suspicion, self._run, self._since, self.fault = suspicion, 0, arrival or 0, ""
         if suspicion and arrival is not None and not self._repeats:
             self._run += 1
-            if self._run >= _WITNESSES and arrival - self._since >= _LASTING:
+            if self._run >= _CONFIRMATIONS and arrival - self._since >= _LASTING:
                 self._report(suspicion, stamp, arrival - stamp)
 
     def alerts(self) -> dict[str, str]:
@@ -50,7 +50,7 @@ class StampWatch:
     def _is_stuck(self, arrival: int | None) -> bool:
         if arrival is None:
             return self._repeats >= _STUCK_READINGS
-        return self._repeats >= _WITNESSES and arrival - self._first_arrival >= _LASTING
+        return self._repeats >= _CONFIRMATIONS and arrival - self._first_arrival >= _LASTING
 
     def _suspect(self, stamp: int, arrival: int) -> str:
         lag = arrival - stamp

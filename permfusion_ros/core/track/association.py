@@ -24,11 +24,11 @@ from permfusion_ros.core.track.mixture import Mixture
 
 MARGIN = 20.0  # log odds at which a pair is ruled out
 _SURE = 0.999  # where namings are too many to list, a pair this probable is taken as known
-_MOST_BRANCHES = 50_000  # histories times namings; above 8!, so that small rigs are always exact
+_MOST_BRANCHES = 50_000  # hypotheses times namings; above 8!, so that small rigs are always exact
 _MOST_NAMINGS = 2_000  # in a large rig
 _MOST_SETS = 70  # of senders; each costs a factorisation
-_MOST_HISTORIES = 128  # above 5!
-_MOST_ENTRIES = 1_000_000  # in all the histories' covariances
+_MOST_HYPOTHESES = 128  # above 5!
+_MOST_ENTRIES = 1_000_000  # in all the hypotheses' covariances
 _ORDERS_SHOWN = 10
 
 
@@ -75,11 +75,11 @@ class Association:
         mixture: Mixture,
         step: Step,
         prior: OrderPrior | PlacePrior,
-        twins: IdenticalSensors,
+        alike: IdenticalSensors,
         free: Array | None = None,
     ) -> None:
         estimates, count, evidence, conditions, *_ = step
-        self._twins = twins
+        self._alike = alike
         self._mixture = mixture
         self._estimates = estimates
         self._evidence = evidence
@@ -102,8 +102,8 @@ class Association:
             if settled.all():
                 self._settle(settled, allowed)
                 break
-            if self._twins.may_settle(allowed, self._free):
-                self._settle_twins()
+            if self._alike.may_settle(allowed, self._free):
+                self._settle_alike()
                 break
             columns = list_assignments(
                 allowed[~settled], _MOST_NAMINGS if large else _MOST_BRANCHES
@@ -124,12 +124,12 @@ class Association:
 
     def _costs(self) -> Array:
         """The negative log likelihood of each open packet for each free sensor."""
-        costs, log_weights = self._costs_by_history()
+        costs, log_weights = self._costs_by_component()
         if len(costs) == 1:
             return costs[0]
         return -np.logaddexp.reduce(log_weights[:, None, None] - costs, axis=0)
 
-    def _costs_by_history(self) -> tuple[Array, Array]:
+    def _costs_by_component(self) -> tuple[Array, Array]:
         """`_costs` on each of the mixture's components, and their log weights."""
         mixture = self._mixture
         distances, log_dets = mixture.distances(
@@ -139,9 +139,9 @@ class Association:
         costs -= self._evidence[self._open[:, None], self._free]
         return costs, np.log(mixture.weights(self._temper) + 1e-300)
 
-    def _settle_twins(self) -> None:
-        """Only twins are left to choose from, so the best naming stands for all that swap them."""
-        _, columns = best_assignment(*self._costs_by_history())
+    def _settle_alike(self) -> None:
+        """Only identical sensors are left, so the best naming stands for all that swap them."""
+        _, columns = best_assignment(*self._costs_by_component())
         pairs = columns[:, None] == np.arange(len(self._free))
         self._settle(np.ones(len(columns), dtype=bool), pairs)
 
@@ -179,7 +179,7 @@ class Association:
         )
 
         size = mixture.mean.shape[1]
-        if len(hypotheses.kept) <= max(1, min(_MOST_HISTORIES, _MOST_ENTRIES // size**2)):
+        if len(hypotheses.kept) <= max(1, min(_MOST_HYPOTHESES, _MOST_ENTRIES // size**2)):
             mixture = hypotheses.merged(size)
             state, covariance = mixture.moments(naming.weights, n)
             loose = self._open[:0]

@@ -69,10 +69,10 @@ class CachedStep:
     `means` has a row for each of `all_sensors` and then x. `noise` is as for `Mixture`.
     """
 
-    def __init__(self, model: Model, noise: Array, twins: IdenticalSensors) -> None:
+    def __init__(self, model: Model, noise: Array, alike: IdenticalSensors) -> None:
         steady, A, n = model.steady, model.A, len(model.states)
         F, KC = steady.F, steady.KC
-        self._model, self._noise, self._twins = model, noise, twins
+        self._model, self._noise, self._alike = model, noise, alike
         self._n, self._size, self._anonymous = n, len(F), len(model.sensors)
         self._move = quickest(
             sparse.bmat([[sparse_blocks(F), (KC @ A).reshape(-1, n)], [None, A]], format="csr")
@@ -202,7 +202,7 @@ class CachedStep:
     def _name(
         self, packets: Array, means: Array, covariance: Array, missed: bytes, temper: float
     ) -> Array | None:
-        """Each packet's sender, if `Association` would have no rival naming to weigh."""
+        """Each packet's sender, if `Association` would have no other naming to weigh."""
         stack, namers = self._stack(missed), self._namers_for(covariance, missed)
         costs = self._distances(packets, means, namers)[: self._anonymous]
         costs += temper * (
@@ -216,7 +216,7 @@ class CachedStep:
         allowed = plausible_pairs(costs.T, margin)
         if np.count_nonzero(allowed) == count:
             return allowed.argmax(axis=1)
-        if self._twins.may_settle(allowed, np.arange(self._anonymous)):
+        if self._alike.may_settle(allowed, np.arange(self._anonymous)):
             return linear_sum_assignment(costs.T)[1]
         return None
 

@@ -78,17 +78,17 @@ class InnovationGate:
         if (fit.strayed & near & (fit.nis > gates / 2)).any():
             # Rounding, another gain or a wrong name, and no reading's doing.
             return whole if whole and whole.outcome.chi_square <= allowance else None
-        outvoted = 2 * (out & ~banned).sum() > (~banned).sum()
-        rival = self._after_jump(mixture, step, banned, fit) if outvoted else None
-        if rival and (refusals >= self._patience or (out & ~banned).sum() >= _MANY):
-            if rival.chi_square <= self._nis.alarm * step.level:
-                return Gated(rival, banned, alarmed=True, jumped=True)
+        most_out = 2 * (out & ~banned).sum() > (~banned).sum()
+        jumped = self._after_jump(mixture, step, banned, fit) if most_out else None
+        if jumped and (refusals >= self._patience or (out & ~banned).sum() >= _MANY):
+            if jumped.chi_square <= self._nis.alarm * step.level:
+                return Gated(jumped, banned, alarmed=True, jumped=True)
             if refusals >= self._patience or (fit.strayed & out).sum() >= _MANY:
                 return None
-        outcome, self.refusals = self.fuse(mixture, step, out, fit), refusals * outvoted
-        if rival:  # the covariance covers the jump
-            gap = rival.state - outcome.state
-            outcome = outcome._replace(covariance=rival.covariance + np.outer(gap, gap))
+        outcome, self.refusals = self.fuse(mixture, step, out, fit), refusals * most_out
+        if jumped:  # the covariance covers the jump
+            gap = jumped.state - outcome.state
+            outcome = outcome._replace(covariance=jumped.covariance + np.outer(gap, gap))
         doubted = (out & ~banned).any() and 2 * out.sum() >= len(out)
         gated = Gated(outcome, out, True, bool(doubted), strayed=bool((fit.strayed & out).any()))
         return gated if outcome.chi_square <= allowance else None
@@ -135,9 +135,9 @@ class InnovationGate:
         senders, sure = np.full(len(each), anonymous), np.ones(len(each), dtype=bool)
         best, senders[:count] = best_assignment(costs, mixture.log_weights)
         if count:
-            rivals = self._alike.kinds != self._alike.kinds[senders[:count], None]
+            others = self._alike.kinds != self._alike.kinds[senders[:count], None]
             costs = (costs - mixture.log_weights[:, None, None]).min(axis=0)
-            sure[:count] = ~(plausible_pairs(costs, _SURE) & rivals).any(axis=1)
+            sure[:count] = ~(plausible_pairs(costs, _SURE) & others).any(axis=1)
         return _Fit(senders, sure, nis[best, senders, each], strayed[best, senders, each])
 
     def _distances(self, mixture: Mixture, step: Step, fit: _Fit) -> Array:

@@ -66,7 +66,7 @@ class GeneralStep:
     @property
     def is_plain(self) -> bool:
         """Whether the mixture is one Kalman filter that holds every packet, as the model has it."""
-        if self.mixture is None or self._past is None or self.alarmed or self.noise.strained:
+        if self.mixture is None or self._past is None or self.alarmed or self.noise.has_extra:
             return False
         return len(self.mixture.mean) == 1 and not len(self._past.loose)
 
@@ -81,7 +81,7 @@ class GeneralStep:
     def predicted(self, elapsed: int) -> Mixture | None:
         """The mixture `elapsed` steps on; None if it would say nothing."""
         mixture = self.mixture
-        if mixture is None or elapsed > LONGEST_GAP or self.noise.broken:
+        if mixture is None or elapsed > LONGEST_GAP or self.noise.is_excessive:
             return None
         for _ in range(elapsed):
             mixture = mixture.predicted()
@@ -120,7 +120,7 @@ class GeneralStep:
         self.mixture, self._past = outcome.mixture, _Past(estimates, owners, outcome.loose)
         self.is_new = fresh or gated.jumped
         self.alarmed = gated.alarmed
-        degraded = refuted or gated.strayed or self.noise.strained
+        degraded = refuted or gated.strayed or self.noise.has_extra
         result = Result(*outcome[:2], self._model.names, outcome.naming, misfit, degraded)
         if self.alarmed:
             self._report(result, gated, estimates)

@@ -1,4 +1,4 @@
-"""The exact posterior over a list of namings, each tried on every rival history."""
+"""The exact posterior over a list of namings, each tried on every association hypothesis."""
 
 from __future__ import annotations
 
@@ -75,7 +75,7 @@ class AssociationHypotheses:
     def merged(self, size: int) -> Mixture:
         """One component for each kept naming, over the first `size` entries of the stack.
 
-        Histories that agree on this step's names are merged, so old doubts cannot crowd out new.
+        Hypotheses that agree on this step's names are merged, so old doubts cannot crowd out new.
         """
         new, merged = copy(self._mixture), {}
         for namings, gaps, P in self._updated(size):

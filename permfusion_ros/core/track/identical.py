@@ -22,7 +22,7 @@ _ORDERS_CACHED = 64
 class IdenticalSensors:
     """Identical sensors have the same C and R, and the prior is the same when they swap places.
 
-    Every way to share a set of twins' names among their packets is then as likely as any other,
+    Every way to share their names among their packets is then as likely as any other,
     and gives the same state. So `track` follows one, and `spread` gives the others their share.
     """
 
@@ -39,7 +39,7 @@ class IdenticalSensors:
             self.refresh()
 
     def refresh(self) -> bool:
-        """Follow the prior in use, and tell whether that has changed who is a twin."""
+        """Follow the prior in use, and tell whether that has changed who is identical."""
         if self._version == self._prior.version:
             return False
         self._version = self._prior.version
@@ -54,8 +54,8 @@ class IdenticalSensors:
     def may_settle(self, allowed: Array, sensors: Array) -> bool:
         """Whether the best naming within a mask, packets by `sensors`, can stand for all in it.
 
-        Each packet must have a choice among twins only. Where any packet can follow any other, it
-        also matters which twin is missing, so none may be.
+        Each packet must have a choice among identical sensors only. Where any packet can follow
+        any other, it also matters which of them is missing, so none may be.
         """
         if not self.exist:
             return False
@@ -66,7 +66,7 @@ class IdenticalSensors:
         return bool(len(allowed) == len(sensors) or linked.all())
 
     def spread(self, naming: Naming) -> Naming:
-        """Share each order's probability with those that only swap twins."""
+        """Share each order's probability with those that only swap identical sensors."""
         if not self.exist or not naming.orders.size:
             return naming
         if isinstance(self._prior, PlacePrior):
@@ -78,13 +78,13 @@ class IdenticalSensors:
             kept, even = self._even(count, int(groups[0]))
         else:
             kept, even = self._weighted(count, groups, naming.weights)
-        choice = 0  # the first of its equals, as no name is likelier than its twin's
+        choice = 0  # the first of its equals, as no name is likelier than the others'
         if len(rows) > 1:
             choice = int((self._groups(count)[kept] == groups[naming.choice]).argmax())
         return Naming(even.orders, even.weights, choice, np.array(even.pairs))
 
     def _group(self, kinds: Array) -> None:
-        self.kinds = kinds  # for each anonymous sensor, the first of its twins
+        self.kinds = kinds  # for each anonymous sensor, the first like it
         self._sizes = np.bincount(kinds, minlength=len(kinds))
         self.exist = bool(self._sizes.max() > 1)
         self.are_all = self.exist and not kinds.any()
@@ -107,7 +107,7 @@ class IdenticalSensors:
         return bool(np.allclose(table, swapped, rtol=_SAME_PRIOR, atol=0))
 
     def _group_orders(self, count: int) -> Array:
-        """For each row of `all_orders`, a number that it shares with those that swap its twins."""
+        """For each row of `all_orders`, a number shared by those that swap identical sensors."""
         sensors = len(self.kinds)
         codes = self.kinds[all_orders(sensors, count)] @ sensors ** np.arange(count)
         return np.unique(codes, return_inverse=True)[1]

@@ -61,7 +61,7 @@ class Links:
         self._rounding = float(np.mean(model.resolution**2 / 12 / model.steady.scale))
 
     def tell_apart(self, kinds: Array) -> bool:
-        """Whether an exact test would refute any wrong name, other than a twin's of one kind."""
+        """Whether an exact test would refute any wrong name, other than an identical sensor's."""
         first, sizes = np.unique(kinds, return_counts=True)
         unit = self._normals[first] * self._units
         projectors = (unit.swapaxes(1, 2) @ unit).reshape(len(unit), -1)

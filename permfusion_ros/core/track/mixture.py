@@ -1,4 +1,4 @@
-"""A Kalman filter on the plant's state and the sensors' estimates, for a few rival histories."""
+"""A Kalman filter on the plant's state and the sensors' estimates, for each association."""
 
 from __future__ import annotations
 

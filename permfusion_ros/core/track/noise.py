@@ -13,7 +13,7 @@ from permfusion_ros.core.track.links import Links
 LEVEL_STEPS = 19  # the level is as steady as a plain mean over so many
 _WEIGHT = 2 / (LEVEL_STEPS + 1)
 _MOST_STEP = 10.0  # times the level: what one step can count for
-_MOST_SLACK = 1e-2  # of a typical local variance; with more, history would do harm
+_MOST_EXTRA = 1e-2  # of a typical local variance; with more, history would do harm
 _PINNABLE = 0.02  # packet noise over reading noise
 
 
@@ -21,7 +21,7 @@ class NoiseEstimate:
     """Keeps two measures of misfit.
 
     `level` is the usual chi-square for each degree of freedom: real noise is seldom as modelled.
-    A sensor's *slack* is noise that the model does not declare, such as rounding or a gain that
+    A sensor's *extra noise* is what the model does not declare, such as rounding or a gain that
     is a little off. It shows in the directions that the sensor's gain cannot reach.
     """
 
@@ -50,17 +50,17 @@ class NoiseEstimate:
     def reset(self) -> None:
         """Take the model at its word again."""
         self.level = 1.0
-        self._slack = np.zeros(len(self._sensitivity))
+        self._extra = np.zeros(len(self._sensitivity))
 
     @property
-    def strained(self) -> bool:
-        """Whether some sensor has slack."""
-        return bool(self._slack.any())
+    def has_extra(self) -> bool:
+        """Whether some sensor has extra noise."""
+        return bool(self._extra.any())
 
     @property
-    def broken(self) -> bool:
+    def is_excessive(self) -> bool:
         """Whether some sensor's packets say too little about its next ones for history to help."""
-        return bool(self._slack.max() > _MOST_SLACK)
+        return bool(self._extra.max() > _MOST_EXTRA)
 
     @property
     def temper(self) -> float:
@@ -72,16 +72,16 @@ class NoiseEstimate:
         return bool(np.abs(estimates).max() < self._largest_plain)
 
     def doubts(self, misfit: float) -> bool:
-        """Whether a step with this misfit is worth searching for slack."""
-        return max(misfit, 2 * self.level) > GREAT_MISFIT or self.strained
+        """Whether a step with this misfit is worth searching for extra noise."""
+        return max(misfit, 2 * self.level) > GREAT_MISFIT or self.has_extra
 
     def conditions(self, estimates: Array, history: bool) -> Conditions:
         """The conditions for a step, with its history or alone."""
         temper = self.temper
         arithmetic = (2e-15 * np.abs(estimates).max(initial=0.0)) ** 2
-        if arithmetic < self._declared.min() / 10 and not (history and self.strained):
+        if arithmetic < self._declared.min() / 10 and not (history and self.has_extra):
             return Conditions(self.plain.noise, self.plain.pin, temper)
-        noise = self.plain.noise + arithmetic + history * self._slack[:, None] * self._scale
+        noise = self.plain.noise + arithmetic + history * self._extra[:, None] * self._scale
         return self._conditions(noise, temper)
 
     def note_misfit(self, misfit: float) -> None:
@@ -91,25 +91,25 @@ class NoiseEstimate:
         self.level += (misfit - self.level) * _WEIGHT
 
     def note_links(self, sensors: Array, earlier: Array, later: Array, doubtful: Array) -> None:
-        """Measure slack from these sensors' packets in two steps running.
+        """Measure extra noise from these sensors' packets in two steps running.
 
         A large miss is ignored where the pair is `doubtful`.
         """
         found = self._links.noise(sensors, earlier, later)
-        credible = ~doubtful | (found < _MOST_SLACK / 100)
+        credible = ~doubtful | (found < _MOST_EXTRA / 100)
         sensors, found = sensors[credible], found[credible]
         expected = self.conditions(later, history=False).noise[0] / self._scale
-        slack = np.maximum(np.minimum(3 * found, 2 * _MOST_SLACK), 0.9 * self._slack[sensors])
+        extra = np.maximum(np.minimum(3 * found, 2 * _MOST_EXTRA), 0.9 * self._extra[sensors])
         # Fading slowly rides out lucky steps, but a packet that fits exactly ends the matter.
-        exact = found < np.minimum(expected.mean(), 1e-6 * slack)
+        exact = found < np.minimum(expected.mean(), 1e-6 * extra)
         suspect = (found > expected.max() + self._rounding) | (
-            self._slack[sensors] > expected.mean()
+            self._extra[sensors] > expected.mean()
         )
-        self._slack[sensors] = np.where(suspect & ~exact, slack, 0.0)
+        self._extra[sensors] = np.where(suspect & ~exact, extra, 0.0)
 
     def note_absence(self, absent: Array) -> None:
-        """Slack that cannot be measured fades, so that a dead sensor does not keep it."""
-        self._slack[absent] *= 0.9 * (self._slack[absent] > 1e-9)
+        """Extra noise that cannot be measured fades, so that a dead sensor does not keep it."""
+        self._extra[absent] *= 0.9 * (self._extra[absent] > 1e-9)
 
     def _conditions(self, noise: Array, temper: float) -> Conditions:
         return Conditions(noise, (self._sensitivity * noise).sum(axis=1) < _PINNABLE, temper)

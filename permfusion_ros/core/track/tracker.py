@@ -14,7 +14,7 @@ from permfusion_ros.core.track.faults.monitor import FaultMonitor, has_fault_fil
 from permfusion_ros.core.track.general_step import GeneralStep
 from permfusion_ros.core.track.identical import IdenticalSensors
 from permfusion_ros.core.track.links import Links
-from permfusion_ros.core.track.residual_test import ResidualTest
+from permfusion_ros.core.track.residuals import ResidualTest
 from permfusion_ros.core.track.steady_step import SteadyStep
 
 _LONGEST_DOUBT = 200  # steps for which a history is kept that no exact test can refute
@@ -73,10 +73,10 @@ class Tracker:
 
     def surprises(self, packets: Array, elapsed: int) -> Array | None:
         """Packets by sensors: 1 or more where history all but rules the pair out."""
-        running, liars = self._faults and self._faults.running, self._test.excluded
+        running, faulty = self._faults and self._faults.running, self._test.excluded
         if running:
             self._general.resume(running.mixture())
-            liars = running.faulty > 0.5
+            faulty = running.faulty > 0.5
         try:
             distances = self._distances(packets, elapsed)
         except np.linalg.LinAlgError:
@@ -85,9 +85,9 @@ class Tracker:
             return None
         sensors = len(self._model.sensors)
         surprises = distances[:sensors].T / (10 * _GATE * max(1.0, self._noise.level))
-        if self._holder is self._general:  # from a sensor that lies, nothing is a surprise
-            liars = liars[:sensors]
-            surprises[:, liars] = 1 - 1 / (1 + np.log1p(surprises[:, liars]))
+        if self._holder is self._general:  # from a faulty sensor, nothing is a surprise
+            faulty = faulty[:sensors]
+            surprises[:, faulty] = 1 - 1 / (1 + np.log1p(surprises[:, faulty]))
         return surprises
 
     def _reset_plain(self) -> None:
@@ -105,23 +105,23 @@ class Tracker:
             if (result := faults.run([step])) is not None:
                 faults.note(step, result.naming)
                 noise.note_misfit(result.misfit)
-                result.degraded |= noise.strained
+                result.degraded |= noise.has_extra
                 if faults.running is None:
                     general.resume(running.mixture())
                     self._test.reset(general.is_exact, running.has_lasting_errors)
                 return result
             self._reset_plain()
-        # A liar raises the plain filter's level of misfit, so the fault filter's measure counts.
+        # A fault raises the plain filter's mean NIS, so the fault filter's measure of it counts.
         result, drifts = self._plain_step(estimates, count, elapsed, faults.level)
         sudden = faults.note(step, result.naming) or (self._holder is general and general.alarmed)
-        if not (drifts or sudden) or noise.broken:
+        if not (drifts or sudden) or noise.is_excessive:
             return result
         variances = noise.conditions(result.state, history=True).noise.max(axis=0)
-        if (judged := faults.open(not drifts, variances)) is None:
+        if (found := faults.open(not drifts, variances)) is None:
             return result
         self._holder, self._age, noise.level = general, 0, faults.level
-        judged.degraded |= noise.strained
-        return judged
+        found.degraded |= noise.has_extra
+        return found
 
     def _plain_step(
         self, estimates: Array, count: int, elapsed: int, usual: float

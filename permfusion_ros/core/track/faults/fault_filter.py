@@ -24,7 +24,7 @@ from permfusion_ros.core.track.faults.prediction import Prediction
 from permfusion_ros.core.track.faults.repeats import Repeats
 from permfusion_ros.core.track.faults.update import OUTLIER, PLAIN, REPEAT, STRAY, Update
 from permfusion_ros.core.track.mixture import Mixture
-from permfusion_ros.core.track.residual_test import LASTING_ERROR
+from permfusion_ros.core.track.residuals import LASTING_ERROR
 
 _ROOM = 32  # hypotheses, where a packet's values show its sender; else twice as many
 _JITTER = 1e-6  # of a typical local variance, on each packet
@@ -182,11 +182,11 @@ class FaultFilter:
         chances = weights @ (sent & wrong[:, None]).any(axis=2)
         left_out = tuple([self._names[senders[row]] for row in np.flatnonzero(chances > _SURE)])
         # Some sender is off, or would be if it were the one that has drifted.
-        rivals = np.flatnonzero(weights @ (wrong | (offsets > limit)) > (1 - _SURE) / 2)
+        suspects = np.flatnonzero(weights @ (wrong | (offsets > limit)) > (1 - _SURE) / 2)
         undecided = weights @ wrong.any(axis=1) > 0.5 and self.faulty.max() <= _SURE
-        if left_out or len(rivals) < 2 or not undecided:
+        if left_out or len(suspects) < 2 or not undecided:
             return left_out, ()
-        return (), tuple([self._names[sensor] for sensor in rivals])
+        return (), tuple([self._names[sensor] for sensor in suspects])
 
 
 def _naming(orders: Array, weights: Array) -> Naming:

@@ -16,7 +16,7 @@ _NAMED = 0.1  # the doubt from which names show no silence
 _BY_COUNT = 2  # times the patience, where names are in doubt and only the count shows a silence
 
 
-class Attendance:
+class Silence:
     """Says how many packets a step should wait for, and whether for the reference.
 
     To stop waiting too soon costs the first packet that returns, so it takes good evidence, and

@@ -13,10 +13,10 @@ from permfusion_ros.core.rig.sensors import Input
 _MUCH_WORSE = 3.0**2  # in variance: a reading fused as nine times better than it is misleads
 _MEMORY = 32  # readings; odometry's variance grows more slowly than this, and disowns nothing
 _UNKNOWN = 999.0  # drivers write 1e3, 9999 or 1e6 for a variance that they do not know
-_WITNESSES = 9  # second differences of the readings, whose median tells their real noise
+_CONFIRMATIONS = 9  # second differences of the readings, whose median tells their real noise
 
 
-class Claims:
+class StatedVariance:
     """Many drivers state a placeholder or a cautious constant, which the model's `std` overrules.
 
     So a variance much worse than the model's disowns a reading only where it is also much worse
@@ -28,7 +28,7 @@ class Claims:
         self._name = name
         self._own = list(variances)
         is_fix = source is not None and source.type.endswith("/NavSatFix")
-        self._fields = [_Claim(own, is_fix) for own in self._own]
+        self._fields = [_Field(own, is_fix) for own in self._own]
         self._worst = (0.0, 0.0)  # the last disowned variance, and the model's beside it
 
     def disown(self, stated: Sequence[float] | None, values: Sequence[float] | None) -> bool:
@@ -53,7 +53,7 @@ class Claims:
         )
 
 
-class _Claim:
+class _Field:
     """One value of the readings.
 
     A poor satellite fix wanders smoothly, so a receiver is taken at its word and held to its best.
@@ -68,7 +68,7 @@ class _Claim:
         self._borne_out = False
         self._unstated = 0  # readings with no variance
         self._values: deque[float] = deque(maxlen=2)  # of the latest run of poor ones
-        self._squares: deque[float] = deque(maxlen=_WITNESSES)
+        self._squares: deque[float] = deque(maxlen=_CONFIRMATIONS)
 
     def disowns(self, variance: float, value: float | None) -> bool:
         if variance <= self._poor:
@@ -88,7 +88,7 @@ class _Claim:
             elif self._borne_out or noise > variance / _MUCH_WORSE:
                 self._borne_out = True
                 return True
-        lost = variance >= _UNKNOWN and self._unstated > _WITNESSES
+        lost = variance >= _UNKNOWN and self._unstated > _CONFIRMATIONS
         if lost or variance > _MUCH_WORSE * max(self._usual, self._harmless):
             return True
         self._get_used_to(variance)
@@ -106,6 +106,6 @@ class _Claim:
             rough = self._values[0] - 2 * self._values[1] + value
             self._squares.append(rough * rough / 6)
         self._values.append(value)
-        if len(self._squares) < _WITNESSES:
+        if len(self._squares) < _CONFIRMATIONS:
             return None
         return statistics.median(self._squares) / median_square(1)

@@ -4,19 +4,19 @@ import numpy as np
 import pytest
 
 from permfusion_ros.core.rig.sensors import Input
-from permfusion_ros.core.sensor.claims import Claims
+from permfusion_ros.core.sensor.stated_variance import StatedVariance
 
 OWN = 0.01**2
 FIX, ODOMETRY = "sensor_msgs/msg/NavSatFix", "nav_msgs/msg/Odometry"
 
 
 def disowned(kind, stated, noise=0.01):
-    claims = Claims("a", [OWN], Input("a", kind, ("x",)))
+    stated_variance = StatedVariance("a", [OWN], Input("a", kind, ("x",)))
     values = 0.4 * np.arange(len(stated)) + np.random.default_rng(0).normal(0, noise, len(stated))
     return [
         k
         for k, pair in enumerate(zip(stated, values, strict=True))
-        if claims.disown([pair[0]], [pair[1]])
+        if stated_variance.disown([pair[0]], [pair[1]])
     ]
 
 
