@@ -19,6 +19,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 def pytest_addoption(parser):
     parser.addoption("--no-ros", action="store_true", help="leave out the tests that need rclpy")
+    parser.addoption("--short-recordings", action="store_true", help="skip their long tests")
 
 
 def pytest_configure(config):
@@ -37,8 +38,11 @@ def pytest_ignore_collect(collection_path, config):
     return (config.getoption("--no-ros") and collection_path in NEED_ROS) or None
 
 
-def pytest_collection_modifyitems(items):
-    """The files that build and run ROS are the longest. Left for last, they would idle a core."""
+def pytest_collection_modifyitems(config, items):
+    for item in items if config.getoption("--short-recordings") else ():
+        if "recordings" in item.fixturenames and not item.get_closest_marker("short_recording"):
+            item.add_marker(pytest.mark.skip(reason="a long test of a recording"))
+    # The files that build and run ROS are the longest. Left for last, they would idle a core.
     items.sort(key=lambda item: item.path.parent not in NEED_ROS)
 
 

@@ -65,6 +65,7 @@ def test_a_bag_of_readings_gives_its_steps_and_no_more(bench, start, tmp_path):
     assert stamps(fused) == [step * 10**8 for step in range(1, 9)]
 
 
+@pytest.mark.short_recording
 def test_a_ros_1_bag_of_readings_plays_through_the_sensor_nodes(bench, start, recordings):
     fused = bench.listen(FusedEstimate, "fused")
     nodes = start(

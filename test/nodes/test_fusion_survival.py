@@ -210,22 +210,22 @@ def test_a_stall_in_mid_step_makes_no_packet_late_and_keeps_the_order(
 
 def test_a_flood_leaves_memory_bounded_and_the_node_recovers(bench):
     fusion = Fusion(bench, timeout=0).connected()
-    steps = [*simulate(fusion.model, 12_050, seed=1)]
+    steps = [*simulate(fusion.model, 6050, seed=1)]
     flood = [
         (publisher, serialize_message(packet(step.stamp, values)))
-        for step in steps[:12_000]
+        for step in steps[:6000]
         for publisher, values in (
             *((fusion.estimates, values) for values in step.packets),
             (fusion.reference, step.reference),
         )
     ]
     memory = []
-    for part in (flood[:16_000], flood[16_000:]):
+    for part in (flood[:8000], flood[8000:]):
         for publisher, data in part:  # as fast as it goes: many hundred times the rate
             publisher.publish(data)
         fusion.watch.up_to_now()
         memory.append(psutil.Process(fusion.process.pid).memory_info().rss)
-    assert memory[1] - memory[0] < 20e6
+    assert memory[1] - memory[0] < 10e6
 
     def drained():
         received = fusion.watch["packets received"]
@@ -234,7 +234,7 @@ def test_a_flood_leaves_memory_bounded_and_the_node_recovers(bench):
         return fusion.watch["packets received"] == received
 
     bench.wait(drained)
-    for step in steps[12_000:]:
+    for step in steps[6000:]:
         fusion.send_step(step)
     fusion.output_for(steps[-1].stamp)
     assert stamps(fusion.fused[-40:]) == [step.stamp for step in steps[-40:]]

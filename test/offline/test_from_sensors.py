@@ -160,6 +160,7 @@ def test_shuffling_keeps_the_times_and_hides_the_order():
     assert {order[2] for order in orders(timeout=0.07)} == {"pitch"}  # too late to swap
 
 
+@pytest.mark.short_recording
 def test_the_rover(recordings):
     bag = recordings / "rover" / "rover.bag"
     outcome = result("replay", "rover", bag, "--from-sensors", "--out", "fused.csv")
@@ -179,6 +180,7 @@ def test_the_rover(recordings):
     assert np.corrcoef(rates, np.interp(stamps, *np.transpose(imu)))[0, 1] > 0.995
 
 
+@pytest.mark.short_recording
 def test_the_turtlebots(recordings):
     replay = "replay", "turtlebots", recordings / "turtlebots"
     assert "use --from-sensors" in refusal(*replay)

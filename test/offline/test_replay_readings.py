@@ -173,7 +173,7 @@ def test_analyze_finds_twins_and_what_cannot_be_seen():
 @pytest.mark.parametrize(
     ("name", "error", "named"),
     [
-        ("plaza", 0.33, 0.995),
+        pytest.param("plaza", 0.33, 0.995, marks=pytest.mark.short_recording),
         ("labyrinth", 0.055, 0.99),
         ("mrclam", 0.115, 0.995),
         ("highway", 1.2, 0),

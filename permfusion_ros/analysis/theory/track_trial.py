@@ -18,6 +18,7 @@ from permfusion_ros.core.rig.model import Model
 from permfusion_ros.sim.simulation import simulate
 
 WARM_UP = 50  # steps
+MOST_STEPS = 4000
 NEGLIGIBLE_DOUBT = 1e-3
 DOUBTFUL_WORK = 1.5e8  # steps times the cube of the joint covariance's side: a few seconds
 FEWEST_DOUBTFUL = 8  # steps, for a standard error that means something
@@ -76,7 +77,7 @@ def _affordable(model: Model, loss: float) -> tuple[int, int]:
     while it weighs many orders. No clock is read, so that a seed always gives the same result.
     """
     sensors = len(model.sensors)
-    steps = min(1.2e10 / (len(model.steady.joint) + 120) ** 3, 4000)
+    steps = min(1.2e10 / (len(model.steady.joint) + 120) ** 3, MOST_STEPS)
     if model.reference is None:
         steps *= 1 - loss**sensors  # an empty step costs as much, and is not scored
     return max(int(steps), 4), min(4000 // min(sensors, MAX_ENUMERATED) ** 2, _doubtful(model))

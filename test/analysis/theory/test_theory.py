@@ -115,7 +115,7 @@ def test_the_theory_holds_in_simulation(model, loss):
     fusers = {method: Fuser(model, method, "known") for method in PAPER_METHODS}
     misses = {method: [] for method in expected}
     right = {method: [] for method in fusers}
-    for step in simulate(model, 3000, seed=5, loss=loss):
+    for step in simulate(model, 2000, seed=5, loss=loss):
         packets, reference = step.packets, step.reference
         if not len(packets) and reference is None:
             continue

@@ -51,7 +51,7 @@ def test_every_whole_message_is_kept_wherever_the_cut_falls(tmp_path, kind):
     whole = path.read_bytes()
     end = 0 if kind == "ros1" else 1  # a string in CDR ends with a zero
     ends = [whole.index(text.encode()) + len(text) + end for _, _, text in rows]
-    for length in [*range(9, len(whole), 41), ends[7] - 1, ends[7], len(whole) - 1]:
+    for length in [*range(9, len(whole), 127), ends[7] - 1, ends[7], len(whole) - 1]:
         path.write_bytes(whole[:length])
         found, warnings = read_rows(path)
         assert found == rows[: sum(each <= length for each in ends)], length

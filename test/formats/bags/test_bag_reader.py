@@ -50,6 +50,7 @@ FORMAT_COUNTS = {
 
 
 @pytest.mark.parametrize("name", FORMAT_COUNTS)
+@pytest.mark.short_recording
 def test_rosbag2s_own_test_bags(recordings, tmp_path, name):
     folder = shutil.copytree(recordings / "rosbag2_formats" / name, tmp_path / name)
     before = snapshot(folder)

@@ -62,6 +62,7 @@ def test_positions_alone_give_a_point_and_its_velocity(drafted, scores):
     assert not any(result["left_out"].values())
 
 
+@pytest.mark.short_recording
 def test_the_highway(recordings, drafted, scores):
     draft = drafted(recordings / "highway" / "bag")
     assert draft.measures == {

@@ -103,6 +103,7 @@ def test_text_from_the_bag_stays_text(init, tmp_path):
     assert topics == {"/yes", "/1e3", "/nobody", "/Nobody", "/my-imu/größe"}
 
 
+@pytest.mark.short_recording
 def test_the_rover(recordings, drafted):
     draft = drafted(recordings / "rover" / "rover.bag")
     assert draft.reads("/xsens/imu_data", "vyaw") == ("angular_velocity.z", -1)
@@ -112,6 +113,7 @@ def test_the_rover(recordings, drafted):
     assert set(draft.left_out) == {"/my_odometry2imu/imu_data"}
 
 
+@pytest.mark.short_recording
 def test_the_turtlebots(recordings, drafted):
     draft = drafted(recordings / "turtlebots")
     mocap = "/vrpn_client_node/turtlebot01_cap/pose"
