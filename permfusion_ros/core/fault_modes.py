@@ -27,7 +27,7 @@ class Rates(NamedTuple):
     """How often a kind of sender changes its mode."""
 
     shift: float = 0.001
-    long_shift: float = 0.001  # one that makes the value larger
+    long_shift: float = 0.001  # where the value is larger than expected by `LONG` deviations
     abrupt_drift: float = 0.001
     small_drift: float = 0.03  # of the least size, which is ordinary and no alarm
     small_drift_end: float = 0.01
@@ -44,6 +44,7 @@ RANGE_RATES = SIGHTING_RATES._replace(long_shift=0.03)  # a blocked path only ev
 LONE_RATE_RATES = SIGHTING_RATES._replace(abrupt_drift=0.0, small_drift=0.0, wild=0.0)
 TRUSTED_RATES = Rates(*[0.0] * len(Rates._fields))
 
+LONG = 2.0
 OUTLIERS = 0.01, 0.3  # the share at first and at least; the most that is learned
 MANOEUVRES = 0.01, 0.5  # likewise, of a rate sensor's readings
 MANOEUVRE_SIZE = 5.0  # times the rate's noise in a second; larger ones are rarer, by their square

@@ -6,6 +6,7 @@ import math
 
 from permfusion_ros.core import fault_modes
 from permfusion_ros.core.readings.mixture.channels import Roster
+from permfusion_ros.core.readings.mixture.monitor import SerialCorrelation
 from permfusion_ros.core.readings.mixture.single import Outcome
 from permfusion_ros.core.readings.models.measurement import Measurement
 from permfusion_ros.core.readings.reading import Entry
@@ -26,7 +27,8 @@ class FeedStatistics:
         self._most_outliers = _MOST_DETECTOR_CLUTTER if detector else fault_modes.OUTLIERS[1]
         self._outliers = self._manoeuvres = self._distance = 0.0
         self._count = self._distances = 0
-        self.faulty = self.drifting = 0.0  # the shares of the time
+        self.correlation = SerialCorrelation()
+        self._faulty = self._drifting = 0.0  # the shares of the time
 
     @property
     def outliers(self) -> float:
@@ -37,6 +39,16 @@ class FeedStatistics:
     def manoeuvres(self) -> float:
         """The share of readings at which a rate has jumped."""
         return min(max(self._manoeuvres, fault_modes.MANOEUVRES[0]), fault_modes.MANOEUVRES[1])
+
+    @property
+    def faulty(self) -> float:
+        """The odds that one of its senders is faulty, by how they have lately been."""
+        return _odds(self._faulty)
+
+    @property
+    def drifting(self) -> float:
+        """Likewise that it has the least drift, which serial correlation is a sign of too."""
+        return max(_odds(self._drifting), self.correlation.odds)
 
     @property
     def reach(self) -> float:
@@ -59,8 +71,13 @@ class FeedStatistics:
     def note_modes(self, faulty: float, drifting: float, seconds: float) -> None:
         """For so long, a sender has had a fault, or the least drift, with these probabilities."""
         pace = min(seconds / _FAULT_MEMORY, 1.0)
-        self.faulty += (faulty - self.faulty) * pace
-        self.drifting += (drifting - self.drifting) * pace
+        self._faulty += (faulty - self._faulty) * pace
+        self._drifting += (drifting - self._drifting) * pace
+
+
+def _odds(share: float) -> float:
+    """At most even, or what has been learned would keep itself true."""
+    return share / (1 - share) if share < 0.5 else 1.0
 
 
 class NoiseLevels:

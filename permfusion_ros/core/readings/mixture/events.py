@@ -94,8 +94,8 @@ class Odds(NamedTuple):
     manoeuvre: float
     seconds: float = 0.0  # since the sender's mode could last change; 0 keeps all modes
     motion_seconds: float = 0.0  # likewise for the motion's
-    shift: float = 0.0  # learned rates, to add to the table's
-    small_drift: float = 0.0
+    faulty: float = 0.0  # learned odds, which the rates of onset are raised to keep up
+    drifting: float = 0.0
 
 
 class Jump(NamedTuple):
@@ -158,7 +158,8 @@ class Events:
         self._rates = np.where(
             self.groups.T[:, None, None], by_value[:, :, self.events].transpose(1, 0, 3, 2), np.inf
         )
-        self._long = rates[0][0].long_shift - rates[0][0].shift
+        self._table = max((each for own in rates for each in own), key=lambda each: each.shift)
+        self.drifts = faults and self._table.small_drift > 0
         kinds = np.where(self.groups, DENSITY_OF[self.events, None], Density.AS_IT_IS)
         picks = kinds[:, None] == np.arange(len(Density.ALL))[:, None]
         self._picks = picks.reshape(len(columns), -1).T.astype(float)
@@ -180,10 +181,14 @@ class Events:
             rates = self._rates[0][kinds, modes[:, :, 0]]
             for value in range(1, modes.shape[2]):
                 rates = np.minimum(rates, self._rates[value][kinds, modes[:, :, value]])
-            learned = odds.shift * is_[Event.SHIFT] + odds.small_drift * is_[Event.SMALL_DRIFT]
-            if self._long:
-                learned = learned + (fit.values > 0) * (self._long * is_[Event.SHIFT])
-            ratios += (rates + (rates > 0) * learned) * odds.seconds
+            own = self._table
+            learned = odds.faulty * own.end * is_[Event.SHIFT]
+            learned += odds.drifting * own.small_drift_end * is_[Event.SMALL_DRIFT]
+            if own.long_shift > own.shift:
+                long = fit.values > table.LONG * fit.units
+                learned = learned + long * (own.long_shift * is_[Event.SHIFT])
+            lasts = 1 + odds.drifting * (modes[:, :, :1] == DRIFTING) * is_[Event.END]
+            ratios += (rates + (rates > 0) * learned) / lasts * odds.seconds
             carried = is_[Event.CARRIED] | is_[Event.CARRIED_AND_TURNED]
             ratios[:, :, carried] = table.CARRIED * odds.seconds / max(carried.sum(), 1)
         if odds.motion_seconds:

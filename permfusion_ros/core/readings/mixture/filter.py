@@ -202,8 +202,8 @@ class Filter:
             learned.manoeuvres,
             max(waited / SECOND, 1e-2),
             moved / SECOND * (self._slips and moved >= _BRANCH_EVERY),
-            learned.faulty * fault_modes.POSE_RATES.end,
-            learned.drifting * fault_modes.POSE_RATES.end,
+            learned.faulty,
+            learned.drifting,
         ), due
 
     def _is_vague(self, main: Hypotheses, entry: Entry, source: Source) -> bool:

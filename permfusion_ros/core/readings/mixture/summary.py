@@ -51,13 +51,15 @@ class Summary:
     """The state is the mean of the hypotheses near the likeliest place.
 
     There the mean has the least error, but the mean of two places that are far apart is one where
-    the rig surely is not. The covariance is that of all hypotheses, about that state.
+    the rig surely is not. Each counts by its weight over its deviation, as a vague hypothesis makes
+    no one place likely. The covariance is that of all hypotheses, about that state.
     """
 
     def __init__(self, parts: Filter) -> None:
         self._layout, self._search, self._roster = parts.layout, parts.search, parts.roster
         layout = parts.layout
         self._pose = np.flatnonzero(~layout.rates)
+        self._place = np.flatnonzero(np.isin(self._pose, layout.space.position or self._pose))
         # A speed's or an angle's own variance says enough, but a position may be anywhere.
         self._may_be_anywhere = [
             (state, vague)
@@ -102,16 +104,17 @@ class Summary:
             x = np.concatenate((x, lost.search.x[:, :size]))
             P = np.concatenate((P, lost.search.P[:, :size, :size]))
         weights, pose = normalised(log_weights), self._pose
-        likely = (-weights).argsort(kind="stable")[:_MOST_CENTRES]
+        variances = P[:, pose, pose] + 1e-300
+        heights = weights / np.sqrt(variances[:, self._place].sum(axis=1))
+        likely = (-heights).argsort(kind="stable")[:_MOST_CENTRES]
         gaps = space.minus(x[likely], x[likely, None])[:, :, pose]
-        variances = P[:, pose, pose]
         least = np.minimum(variances[likely], variances[likely, None])
-        centre = likely[(gaps * gaps <= _NEAR**2 * least).all(axis=2).dot(weights[likely]).argmax()]
+        centre = likely[(gaps * gaps <= _NEAR**2 * least).all(axis=2).dot(heights[likely]).argmax()]
         gaps = space.minus(x, x[centre])
         limits = _NEAR**2 * (variances + variances[centre]) / 2
-        near = weights * (gaps[:, pose] ** 2 <= limits).all(axis=1)
-        own = near.sum()
-        shift = near.dot(gaps) / own
+        near = (gaps[:, pose] ** 2 <= limits).all(axis=1)
+        own, pulls = weights.dot(near), heights * near
+        shift = pulls.dot(gaps) / pulls.sum()
         mean, covariance = reduction.moments(weights, gaps - shift, P)
         return space.plus(x[centre], shift), covariance + mean[:, None] * mean, 1 - own
 

@@ -68,7 +68,7 @@ class Supervisor:
         if outcome.doubt < 0.5 > outcome.nobody:
             pool, cleared = self._roster.pool.item(sender), belief.faults and not unusual
             monitors = self._monitors.get(pool) or self._monitors.setdefault(
-                pool, self._new(sender)
+                pool, self._new(source, sender)
             )
             for i, monitor in enumerate(monitors):
                 if monitor is not None:
@@ -117,9 +117,10 @@ class Supervisor:
                     sums[key], alarmed = min(total, _LIMIT), alarmed or total > _LIMIT
         return alarmed
 
-    def _new(self, sender: int) -> list[Monitor | None]:
+    def _new(self, source: Source, sender: int) -> list[Monitor | None]:
         """A rate that nothing else reads has the innovations of the motion, which prove nothing."""
         measurement = self._roster.measurements[self._roster.sensor.item(sender)]
         pairs = zip(measurement.is_rate, measurement.is_lone, strict=True)
-        white = not measurement.sensor.correlated
-        return [None if lone else Monitor(white and not rate) for rate, lone in pairs]
+        white = source.events.drifts and not measurement.sensor.correlated
+        pooled = source.statistics.correlation if white else None
+        return [None if lone else Monitor(None if rate else pooled) for rate, lone in pairs]
