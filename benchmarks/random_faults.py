@@ -74,7 +74,7 @@ def report_random(pool, seeds):
     rows = [
         [key, *(f"{x:.3g}" for x in np.quantile(each, SHARES))] for key, each in columns.items()
     ]
-    print(table([[f"{len(seeds)} runs", *(f"{share:.0%}" for share in SHARES)], *rows]))
+    print(table([[f"{len(seeds)} runs", *(f"{share:.0%}" for share in SHARES)], *rows], "<>>>>>"))
     for i in dict.fromkeys([*np.argsort(-rms / plain_rms)[:WORST], *np.argsort(-sure)[:WORST]]):
         print(
             f"seed {seeds[i]}: {rms[i]:.2f} m ({plain_rms[i]:.2f}), NEES {nees[i]:.1f} "
@@ -90,6 +90,7 @@ if __name__ == "__main__":
     given = parser.parse_args()
     with Pool() as workers:
         if given.seeds:
-            print(table(list(named_rows(workers, range(given.first, given.first + given.seeds)))))
+            seeds = range(given.first, given.first + given.seeds)
+            print(table(list(named_rows(workers, seeds)), "<>>>>><"))
         if given.runs:
             report_random(workers, range(given.first, given.first + given.runs))

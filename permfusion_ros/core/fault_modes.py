@@ -16,6 +16,7 @@ from permfusion_ros.core.linalg import Array
 SOUND, SHIFTED, DRIFTING = 0, 1, 2  # b is zero; constant; second-order Gauss-Markov
 DRIFT_DEVIATIONS = np.array([1.0, 6.0, 24.0, 96.0, 384.0, 1536.0])
 DRIFT_TIMES = np.array([30.0, 10.0, 10.0, 10.0, 10.0, 10.0])  # seconds
+SIGHTING_HASTE = 10.0  # a sighting's least drift is so much quicker: it changes with the path
 ONSET_TIME = 0.3  # seconds in which an abrupt drift is taken to have made its first residual
 LAST_DRIFT = DRIFTING + len(DRIFT_TIMES) - 1
 WILD = LAST_DRIFT + 1  # every value is an outlier

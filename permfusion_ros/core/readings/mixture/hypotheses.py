@@ -16,8 +16,6 @@ from permfusion_ros.core.readings.models.layout import Layout
 from permfusion_ros.core.readings.models.motion import Constrained, Motion
 from permfusion_ros.core.readings.reading import Entry
 
-_transitions = lru_cache(maxsize=64)(fault_modes.offset_transitions)
-
 
 class Offsets(NamedTuple):
     """The values that some hypothesis takes to be off. A sender's follow one another."""
@@ -25,9 +23,10 @@ class Offsets(NamedTuple):
     senders: Array
     units: Array  # of b: the value's deviation
     heard: Array  # the stamp of the sender's last reading
+    sighted: Array  # whether the value is a sighting of a beacon
 
 
-NO_OFFSETS = Offsets(np.zeros(0, dtype=np.intp), np.zeros(0), np.zeros(0, dtype=np.int64))
+NO_OFFSETS = Offsets(*(np.zeros(0, dtype=kind) for kind in (np.intp, float, np.int64, bool)))
 
 
 class Hypotheses(NamedTuple):
@@ -126,6 +125,14 @@ def constrained(old: Hypotheses, done: Constrained | None) -> Hypotheses:
     return new._replace(log_weights=old.log_weights + done.log_likelihoods).ordered()
 
 
+@lru_cache(maxsize=64)
+def _transitions(seconds: float) -> Array:
+    """F and Q of an offset by its mode, and last those of a sighting's least drift."""
+    quick = np.array(fault_modes.offset_transitions(fault_modes.SIGHTING_HASTE * seconds))
+    usual = fault_modes.offset_transitions(seconds)
+    return np.concatenate((usual, quick[:, fault_modes.DRIFTING, None]), axis=1)
+
+
 def predicted(old: Hypotheses, layout: Layout, motion: Motion, seconds: float) -> Hypotheses:
     """The hypotheses `seconds` later."""
     x, P, size, slips = old.x, old.P, layout.size, old.slip.item(0) or old.slip[1:].any()
@@ -136,8 +143,8 @@ def predicted(old: Hypotheses, layout: Layout, motion: Motion, seconds: float) -
     F, Q = np.zeros((2, *P.shape))
     pairs = old.places[:, None] + (0, 1)
     blocks = slice(None), pairs[:, :, None], pairs[:, None]
-    by_mode = _transitions(seconds)
-    F[blocks], Q[blocks] = by_mode[0][old.modes], by_mode[1][old.modes]
+    kinds = np.where(old.offsets.sighted & (old.modes == fault_modes.DRIFTING), -1, old.modes)
+    F[blocks], Q[blocks] = _transitions(seconds)[:, kinds]
     each, fading = np.arange(size), layout.fading
     for _ in range(steps):
         moved, F[:, :size, :size], Q[:, :size, :size] = motion.step(x[:, :size], seconds)

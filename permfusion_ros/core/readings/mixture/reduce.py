@@ -66,7 +66,7 @@ def without_idle_offsets(old: Hypotheses, stamp: int, nobody: int) -> Hypotheses
     """Offsets need states only while in use. If too many are, the least likely go."""
     if not old.modes.size:
         return old
-    senders, _, heard = old.offsets
+    senders, heard = old.offsets.senders, old.offsets.heard
     same = senders[:, None] == senders
     use = (np.exp(old.log_weights).dot(old.modes > 0) * same).max(axis=1)
     use *= stamp - heard < np.where((senders > nobody) | (use < _UNLIKELY), _STALE_SOONER, _STALE)

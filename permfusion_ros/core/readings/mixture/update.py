@@ -122,7 +122,7 @@ def updated(
         senders[columns == _NEWCOMER], happened[columns == _NEWCOMER] = asked.newcomer, Event.MOVE
     own = residuals.take(parents, choices)
     if len(changing := (happened >= Event.SHIFT).nonzero()[0]):
-        new, fits = _with_room(old, entry, senders, changing, own.units[:, 0])
+        new, fits = _with_room(old, asked, senders, changing, own.units[:, 0])
         parents, choices, columns, log_weights, senders, happened = (
             each[fits] for each in (parents, choices, columns, log_weights, senders, happened)
         )
@@ -203,7 +203,7 @@ def _best(
 
 
 def _with_room(
-    old: Hypotheses, entry: Entry, senders: Array, changing: Array, units: Array
+    old: Hypotheses, asked: Question, senders: Array, changing: Array, units: Array
 ) -> tuple[Hypotheses, Array]:
     """With offsets for the senders whose modes change; and the children for which there is room."""
     held, wanted = set(old.offsets.senders.tolist()), {}
@@ -215,8 +215,9 @@ def _with_room(
         fits[changing] = ~np.isin(senders[changing], refused)
     if children := list(wanted.values())[:_NEW_OFFSETS]:
         owners = np.repeat(senders[children], units.shape[1])
-        stamps = np.full(len(owners), entry.stamp)
-        old = old.with_offsets(Offsets(owners, units[children].ravel(), stamps))
+        stamps = np.full(len(owners), asked.entry.stamp)
+        sighted = np.full(len(owners), bool(asked.channel.first.sightings))
+        old = old.with_offsets(Offsets(owners, units[children].ravel(), stamps, sighted))
     return old, fits.nonzero()[0]
 
 
