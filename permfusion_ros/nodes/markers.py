@@ -30,6 +30,7 @@ class Markers:
         self._model = model
         self._beacons = {each.name: each.beacon for each in model.senders if each.beacon}
         self._axes = [model.states.index(axis) for axis in "xy"]
+        self._height = model.states.index("z") if "z" in model.states else None
         # With no stamp, RViz draws a marker by the latest transform, and never waits for one.
         self._header = Header(
             frame_id=model.odometry.frame_id if model.odometry else model.frame_id
@@ -48,12 +49,14 @@ class Markers:
         """None where there is nothing new to draw."""
         result, lines = step.result, self._lines
         x, y = result.state[self._axes].tolist()
+        z = None if self._height is None else result.state.item(self._height)
         markers = [] if self._steps % self._steps_apart else [*(self._standing or self._near(x, y))]
         self._steps += 1
         lines.points, lines.colors = [], []
         for name, sure in zip(result.senders, result.confidences.tolist(), strict=True):
             if beacon := self._beacons.get(name):
-                lines.points += [Point(x=x, y=y), Point(x=beacon.x, y=beacon.y)]
+                far = Point(x=beacon.x, y=beacon.y, z=0.0 if z is None else beacon.height)
+                lines.points += [Point(x=x, y=y, z=z or 0.0), far]
                 lines.colors += [ColorRGBA(r=1 - sure, g=sure, a=1.0)] * 2
         markers += [lines] if lines.points else []
         return MarkerArray(markers=markers) if markers else None

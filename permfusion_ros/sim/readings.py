@@ -20,8 +20,9 @@ from permfusion_ros.core.linalg import Array, square_root
 from permfusion_ros.core.readings.reading import EMPTY, Missing, Reading
 from permfusion_ros.core.rig.grid import StepGrid
 from permfusion_ros.core.rig.model import Model
-from permfusion_ros.core.rig.sensors import INDEX, NOBODY, Beacon, Feed, Sender, Sensor
+from permfusion_ros.core.rig.sensors import IMU, INDEX, NOBODY, Beacon, Feed, Sender, Sensor
 from permfusion_ros.sim.field_of_view import FieldOfView
+from permfusion_ros.sim.flight import Flight, seen_in_space
 from permfusion_ros.sim.lasting import LastingErrors
 from permfusion_ros.sim.roaming import Grounds, true_motion
 
@@ -29,6 +30,7 @@ POLLINGS = ("turns", "random", "together")
 STRANGER = "stranger"  # what a stranger's reading has for an id
 MAX_RATE = 10_000.0  # Hz
 MAX_CLUTTER = 0.95
+IMU_RATE = 200.0  # Hz, of one that drives the motion and is given none
 _STRANGENESS = 100.0  # deviations of the noise, over which a stranger's value is spread
 
 
@@ -52,6 +54,7 @@ class Conditions:
     reach: float | None = None  # metres; else as far as holds about 15 of the sensor's beacons
     missed: float = 0.1  # of each beacon within reach
     clutter: float = 0.3  # its mean share of a set
+    loops: bool = False  # an inertial rig without wheels flies one every few seconds
 
 
 class SimulatedPeriod(NamedTuple):
@@ -80,7 +83,8 @@ class SimulatedRig:
         # Apart, so that faults leave the path as it was.
         motion, self._noise, self._faults = (np.random.default_rng([seed, i]) for i in range(3))
         self._grounds = Grounds(model)
-        self._motion = true_motion(model, self._grounds, motion, self.conditions.steered)
+        course = self.conditions.steered, self.conditions.loops
+        self._motion = true_motion(model, self._grounds, motion, *course)
         self.gains: dict[str, Array] = {}
         self.biases: dict[str, Array] = {}
         for sensor in model.sensors:
@@ -180,7 +184,8 @@ class SimulatedRig:
         given = [rates[each.name] for feed in feeds for each in feed.sensors if each.name in rates]
         together = self.conditions.polling == "together" or any(map(_sends_sets, feeds))
         sharing = 1 if together else len(feeds[0].sensors)
-        return sharing * max(given, default=1 / self.model.period)
+        drives = any(each.measures == IMU for feed in feeds for each in feed.sensors)
+        return sharing * max(given, default=IMU_RATE if drives else 1 / self.model.period)
 
     def _polled(self, feed: Feed) -> list[Sender]:
         """The beacons of a large map take no turns: those within reach are heard at random."""
@@ -211,7 +216,10 @@ class SimulatedRig:
             seconds = (self.stamp - self._last_read[sensor]) / 1e9
             self.biases[sensor.name] += sensor.calibrate.drift * math.sqrt(seconds) * noise[1]
             self._last_read[sensor] = self.stamp
-        values = self.gains[sensor.name] * true_values(self.model, sensor, beacon, self.state)
+        values = true_values(self.model, sensor, beacon, self.state)
+        if isinstance(self._motion, Flight) and sensor.measures == IMU:
+            values[:3] = self._motion.felt(sensor)
+        values *= self.gains[sensor.name]
         values += self.biases[sensor.name] + self._roots[sensor] @ noise[0]
         if sensor.correlated and name != NOBODY:
             values += self._errors.of(sender, self.stamp)
@@ -245,6 +253,9 @@ def simulate_readings(
 
 def true_values(model: Model, sensor: Sensor, beacon: Beacon | None, state: Array) -> Array:
     """What a perfect sensor would read from its mount."""
+    if model.inertial and sensor.measures:
+        seen = seen_in_space(sensor, beacon, state)
+        return np.array([seen[name] for name in sensor.measures])
     if any(sensor.mount):
         x, y, yaw, vx, vy, vyaw = state.tolist()
         arm, twist = complex(*sensor.mount[:2]), sensor.mount[2]

@@ -18,6 +18,7 @@ from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.linalg import Array, square_root
 from permfusion_ros.core.rig.dynamics import discretise
 from permfusion_ros.core.rig.model import Model
+from permfusion_ros.sim.flight import Flight, airspace
 
 OPEN_GROUND = 100.0  # metres from the middle to the edge, where there is no beacon
 LONE_BEACON_GROUND = 5.0  # the same, where all beacons stand in one place
@@ -39,15 +40,16 @@ class Grounds:
             middle, half = (places.max(0) + places.min(0)) / 2, np.ptp(places, axis=0) / 2
             half = np.maximum(half, _NARROWEST * half.max() or LONE_BEACON_GROUND)
         else:
-            middle = model.start.mean[:2] if model.planar and model.start else np.zeros(2)
+            is_body = model.planar or model.inertial
+            middle = model.start.mean[:2] if is_body and model.start else np.zeros(2)
             half = np.full(2, OPEN_GROUND)
         self.middle = complex(*middle)
         self.reach = float(half.min())
-        self._half = half
+        self.half = half
 
     def anywhere(self, random: np.random.Generator, share: float = 1.0) -> complex:
         """A place within that share of the way to the edge."""
-        return self.middle + complex(*random.uniform(-share, share, 2) * self._half)
+        return self.middle + complex(*random.uniform(-share, share, 2) * self.half)
 
 
 class Motion(Protocol):
@@ -59,7 +61,7 @@ class Motion(Protocol):
 
 
 def true_motion(
-    model: Model, grounds: Grounds, random: np.random.Generator, steered: bool
+    model: Model, grounds: Grounds, random: np.random.Generator, steered: bool, loops: bool
 ) -> Motion:
     """From a draw of the model's `start`. What that leaves unknown is at rest on the grounds."""
     assert model.start is not None
@@ -72,7 +74,15 @@ def true_motion(
     if among_beacons:
         place = grounds.anywhere(random, _INSIDE)
         guess[_position(model)] = place.real, place.imag
+    if model.inertial:
+        guess[3:5] = 0  # it stands upright
     state = np.where(known, state, guess)
+    if model.inertial:
+        height, rise = airspace(model, state)
+        middle = np.array([grounds.middle.real, grounds.middle.imag, height])
+        half = np.append(grounds.half * _INSIDE, rise)
+        flown = (middle, half) if steered else (state[:3], np.zeros(3))
+        return Flight(model, state, *flown, random, loops=loops)
     if model.planar:
         return _Driven(model, state, grounds, random, steered)
     return _Tethered(model, state, grounds, random, steered and among_beacons)

@@ -128,7 +128,7 @@ class ReadingFuser:
             same = [i for i in range(first, place) if log[i].feed == entry.feed]
             if any(log[i].values == entry.values and log[i].sender == entry.sender for i in same):
                 return False
-            if same and self._sightings[entry.feed]:
+            if same and self._sightings[entry.feed] and self.model.feeds[entry.feed].is_unordered:
                 later = bisect_right(same, self._rank(entry), key=lambda i: self._rank(log[i]))
                 place = same[later] if later < len(same) else place
         if place < self._done:

@@ -145,6 +145,11 @@ class Feed(NamedTuple):
         """The input that the sensors have in common."""
         return self.sensors[0].input
 
+    @property
+    def is_unordered(self) -> bool:
+        """Whether its readings of one stamp are a set. Else their order may tell their senders."""
+        return self.sensors[0].places_beacons or bool(self.input and self.input.is_set)
+
 
 def list_senders(sensors: Sequence[Sensor]) -> tuple[Sender, ...]:
     """A beacon that several sensors see is named `sensor/beacon`."""

@@ -13,7 +13,7 @@ from dataclasses import MISSING, dataclass, field, replace
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from permfusion_ros.core.centres import make_centre
 from permfusion_ros.core.errors import PermfusionError
@@ -161,7 +161,8 @@ class Simulation(Rig):
             fusing["linger"] = LINGER
         source = self._fields("model", "seed", "steps", "rate")
         if model.of_readings:
-            fusing["publish_tf"] = model.planar and find_spec("tf2_msgs") is not None
+            is_body = model.planar or model.inertial
+            fusing["publish_tf"] = is_body and find_spec("tf2_msgs") is not None
             source |= {"loss": self.loss, "clock": own_clock}
         scoring = self._fields("model", "prior", "report", "force")
         nodes = [
@@ -216,16 +217,25 @@ class SimulatedRobot(Simulation):
 
     model: str = argument("robot", "A model file, or the name of a shipped model.")
     rviz: bool = argument(False, "Also start RViz, showing the robot and its beacons.")
+    view: ClassVar[str] = "config/robot.rviz"
 
     def processes(self) -> Sequence[NodeProcess | Command]:
         if not self.rviz:
             return self.nodes()
         if not shutil.which("rviz2"):
             raise PermfusionError("rviz:=true needs the ROS package rviz2; install and source it")
-        words = ["rviz2", "-d", str(data_folder() / "config/robot.rviz"), "--ros-args"]
+        words = ["rviz2", "-d", str(data_folder() / self.view), "--ros-args"]
         words += ["-r", f"__ns:={absolute(self.namespace)}"]
         words += ["-p", f"use_sim_time:={str(self.rate != 1).lower()}"]
         return [*self.nodes(), Command(words, leads=False, spare=True)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class SimulatedDrone(SimulatedRobot):
+    """A quadrotor that flies among anonymous anchors, perhaps shown in RViz."""
+
+    model: str = argument("drone", "A model file, or the name of a shipped model.")
+    view: ClassVar[str] = "config/drone.rviz"
 
 
 def real_sensors(model: Model) -> list[tuple[str, Sensor]]:

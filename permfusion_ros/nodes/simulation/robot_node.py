@@ -19,7 +19,7 @@ from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.readings.reading import Reading
 from permfusion_ros.core.rig.grid import StepGrid
-from permfusion_ros.core.rig.model import PLANAR_STATES, Model
+from permfusion_ros.core.rig.model import AXES, PLANAR_STATES, Model
 from permfusion_ros.formats.messages import doubles
 from permfusion_ros.formats.odometry import quaternion
 from permfusion_ros.msg import LocalEstimate
@@ -70,8 +70,9 @@ class RobotNode(Node):
             advertise(self, LocalEstimate, topic, wiring.DEPTH)
             for topic in (wiring.TRUTH, wiring.TRUE_READINGS)
         )
-        self._pose = advertise(self, PoseStamped, wiring.TRUE_POSE) if model.planar else None
-        self._odometer = _Odometer(self, model) if model.planar else None
+        is_body = model.planar or model.inertial
+        self._pose = advertise(self, PoseStamped, wiring.TRUE_POSE) if is_body else None
+        self._odometer = _Odometer(self, model) if is_body else None
         own_time = settings["clock"] or self._rate != 1
         self._ticks = advertise(self, Clock, "/clock", 1) if own_time else None
         Audience(self, settings, [*self._sensors.values()], Pacer(self, self._run()).start)
@@ -130,7 +131,7 @@ class RobotNode(Node):
             pose = PoseStamped()
             pose.header.frame_id = self._model.odometry.frame_id
             set_stamp(pose.header.stamp, stamp)
-            _place(pose.pose.position, pose.pose.orientation, complex(*state[:2]), state[2])
+            _place(pose.pose.position, pose.pose.orientation, _axes(self._model, state))
             self._pose.publish(pose)
 
     def _publish(self, publisher: Any, stamp: int, values: Array) -> None:
@@ -143,11 +144,12 @@ class RobotNode(Node):
 class _Odometer:
     """The robot's own odometry, which drifts: the sum of one sensor's speeds.
 
-    A speed that this sensor does not read is the true one.
+    A speed that this sensor does not read is the true one. So are the height, roll and pitch.
     """
 
     def __init__(self, node: Node, model: Model) -> None:
         assert model.odometry
+        self._model = model
         driving = [feed for feed in model.feeds if "vx" in feed.sensors[0].measures]
         self._sensor = (driving or model.feeds)[0].sensors[0]
         source = self._sensor.input
@@ -170,21 +172,22 @@ class _Odometer:
         """Moves on by a reading of its sensor, and adds the pose to that one's message."""
         if reading.sensor != self._sensor.name:
             return
-        known = dict(zip(PLANAR_STATES, state.tolist(), strict=True))
+        known = dict(zip(self._model.states, state.tolist(), strict=True))
         known |= zip(self._sensor.measures, reading.values, strict=False)
         vx, vy, vyaw = (float(known[speed]) for speed in _SPEEDS)
         seconds, self._stamp = (reading.stamp - (self._stamp or reading.stamp)) / 1e9, reading.stamp
         self._place += complex(vx, vy) * cmath.rect(seconds, self._yaw + vyaw * seconds / 2)
         self._yaw += vyaw * seconds
-        link = self._link
+        link, (_, _, *tilted, _) = self._link, _axes(self._model, state)
+        axes = [self._place.real, self._place.imag, *tilted, self._yaw]
         if self._fills:
             message.header.frame_id = link.header.frame_id
             message.child_frame_id = link.child_frame_id
             pose = message.pose.pose
-            _place(pose.position, pose.orientation, self._place, self._yaw)
+            _place(pose.position, pose.orientation, axes)
         if self._tf:
             set_stamp(link.header.stamp, reading.stamp)
-            _place(link.transform.translation, link.transform.rotation, self._place, self._yaw)
+            _place(link.transform.translation, link.transform.rotation, axes)
             self._tf.publish(self._tf.msg_type(transforms=[link]))
 
 
@@ -195,6 +198,11 @@ def _blank(kind: Any) -> Any:
     return message
 
 
-def _place(position: Any, turn: Any, place: complex, yaw: float) -> None:
-    position.x, position.y = place.real, place.imag
-    turn.x, turn.y, turn.z, turn.w = quaternion(0.0, 0.0, yaw)
+def _axes(model: Model, state: Array) -> list[float]:
+    known = dict(zip(model.states, state.tolist(), strict=True))
+    return [known.get(axis, 0.0) for axis in AXES]
+
+
+def _place(position: Any, turn: Any, axes: list[float]) -> None:
+    position.x, position.y, position.z = axes[:3]
+    turn.x, turn.y, turn.z, turn.w = quaternion(*axes[3:])

@@ -41,6 +41,11 @@ class Sources:
         self._known: dict[int, Source] = {}
         self._parts: dict[tuple[tuple[Sensor, ...], bool], tuple[Channel, Events]] = {}
         counts = [len(feed.senders) * (1 < len(feed.senders) <= MAX_ORDERED) for feed in feeds]
+        # A set of ranges is fused nearest first, and that order changes just where two are alike.
+        counts = [
+            0 if feed.is_unordered and not feed.sensors[0].places_beacons else count
+            for feed, count in zip(feeds, counts, strict=True)
+        ]
         ends = np.cumsum(counts).tolist()
         self._turns = [
             slice(end - n, end) if n else None for n, end in zip(counts, ends, strict=True)

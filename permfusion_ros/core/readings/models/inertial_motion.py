@@ -14,6 +14,7 @@ import numpy as np
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.readings.models import rotations
 from permfusion_ros.core.readings.models.imu_samples import (
+    BLOCK,
     LEAST_SPREAD,
     LONGEST_HOLD,
     Sample,
@@ -209,7 +210,7 @@ class _Measured(Motion):
         to_robot = motion.to_robot
         moved[:, TURN] = (last.values[3:] - errors[:, 3:]).dot(to_robot.T)
         F[:, TURN] = -to_robot @ by_state[..., 3:, :]
-        stale = (total.stamp - last.stamp) / SECOND > last.patience
+        stale = min(((total.stamp - last.stamp) / BLOCK) ** 2, 1.0)
         variances = np.add(last.variances[3:], np.multiply(last.spread[3:], stale))
         Q[:, TURN, TURN] = (to_robot * variances).dot(to_robot.T)
         return moved, F, Q
