@@ -12,6 +12,7 @@ real time  the run's length over the CPU time of fusing it
 """
 
 import argparse
+import cmath
 import itertools
 import math
 import os
@@ -34,7 +35,7 @@ from permfusion_ros.offline.recording import open_recording
 
 AREA = 400**2 / 600  # square metres for each pole, as in the shipped map
 GATE = 9.21  # 99% of a chi-square of two
-POSES = "fields: ['poses[*].position.x', 'poses[*].position.y']"
+FIELDS = "fields: ['poses[*].position.{}', 'poses[*].position.{}']"
 
 
 def town(folder, count, seed):
@@ -176,32 +177,37 @@ def car_rows(folder, count, seeds, seconds):
     return [row(f"{count:,} poles", method, each) for method, each in scores.items()]
 
 
-def mrclam_rows(folder, recording):
-    """Its ranges and bearings as points, with one `std` for both coordinates."""
-    model = load_model(recording / "model.yaml")
-    with open_recording(model, recording / "readings", print) as opened:
-        rows = [each._replace(label=None, tag=each.label) for each, _ in opened.readings()]
-    text = (recording / "model.yaml").read_text().replace("fields: [range, bearing]", POSES)
-    text = text.replace("[range, bearing]", "[forward, left]").replace("[0.2, 0.03]", "0.15")
-    (folder / "points.yaml").write_text(text.replace("id: beacon", ""))
-    points = load_model(folder / "points.yaml")
-    inputs, sets = Inputs(points), []
+def as_sets(model, rows):
+    """Each frame's ranges and bearings as a PoseArray, and that as the model reads it."""
+    inputs = Inputs(model)
     for (sensor, stamp), group in itertools.groupby(rows, lambda each: each[:2]):
         frame = list(group)
         if sensor == "camera":
-            places = [
-                (far * math.cos(b), far * math.sin(b)) for far, b in (r.values for r in frame)
-            ]
-            poses = [SimpleNamespace(position=SimpleNamespace(x=x, y=y)) for x, y in places]
+            places = (cmath.rect(*each.values) for each in frame)
+            poses = [SimpleNamespace(position=SimpleNamespace(x=z.real, y=z.imag)) for z in places]
             read = inputs.read("camera", SimpleNamespace(poses=poses), stamp)
             frame = [new._replace(tag=old.tag) for new, old in zip(read, frame, strict=True)]
-        sets += frame
+        yield from frame
+
+
+def mrclam_rows(folder, recording):
+    model = load_model(recording / "model.yaml")
+    with open_recording(model, recording / "readings", print) as opened:
+        rows = [each._replace(label=None, tag=each.label) for each, _ in opened.readings()]
+    text = (recording / "model.yaml").read_text().replace("id: beacon", "")
+    polar = text.replace("fields: [range, bearing]", FIELDS.format("range", "bearing"))
+    points = text.replace("fields: [range, bearing]", FIELDS.format("x", "y"))
+    points = points.replace("[range, bearing]", "[forward, left]").replace("0.2, 0.03", "0.2, 0.1")
+    runs = {"track, from rows": ours(model, rows)}
+    for how, each in (("range and bearing", polar), ("forward and left", points)):
+        (folder / "sets.yaml").write_text(each)
+        model = load_model(folder / "sets.yaml")
+        runs[f"track, PoseArrays as {how}"] = ours(model, list(as_sets(model, rows)))
     known = np.genfromtxt(recording / "truth.csv", delimiter=",", names=True)
 
     def truth(stamp):
         return np.array([np.interp(stamp / 1e9, known["stamp"], known[axis]) for axis in "xy"])
 
-    runs = {"track, from rows": ours(model, rows), "track, a PoseArray a frame": ours(points, sets)}
     return [row("mrclam", method, [score(*run, truth)]) for method, run in runs.items()]
 
 

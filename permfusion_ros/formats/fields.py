@@ -17,6 +17,7 @@ from permfusion_ros.core.rig.sensors import Input
 from permfusion_ros.formats.text import suggest
 
 ANGLES = ("roll", "pitch", "yaw", "pan")
+POLAR = ("range", "bearing")  # of any point, from its frame's origin and x axis
 
 
 def path_steps(path: str) -> list[str | int]:
@@ -50,7 +51,7 @@ def label_text(value: Any) -> str:
 
 
 class Field:
-    """What is at the end of a path, or an Euler angle of the quaternion there."""
+    """What is at the end of a path, or an angle of the quaternion or the point there."""
 
     def __init__(self, source: Input, path: str, written: str = "") -> None:
         self.place = f"input {source.topic} ({source.type}): the field {written or path}"
@@ -97,6 +98,9 @@ class Field:
                 value = getattr(value, step)
             elif step in ANGLES and _is_quaternion(value):
                 value = self._unwrapped(_euler_angle(value, step))
+            elif step in POLAR and hasattr(value, "x") and hasattr(value, "y"):
+                self._plain = None
+                value = _polar(value, step)
             else:
                 raise PermfusionError(f"{self.place}: there is no {step}; {_mend(step, value)}")
         return value
@@ -107,6 +111,12 @@ class Field:
             angle += math.tau * round((self._angle - angle) / math.tau)
             self._angle = angle
         return angle
+
+
+def _polar(point: Any, name: str) -> float:
+    if name == "range":
+        return math.hypot(point.x, point.y, getattr(point, "z", 0.0))
+    return math.atan2(point.y, point.x)
 
 
 def _is_quaternion(value: Any) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import itertools
 import math
 import numbers
@@ -17,7 +18,7 @@ from scipy.spatial.transform import Rotation
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.readings.reading import Reading
 from permfusion_ros.core.rig.sensors import EACH, INDEX, Datum, Input
-from permfusion_ros.formats.fields import ANGLES, blank_element, path_steps
+from permfusion_ros.formats.fields import ANGLES, POLAR, blank_element, path_steps
 from permfusion_ros.formats.fixes import LocalFrame
 from permfusion_ros.formats.point_cloud import CLOUD, FLOAT32
 from permfusion_ros.formats.readings import is_local_position
@@ -96,6 +97,7 @@ class MessageFiller:
         source, index = self._source, f"[{place}]"
         metres: dict[str, float] = {}
         turns: dict[str, dict[str, float]] = defaultdict(dict)
+        sightings: dict[str, dict[str, float]] = defaultdict(dict)
         try:
             for path, value in field_values(source, reading).items():
                 holder, _, last = path.replace(EACH, index).rpartition(".")
@@ -103,10 +105,16 @@ class MessageFiller:
                     metres[path] = value
                 elif last in ANGLES and hasattr(self._find(message, holder), "w"):
                     turns[holder][last] = value
+                elif last in POLAR and not hasattr(self._find(message, holder), last):
+                    sightings[holder][last] = value
                 else:
                     self._put(message, path.replace(EACH, index), value)
                 if EACH in path:
                     self._stamp(self._find(message, path.partition(EACH)[0] + index), reading)
+            for path, polar in sightings.items():
+                point = cmath.rect(polar.get("range", 1.0), polar.get("bearing", 0.0))
+                self._put(message, f"{path}.x", point.real)
+                self._put(message, f"{path}.y", point.imag)
             for path, angles in turns.items():
                 _turn(self._find(message, path), angles)
             if reading.label is not None and source.id and not self.is_indexed:

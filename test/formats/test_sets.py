@@ -15,12 +15,14 @@ from permfusion_ros.offline.readings_folder import write_readings_folder
 from permfusion_ros.offline.recording import open_recording
 
 POSES = "fields: ['poses[*].position.x', 'poses[*].position.y']"
+POLAR = POSES.replace(".x", ".range").replace(".y", ".bearing")
 CLOUD = "fields: ['points[*].x', 'points[*].y']"
 RANGES = "fields: ['data[*]'], id: index, scale: 0.001, valid: [0.1, 50]"
 
 
 def rig(source):
     measures = "range" if "data[*]" in source or "ranges" in source else "forward, left"
+    measures = "range, bearing" if "bearing" in source else measures
     return model_of(
         MOTION + START + "sensors:\n",
         f"  - {{name: eye, measures: [{measures}], std: 0.1, beacons: {{1: [4, 0], 2: [0, 4]}},"
@@ -60,6 +62,11 @@ def test_an_empty_set_is_a_sign_of_life_and_too_large_a_one_is_counted(count, re
     assert (centre.counts.received, centre.counts.dropped["too_many"]) == (received, refused)
     assert sum(centre.counts.dropped.values()) == refused
     assert count or centre.last_heard == {"eye": 5 * SECOND}
+
+
+def test_a_point_has_a_range_and_a_bearing():
+    readings = read(POLAR, Part(header=header(), poses=[pose(0, 3, 4), pose(2, 0)]))
+    assert [each.values for each in readings] == [[5, math.pi / 2], [2, 0]]
 
 
 def test_markers_give_the_stamp_and_a_deletion_is_no_detection():
@@ -181,6 +188,7 @@ MARKERS = POSES.replace("poses[*]", "markers[*].pose")
         f"type: geometry_msgs/PoseArray, {POSES}",
         f"type: visualization_msgs/MarkerArray, {MARKERS}, id: 'markers[*].id'",
         f"type: sensor_msgs/PointCloud2, {CLOUD}, scale: [1, -1]",
+        f"type: geometry_msgs/PoseArray, {POLAR}",
         f"type: std_msgs/Float32MultiArray, {RANGES}",
     ],
 )
