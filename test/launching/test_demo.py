@@ -100,7 +100,9 @@ def test_replaying_the_recording_gives_what_the_live_node_gave(lossy):
 
 def running_demo(bench, sign):
     """The demo as a terminal would start it, and its nodes."""
-    demo = bench.run([*PERMFUSION, "demo", "--model=robot", "--steps=0"], start_new_session=True)
+    demo = bench.run(
+        [*PERMFUSION, "demo", "--model=robot", "--steps=0", "--rate=0.2"], start_new_session=True
+    )
     bench.wait(lambda: len(psutil.Process(demo.pid).children()) == 3 and sign in demo.output)
     return demo, psutil.Process(demo.pid).children()
 

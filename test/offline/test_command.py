@@ -5,6 +5,7 @@ import json
 import os
 import pty
 import resource
+import shutil
 import signal
 import struct
 import subprocess
@@ -26,11 +27,18 @@ def everything():
     return {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
 
 
+@pytest.fixture(scope="module")
+def simulated(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("inputs")
+    result("models", "aircraft", "--out", folder / "rig.yaml")
+    for out in ("run.csv", "bag"):
+        result("simulate", folder / "rig.yaml", "--steps", 5, "--out", folder / out)
+    return folder
+
+
 @pytest.fixture
-def inputs():
-    result("models", "aircraft", "--out", "rig.yaml")
-    result("simulate", "rig.yaml", "--steps", 5, "--out", "run.csv")
-    result("simulate", "rig.yaml", "--steps", 5, "--out", "bag")
+def inputs(simulated):
+    shutil.copytree(simulated, ".", dirs_exist_ok=True)
     Path("link.csv").symlink_to("run.csv")
     Path("empty.csv").write_text("stamp,u,w,q,theta\n")
     Path("unstamped.csv").write_text("stamp,u,w,q,theta\n,1,2,3,4\n")

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from statistics import median_low
 
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.formats.table.cells import BILLION
+from permfusion_ros.formats.table.cells import BILLION, DAY
 from permfusion_ros.formats.table.clock_digits import time_of_day
 from permfusion_ros.formats.table.reader import Table
 
@@ -66,10 +66,11 @@ def match_unit(table: Table, span: tuple[int, int], warn: Warn) -> None:
     def shared(unit: int) -> float:
         return overlap(*(stamp / unit for stamp in own))
 
-    # A file that is too short or slow to show a clock's digits by itself.
+    # A file that is too short or slow to show a clock's digits by itself. In the first hour of a
+    # day the digits are so few that stamps of another run would often pass.
     for unit in table.possible_clock_units():
-        as_clock = overlap(*(time_of_day(stamp, unit) or 0 for stamp in own))
-        if as_clock >= 0 > max(map(shared, _UNITS)):
+        first, last = (time_of_day(stamp, unit) or 0 for stamp in own)
+        if first >= DAY // 24 and overlap(first, last) >= 0 > max(map(shared, _UNITS)):
             table.read_as_clock(unit)
             return
     possible = _possible_units(table)

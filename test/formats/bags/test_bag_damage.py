@@ -139,7 +139,7 @@ def test_a_crash_while_splitting_or_compressing(tmp_path):
 
 @pytest.mark.parametrize("kind", MAKERS)
 def test_any_damage_gives_messages_or_a_clear_error(tmp_path, kind):
-    path = MAKERS[kind](tmp_path, chatter(100))
+    path = MAKERS[kind](tmp_path, chatter(30))
     whole = path.read_bytes()
     generator = random.Random(kind)
     for _ in range(40):
@@ -149,6 +149,6 @@ def test_any_damage_gives_messages_or_a_clear_error(tmp_path, kind):
         path.write_bytes(data[: generator.choice([None, generator.randrange(len(data))])])
         try:
             with BagReader(path, warn=len) as bag:
-                assert len(list(bag.messages(bag.topics))) <= 100
+                assert len(list(bag.messages(bag.topics))) <= 30
         except PermfusionError as error:
             assert path.name in str(error)
