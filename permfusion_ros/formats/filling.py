@@ -200,5 +200,6 @@ class MessageFiller:
 
 
 def _turn(quaternion: Any, angles: Mapping[str, float]) -> None:
-    turn = Rotation.from_euler("xyz", [angles.get(name, 0.0) for name in ANGLES])
+    roll, pitch, yaw, pan = (angles.get(name, 0.0) for name in ANGLES)
+    turn = Rotation.from_euler("xyz", [roll, pitch + pan, yaw])  # both are about y
     quaternion.x, quaternion.y, quaternion.z, quaternion.w = turn.as_quat().tolist()
