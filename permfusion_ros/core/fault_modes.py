@@ -32,7 +32,8 @@ class Rates(NamedTuple):
     abrupt_drift: float = 0.001
     small_drift: float = 0.03  # of the least size, which is ordinary and no alarm
     small_drift_end: float = 0.01
-    resize: float = 0.05  # a drift grows or shrinks by a size
+    outgrow: float = 0.005  # that one grows by a size
+    resize: float = 0.05  # a larger one grows or shrinks
     wild: float = 0.001
     freeze: float = 0.001
     end: float = 0.1  # of any other fault

@@ -113,6 +113,7 @@ def mode_rates(rates: table.Rates, places_beacons: bool) -> Array:
     out[Event.ABRUPT_DRIFT, working] = rates.abrupt_drift
     out[Event.SMALL_DRIFT, SOUND] = rates.small_drift
     out[Event.GROW, DRIFTING:LAST_DRIFT] = out[Event.SHRINK, DRIFTING + 1 : WILD] = rates.resize
+    out[Event.GROW, DRIFTING] = rates.outgrow
     out[Event.END, SHIFTED:] = rates.end
     out[Event.END, DRIFTING] = rates.small_drift_end
     out[Event.WILD, working] = rates.wild
