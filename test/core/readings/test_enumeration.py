@@ -55,7 +55,9 @@ def children(weight, mode, x, P, z):
     events += [(rates.outgrow if mode == DRIFTING else rates.resize, mode + 1, x, P, 1)] * (
         DRIFTING <= mode < LAST_DRIFT
     )
-    events += [(rates.resize, mode - 1, x, P, 1)] * (DRIFTING < mode <= LAST_DRIFT)
+    if DRIFTING < mode <= LAST_DRIFT:
+        fits = np.exp(-((x[1] / table.DRIFT_DEVIATIONS[mode - DRIFTING - 1]) ** 2) / 2)
+        events += [(rates.resize * fits, mode - 1, x, P, 1)]
     total = sum(event[0] for event in events)
     for odds, new, mean, spread, factor in events:
         if factor is None or new == WILD:

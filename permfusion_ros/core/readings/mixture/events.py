@@ -190,6 +190,11 @@ class Events:
                 learned = learned + long * (own.long_shift * is_[Event.SHIFT])
             lasts = 1 + odds.drifting * (modes[:, :, :1] == DRIFTING) * is_[Event.END]
             ratios += (rates + (rates > 0) * learned) / lasts * odds.seconds
+            if modes.max() > DRIFTING:  # a drift shrinks only as far as its offset fits the size
+                b = old.x[np.arange(old.count)[:, None, None], old.places[fit.offsets]]
+                sizes = table.DRIFT_DEVIATIONS.take(modes - DRIFTING - 1, mode="clip")
+                shrinks = is_[Event.SHRINK]
+                ratios[:, :, shrinks] *= np.exp(((b / sizes) ** 2).dot(self.groups[shrinks].T) / -2)
             carried = is_[Event.CARRIED] | is_[Event.CARRIED_AND_TURNED]
             ratios[:, :, carried] = table.CARRIED * odds.seconds / max(carried.sum(), 1)
         if odds.motion_seconds:
