@@ -29,7 +29,7 @@ class Rates(NamedTuple):
 
     shift: float = 0.001
     long_shift: float = 0.001  # where the value is larger than expected by `LONG` deviations
-    abrupt_drift: float = 0.001
+    abrupt_drift: float = 0.001  # where it is off by as much, either way
     small_drift: float = 0.03  # of the least size, which is ordinary and no alarm
     small_drift_end: float = 0.01
     outgrow: float = 0.005  # that one grows by a size
@@ -44,6 +44,8 @@ SIGHTING_RATES = Rates(small_drift=0.001, small_drift_end=0.1)  # bearings and p
 RANGE_RATES = SIGHTING_RATES._replace(long_shift=0.03)  # a blocked path only ever reads long
 # A rate that no other sensor reads has no drifts: they would only stand in for process noise.
 LONE_RATE_RATES = SIGHTING_RATES._replace(abrupt_drift=0.0, small_drift=0.0, wild=0.0)
+# The slow drift of a pose that no other sensor sees cannot be told from that of dead reckoning.
+LONE_POSE_RATES = POSE_RATES._replace(outgrow=0.0)
 TRUSTED_RATES = Rates(*[0.0] * len(Rates._fields))
 
 LONG = 2.0

@@ -32,7 +32,7 @@ def widened(P, *variances):
 
 def children(weight, mode, x, P, z):
     """docs/faults.md for one fix a second: (odds, mode, x, P, factor on the density)."""
-    rates, h = table.POSE_RATES, H * (1, mode != WILD, 0)
+    rates, h = table.LONE_POSE_RATES, H * (1, mode != WILD, 0)
     miss, S = z - h @ x, h @ P @ h + STD**2
     s, still, none = miss**2 + 9 * S, np.array([1, mode != WILD, 0]), np.array([1, 0, 0])
     size = min(int(np.sum(abs(miss) / STD > table.DRIFT_DEVIATIONS[1:])) + 1, 5)
@@ -46,7 +46,15 @@ def children(weight, mode, x, P, z):
     ]
     if mode < WILD:
         abrupt = widened(P, 0, s / STD**2, s / (STD * table.ONSET_TIME) ** 2)
-        events += [(rates.abrupt_drift, DRIFTING + size, x, abrupt, 1 / np.e)]
+        events += [
+            (
+                rates.abrupt_drift * (abs(miss) > table.LONG * STD),
+                DRIFTING + size,
+                x,
+                abrupt,
+                1 / np.e,
+            )
+        ]
         events += [(rates.wild, WILD, *cleared, None), (rates.freeze, None, x, P, 0)]
     if mode == SOUND:
         events += [(rates.small_drift, DRIFTING, x, widened(P, 0, 1, 30.0**-2), 1)]

@@ -190,6 +190,8 @@ class Events:
                 learned = learned + long * (own.long_shift * is_[Event.SHIFT])
             lasts = 1 + odds.drifting * (modes[:, :, :1] == DRIFTING) * is_[Event.END]
             ratios += (rates + (rates > 0) * learned) / lasts * odds.seconds
+            abrupt = (np.abs(fit.values) > table.LONG * fit.units).dot(self.groups.T)
+            ratios *= abrupt | ~is_[Event.ABRUPT_DRIFT]
             if modes.max() > DRIFTING:  # a drift shrinks only as far as its offset fits the size
                 b = old.x[np.arange(old.count)[:, None, None], old.places[fit.offsets]]
                 sizes = table.DRIFT_DEVIATIONS.take(modes - DRIFTING - 1, mode="clip")

@@ -56,10 +56,9 @@ class Measurement:
             for name, row in zip(names, sensor.C, strict=True)
         ]
         self.is_rate = [layout.is_rate(states) for states in layout.reads[sensor]]
-        self.is_lone = [
-            rate and not any(states & seen for s, seen in layout.sees.items() if s is not sensor)
-            for rate, states in zip(self.is_rate, layout.reads[sensor], strict=True)
-        ]
+        others = frozenset().union(*[seen for s, seen in layout.sees.items() if s is not sensor])
+        self._is_unconfirmed = [others.isdisjoint(states) for states in layout.reads[sensor]]
+        self.is_lone = [all(both) for both in zip(self.is_rate, self._is_unconfirmed, strict=True)]
         self._parts: list[tuple[bool, Any, int | None, int | None]] = [
             (True, sighted[name], gain, bias)
             if name in sighted and not row.any()
@@ -122,8 +121,10 @@ class Measurement:
             return fault_modes.LONE_RATE_RATES
         if self._names == ("range",):
             return fault_modes.RANGE_RATES
-        sighting = self._parts[value][0] or self.is_rate[value]
-        return fault_modes.SIGHTING_RATES if sighting else fault_modes.POSE_RATES
+        if self._parts[value][0] or self.is_rate[value]:
+            return fault_modes.SIGHTING_RATES
+        lone = self._is_unconfirmed[value]
+        return fault_modes.LONE_POSE_RATES if lone else fault_modes.POSE_RATES
 
     def clutter_spans(self, reach: float) -> list[float]:
         """For each value, how widely clutter is spread, if the sensor sees as far as `reach`."""
