@@ -103,8 +103,8 @@ def _leaders(old: Hypotheses, layout: Layout) -> Array:
     least = np.minimum(one, other) + 1e-30
     gaps = layout.space.minus(old.x[light], old.x[heavy])
     # A light hypothesis may be further off, as it moves the merged one so much less.
-    lighter = np.exp(old.log_weights[heavy] - old.log_weights[light])[:, None]
-    leeway = least * np.minimum(np.maximum(lighter / _ALIKE, 1), _MOST_LEEWAY)
+    lighter = np.exp(np.minimum(old.log_weights[heavy] - old.log_weights[light], NEGLIGIBLE))
+    leeway = least * np.minimum(np.maximum(lighter / _ALIKE, 1), _MOST_LEEWAY)[:, None]
     near = (gaps * gaps <= reduction.MERGE_WITHIN**2 * leeway) & (
         abs(one - other) <= _ALIKE * leeway
     )
