@@ -41,7 +41,7 @@ from permfusion_ros.formats.model_plant import Plant, refuse_repeats
 from permfusion_ros.formats.text import find_name, quoted
 from permfusion_ros.formats.yaml_tree import Node
 
-SENSOR_KEYS = ("mount", "beacons", "calibrate", "correlated", "differential", "survey")
+SENSOR_KEYS = ("mount", "beacons", "calibrate", "correlated", "differential", "survey", "biases")
 NEEDS_READINGS = "is for a rig of readings; set `packets: readings` at the top level of the file"
 
 _PLACES = "each beacon's name and place, such as {gate: [1.7, -5.8]}, or a CSV file of them"
@@ -131,6 +131,13 @@ def _with_errors(sensor: Sensor, section: Section, plant: Plant) -> Sensor:
         if not sensor.measures or not {*sensor.measures} <= {*poses}:
             raise given.error(f"is for a sensor whose `measures` are among {listed(poses)}")
         sensor = replace(sensor, differential=True)
+    if given := section.get("biases"):
+        if sensor.measures != ("range",) or not sensor.beacons:
+            raise given.error("is for a sensor that measures only range")
+        names = [beacon.name for beacon in sensor.beacons]
+        known = given.section(*names).entries
+        biases = (known[name].number() if name in known else 0.0 for name in names)
+        sensor = replace(sensor, biases=tuple(biases))
     if given := section.get("correlated"):
         lasting = given.section(*Correlated._fields)
         std = lasting.require("std", "the lasting error's deviation").numbers(
@@ -175,6 +182,12 @@ def as_rig_of_readings(model: Model, file: Section, sensors: list[Entry], plant:
             raise entry.error(f"{NOBODY} is the sender of outliers; choose another name")
     for feed in model.feeds:
         for other in feed.sensors[1:]:
+            if (other.differential or feed.sensors[0].differential) and not (
+                feed.input and feed.input.id
+            ):
+                raise entries[other].error(
+                    "shares its input, so `differential` needs an `id` there"
+                )
             if other.input != feed.input:
                 raise entries[other].error(
                     f"reads the same fields of the same topic as {quoted(feed.name)}, so the two "

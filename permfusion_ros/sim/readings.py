@@ -221,6 +221,8 @@ class SimulatedRig:
             values[:3] = self._motion.felt(sensor)
         values *= self.gains[sensor.name]
         values += self.biases[sensor.name] + self._roots[sensor] @ noise[0]
+        if sensor.biases and name != NOBODY:
+            values += sensor.biases[sensor.beacons.index(beacon)]
         if sensor.correlated and name != NOBODY:
             values += self._errors.of(sender, self.stamp)
         for row in _angle_rows(self.model, sensor):

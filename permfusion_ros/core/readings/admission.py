@@ -7,7 +7,8 @@ import math
 import numpy as np
 
 from permfusion_ros.core.errors import PermfusionError
-from permfusion_ros.core.readings.reading import INFERRED, Entry, Missing, Reading
+from permfusion_ros.core.readings.differential import Differentiator
+from permfusion_ros.core.readings.reading import EMPTY, INFERRED, Entry, Missing, Reading
 from permfusion_ros.core.rig.model import Model
 
 _LARGEST = 1e12  # no sensor reads more, and the squares of such a value can still be added
@@ -26,6 +27,13 @@ class Admitter:
             )
             for number, feed in enumerate(model.feeds)
             for sensor in feed.sensors
+        }
+        self._differentiators = {
+            number: Differentiator(sender.sensor, model)
+            for feed in model.feeds
+            if any(sensor.differential for sensor in feed.sensors)
+            for number in feed.senders
+            for sender in [model.senders[number]]
         }
 
     def check(self, reading: Reading) -> tuple[Entry, str]:
@@ -51,6 +59,11 @@ class Admitter:
             own = _floats(variances)
             if len(own) == count and all(0 < variance < _LARGEST**2 for variance in own):
                 entry.variances = own
+        if differentiator := self._differentiators.get(entry.sender):
+            rates = differentiator.rates(entry.stamp, entry.values, entry.variances)
+            if rates is None:
+                return entry, EMPTY
+            entry.stamp, entry.values, entry.variances = rates
         return entry, ""
 
 

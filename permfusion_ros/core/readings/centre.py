@@ -14,7 +14,7 @@ from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.linalg import Array, symmetric
 from permfusion_ros.core.naming.result import Result
 from permfusion_ros.core.readings.account.health import ReadingHealth
-from permfusion_ros.core.readings.account.ledger import Ledger
+from permfusion_ros.core.readings.account.ledger import Journal, Ledger
 from permfusion_ros.core.readings.admission import Admitter
 from permfusion_ros.core.readings.clock import Admission, Clock
 from permfusion_ros.core.readings.fuser import ReadingFuser
@@ -50,7 +50,9 @@ class ReadingCentre:
     reading with a later stamp comes.
     """
 
-    def __init__(self, fuser: ReadingFuser, lateness: float | None = None) -> None:
+    def __init__(
+        self, fuser: ReadingFuser, lateness: float | None = None, journal: Journal | None = None
+    ) -> None:
         self.lateness = DEFAULT_LATENESS if lateness is None else lateness
         if not 0 <= self.lateness <= MAX_LATENESS:
             raise PermfusionError(
@@ -59,7 +61,7 @@ class ReadingCentre:
         self.fuser = fuser
         model = fuser.model
         self.counts = Counts(dropped=dict.fromkeys(READING_CAUSES, 0))
-        self._ledger = Ledger(fuser, self.counts)
+        self._ledger = Ledger(fuser, self.counts, journal)
         self.health = ReadingHealth(fuser, self._ledger, self.lateness)
         self._admitter = Admitter(model)
         self._keep = round(self.lateness * SECOND)

@@ -12,6 +12,7 @@ from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.fuser import DEFAULT_BATCH_SIZE, DEFAULT_METHOD, check_learning
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.prior.succession_prior import SuccessionPrior
+from permfusion_ros.core.readings.differential import with_rates
 from permfusion_ros.core.readings.mixture.filter import Belief, Filter
 from permfusion_ros.core.readings.mixture.senders import StepSenders
 from permfusion_ros.core.readings.mixture.single import Outcome
@@ -50,7 +51,7 @@ class ReadingFuser:
         self.model: Model = model
         self.names = (*(sender.name for sender in model.senders), NOBODY)
         self.prior = SuccessionPrior(model, prior == "learn", batch_size, forgetting)
-        self.layout = Layout(model)
+        self.layout = Layout(with_rates(model))
         self.filter = Filter(self.layout, self.prior)
         self.labels = self.filter.labels
         self.senders = StepSenders(self.names)

@@ -100,6 +100,7 @@ class Model:
     inertial: bool = False  # then the states are `INERTIAL_STATES`, and `imu` drives them
     wheeled: float | None = None  # the deviation of the speed across the direction of travel
     fault_detection: bool = True
+    stepwise: bool = False  # readings come only at steps, and `continuous` has A - I and a step's Q
     frame_is_stated: bool = True  # or else the odometry's frame is only the default
 
     @property

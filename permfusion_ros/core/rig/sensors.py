@@ -98,6 +98,7 @@ class Sensor:
     trusted: bool = False  # it has outliers, but no fault modes
     differential: bool = False  # its origin drifts, so only its motion between readings counts
     survey: float = 0.0  # the deviation of its beacons' stated places, in metres
+    biases: tuple[float, ...] = ()  # by beacon, how much too long its ranges are known to be
 
     @property
     def places_beacons(self) -> bool:

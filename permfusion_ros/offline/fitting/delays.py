@@ -1,116 +1,81 @@
-"""Finds by how much each sensor is late, against the others."""
+"""The delays between sensors of one rate, from the shift that makes their readings most alike.
+
+The motion does not say how such a rate changes, so the likelihood has no slope by its delay.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from functools import cache
-from typing import NamedTuple
+from itertools import product
 
 import numpy as np
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.offline.fitting.climbing import parabola, slope_at
-from permfusion_ros.offline.fitting.corrections import SURE
-from permfusion_ros.offline.fitting.likelihood import Likelihood
-from permfusion_ros.offline.fitting.stretch import Stretch
+from permfusion_ros.offline.fitting.parameters import Kind, Parameters
+from permfusion_ros.offline.fitting.sample import Readings
 
-LONGEST_DELAY = 2.0  # seconds, either way
-
-_FIRST_SHIFT = 0.04  # seconds: less than most delays that matter, more than most stamps' jitter
-_REFINEMENTS = 2
-_SLIGHT = 0.5  # of log-likelihood: one deviation
+_SHIFTS = np.linspace(-1.0, 1.0, 401)  # seconds
+_PARTS = 6  # of the recording, whose shifts must agree
+_MOST = 6000  # readings that are compared
 
 
-class Delay(NamedTuple):
-    """`gain` is in log-likelihood, over the delay that the sensor had."""
+def rate_delays(parameters: Parameters, readings: Readings) -> dict[int, tuple[float, float]]:
+    """By parameter, each delay that the likelihood is not to find, and its deviation.
 
-    seconds: float
-    deviation: float
-    gain: float = 0.0
-
-
-class Delays:
-    """A speed that is driven by noise has no slope in time, so the readings are really moved.
-
-    The `free` gains and biases follow, since at a steady speed a delay looks like a bias.
+    The quickest of these sensors sets the clock. Where there is none, the quickest of all does.
     """
-
-    def __init__(self, likelihood: Likelihood, stretches: Sequence[Stretch], free: list[int]):
-        @cache
-        def heights(values: tuple[float, ...]) -> Array:
-            slope = slope_at(likelihood, stretches, np.array(values), free, learn=False)
-            step = slope.top()[0]
-            return slope.heights + (slope.gradients - slope.informations @ step / 2) @ step
-
-        self._heights = heights
-
-    def sweep(self, values: Array, numbers: list[int]) -> dict[int, Delay]:
-        """A late sensor makes the others look early, so the one that gains most is moved first."""
-        found, values = {n: self._likeliest(values, n) for n in numbers}, values.copy()
-        for number in sorted(numbers, key=lambda n: -found[n].gain):
-            if found[number].seconds != values[number]:
-                found[number] = self._likeliest(values, number)
-                values[number] = found[number].seconds
-        return found
-
-    def _likeliest(self, values: Array, number: int) -> Delay:
-        """It is none, unless another is surely better."""
-
-        def heights(delay: float) -> Array:
-            return self._heights((*values[:number], delay, *values[number + 1 :]))
-
-        def height(delay: float) -> float:
-            return float(heights(delay).sum())
-
-        best = now = float(values[number])
-        three = [now - _FIRST_SHIFT, now, now + _FIRST_SHIFT]
-        top, deviation = parabola(three, height)
-        if not abs(top - now) < (1 if now else SURE / 2) * deviation:
-            best, deviation = _summit(three, height)
-            best = best if height(best) > height(now) + _SLIGHT else now
-        gains = heights(best) - heights(0.0)
-        # A delay of z deviations gains z² / 2, give or take z. The blocks show if it varies more.
-        doubt = max(math.sqrt(2 * max(gains.sum(), 0)), math.sqrt(len(gains)) * gains.std())
-        if gains.sum() > SURE / 2 * doubt and deviation < math.inf:
-            deviation = max(deviation, abs(best) * doubt / (2 * gains.sum()))
-            return Delay(best, deviation, height(best) - height(now))
-        return Delay(0.0, max(deviation, abs(best)))
+    if parameters.rig.stepwise:
+        return {}
+    layout, readings = parameters.layout, readings.rows(~readings.held_out)
+    counts = np.bincount(readings.feeds, minlength=len(parameters.feeds))
+    feeds = np.argsort(-counts, kind="stable").tolist()
+    sensors = [layout.model.sensors[feed[0]] for feed in parameters.feeds]
+    undriven = [
+        feed
+        for feed in feeds
+        if not layout.space.moves[list(layout.sees[sensors[feed]])].any()
+        or parameters.feeds[feed][0] == parameters.rig.imu
+    ]
+    found: dict[int, tuple[float, float]] = {}
+    for feed in undriven or feeds[:1]:
+        tries = [
+            (found[other][0] + shift, deviation)
+            for other in found
+            if not (sensors[feed].differential or sensors[other].differential)
+            for (i, ours), (j, theirs) in product(
+                enumerate(sensors[feed].C), enumerate(sensors[other].C)
+            )
+            if ours.any() and np.array_equal(ours, theirs)
+            for shift, deviation in [
+                _shift(*_signal(readings, feed, i), *_signal(readings, other, j))
+            ]
+        ]
+        found[feed] = min(tries, key=lambda each: each[1], default=(0.0, math.inf))
+        if not abs(found[feed][0]) > 4 * found[feed][1]:
+            found[feed] = 0.0, found[feed][1]
+    numbers = parameters.of(Kind.DELAY)
+    return {numbers[feed]: delay for feed, delay in found.items()}
 
 
-def _summit(three: list[float], height: Callable[[float], float]) -> tuple[float, float]:
-    """The highest point uphill of three, and its deviation; that is infinite if there is none."""
-    while (best := max(three, key=height)) != three[1]:
-        further = best + 2 * (best - three[1])
-        if abs(further) > LONGEST_DELAY or height(best) - height(three[1]) < _SLIGHT:
-            break
-        three = sorted((three[1], best, further))
-    for _ in range(_REFINEMENTS):
-        top, deviation = parabola(three, height)
-        if not three[0] < top < three[2]:
-            return best, math.inf if abs(best) > LONGEST_DELAY / 2 else deviation
-        four = sorted({*three, top})
-        middle = min(max(four.index(best := max(four, key=height)), 1), len(four) - 2)
-        three = four[middle - 1 : middle + 2]
-    return best, deviation
+def _signal(readings: Readings, feed: int, place: int) -> tuple[Array, Array]:
+    rows = readings.feeds == feed
+    return readings.times[rows], readings.values[rows, place]
 
 
-def from_the_promptest(
-    likelihood: Likelihood, stretches: Sequence[Stretch], values: Array, known: list[int]
-) -> Array:
-    """Shift the delays that are `known` against each other, so that the promptest sensor's stays.
-
-    No sensor reads the future, so the one that is least late is taken to be on time. But a speed
-    may be stamped anywhere in the interval that it spans, and so seem early by that much.
-    """
-    unknowns, shifted = likelihood.unknowns, values.copy()
-
-    def lateness(number: int) -> float:
-        sensor = unknowns.items[number].sensor or 0
-        source, first = unknowns.rig.sensors[sensor].input, unknowns.first_channel[sensor]
-        interval = np.median(np.diff(likelihood.channel(stretches, first, "times")))
-        rates = all(each.of_rate for each in unknowns.channels if each.sensor == sensor)
-        return float(values[number] + (source.delay if source else 0.0) + rates * interval)
-
-    shifted[known] -= values[min(known, key=lateness)]
-    return shifted
+def _shift(times: Array, values: Array, their_times: Array, theirs: Array) -> tuple[float, float]:
+    """How much later the first signal is than the second, and the deviation of that."""
+    if min(len(times), len(their_times)) < 10 * _PARTS:
+        return 0.0, math.inf
+    # Interpolation averages the noise of two readings, and would draw the shift to between them.
+    theirs = np.convolve(theirs, np.array([1, 2, 3, 2, 1]) / 9, "same")
+    stride = 1 + len(times) // _MOST
+    shifts = []
+    for rows in np.array_split(np.arange(0, len(times), stride), _PARTS):
+        ours = values[rows] - values[rows].mean()
+        others = np.interp(times[rows] - _SHIFTS[:, None], their_times, theirs)
+        others -= others.mean(axis=1, keepdims=True)
+        gains = others @ ours / np.maximum((others * others).sum(axis=1), 1e-300)
+        shifts.append(_SHIFTS[np.abs(ours - gains[:, None] * others).mean(axis=1).argmin()])
+    middle = float(np.median(shifts))
+    spread = 1.48 * float(np.median(np.abs(np.subtract(shifts, middle))))
+    return middle, math.hypot(spread * 1.25 / math.sqrt(_PARTS), _SHIFTS[1] - _SHIFTS[0])

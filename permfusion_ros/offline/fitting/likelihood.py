@@ -1,248 +1,208 @@
-"""The likelihood of the readings, with its gradient and Fisher information.
+"""The innovations' log-likelihood: its gradient and its Fisher information, by the parameters.
 
-One Kalman filter runs for the present values, and one beside it for a small change in each unknown.
-All are linearised about the same path, so they share F and H, and one product serves them all.
-With e an innovation, S its variance and ' a derivative, each reading adds
-
-    to the log-likelihood   -(log S + e² / S) / 2
-    to the gradient         -e e' / S + (e² / S - 1) (log S)' / 2
-    to the information      e' e'ᵀ / S + (log S)' (log S)'ᵀ / 2
+One Kalman filter runs with the present values, and beside it one with each value nudged. With ν an
+innovation and S its variance, a value's term is -(log S + ν² / S) / 2.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
+from permfusion_ros.core import kalman
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.offline.fitting.gate import Gate, Judge, Use
-from permfusion_ros.offline.fitting.linearising import Linearising, Views
-from permfusion_ros.offline.fitting.stretch import Stretch
-from permfusion_ros.offline.fitting.unknowns import VARIANCES, Kind, Unknowns
+from permfusion_ros.offline.fitting.linearising import Linearised
+from permfusion_ros.offline.fitting.parameters import FACTORS, Kind, Parameters, Tuning
 
-BLOCKS = 32  # parts of the recording whose sums are kept apart, to see how well they agree
-MEDIAN_SQUARE = 0.455  # of a standard Gaussian
-
-_NUDGE = 1e-4  # of each unknown, in its own unit
-_FIRST_LEVEL = 100.0  # until a run has shown better, the deviations may be ten times too small
-_CHUNK_FLOATS = 2**18  # bounds the arrays of one chunk of readings
+_GATE = kalman.gate(1, 3e-4)  # the NIS beyond which a value is a jolt or an outlier
+_TAIL = 3 * _GATE  # an outlier within this is the tail of the noise, and counts as at the gate
+_NUDGE = 1e-3  # of a prior's deviation
+_CHUNK = 200  # readings whose matrices are laid out at once
+_BLOCKS = 12  # of time, whose gradients show how far the model's own deviations can be trusted
 
 
-class Sums(NamedTuple):
-    """Each has a first axis for the blocks. The unknowns are in their `units`."""
+class Score(NamedTuple):
+    """By the parameters that were free."""
 
-    log_likelihood: Array
-    gradient: Array
+    gradients: Array  # a row for each block of time
     information: Array
+    terms: Array  # by sensor's value, how many counted
+    outliers: int  # readings
+    last: tuple[Array, Array]  # the filtered vector at the end, and its deviations
+    track: Array  # its δ after each reading, and the variances of that
 
 
-class _Rows(NamedTuple):
-    """A chunk's values, one by one, with independent noises. Last axes are for the filters."""
-
-    reading: Array
-    place: Array
-    channel: Array
-    H: Array
-    gap: Array  # from what is expected on the path
-    noise: Array
+class _Run(NamedTuple):
+    residuals: Array  # by value, then by filter
+    variances: Array
+    counted: Array
+    outliers: Array
+    last: tuple[Array, Array]
+    track: Array
 
 
-class Likelihood:
-    """`tick` is told of every chunk of readings that has been filtered."""
+def score(parameters: Parameters, linear: Linearised, tuning: Tuning, free: list[int]) -> Score:
+    """Run the filters once."""
+    items = parameters.items
+    nudges = _NUDGE * np.array([1.0 if items[n].kind in FACTORS else items[n].above for n in free])
+    stack = np.tile(tuning.values, (1 + len(free), 1))
+    stack[1 + np.arange(len(free)), free] += nudges
+    run = _Filters(parameters, linear, stack, tuning.on).run()
+    residuals, variances = run.residuals[run.counted], run.variances[run.counted]
+    deviation = np.sqrt(variances[:, :1])
+    white = np.clip(residuals[:, :1] / deviation, -(_GATE**0.5), _GATE**0.5)
+    by_mean = (residuals[:, 1:] - residuals[:, :1]) / deviation / nudges
+    by_variance = np.log(variances[:, 1:] / variances[:, :1]) / nudges
+    # A correction is told by where the readings lie. Their scatter is for the noises to explain.
+    by_variance *= [items[number].kind in FACTORS for number in free]
+    terms = by_variance * (white * white - 1) / 2 - white * by_mean
+    gradients = np.array([block.sum(axis=0) for block in np.array_split(terms, _BLOCKS)])
+    information = by_mean.T @ by_mean + by_variance.T @ by_variance / 2
+    counts = np.bincount(linear.values.channel[run.counted], minlength=parameters.first_value[-1])
+    outliers = len(np.unique(linear.values.reading[run.outliers]))
+    return Score(gradients, information, counts, outliers, run.last, run.track)
 
-    def __init__(self, unknowns: Unknowns, tick: Callable[[int], None]) -> None:
-        self.unknowns = unknowns
-        self.models = Linearising(unknowns)
-        self._tick = tick
-        sensors = unknowns.rig.sensors
-        self._widths = np.array([len(sensor.C) for sensor in sensors])
-        self._variances = np.concatenate([sensor.R.diagonal() for sensor in sensors])
-        self._whiteners = {
-            number: _decorrelating(sensor.R)
-            for number, sensor in enumerate(sensors)
-            if np.count_nonzero(sensor.R) > len(sensor.R)
-        }
-        # How many times larger than expected the squared innovations are.
-        self._levels = np.full(len(unknowns.channels), _FIRST_LEVEL)
 
-    def units(self, values: Array) -> Array:
-        """What a change of 1 means for each unknown: for a variance or a scale, all of it."""
-        units = np.ones(len(values))
-        relative = self.unknowns.of(*VARIANCES, Kind.SCALE)
-        units[relative] = values[relative]
-        for number in self.unknowns.of(Kind.OFFSET):
-            units[number] = math.sqrt(self._variances[self.unknowns.channels_of(number)[0]])
-        return units
+class _Filters:
+    """A Kalman filter for each row of `stack`."""
 
-    def noises(self, values: Array) -> Array:
-        """Each channel's deviation."""
-        return np.sqrt(self._variances * self.unknowns.by_channel(Kind.STD, values))
+    def __init__(self, parameters: Parameters, linear: Linearised, stack: Array, on: Array) -> None:
+        self._parameters, self._linear, self._stack = parameters, linear, stack
+        layout, values = linear.layout, linear.values
+        self._noise = np.column_stack((np.ones(len(stack)), np.expm1(2 * stack[:, linear.noisy])))
+        self._variances = np.tile(layout.variance, (len(stack), 1))
+        self._poles = np.zeros(self._variances.shape)  # 1 / time, of each Gauss-Markov state
+        self._poles[:, layout.fading] = 1 / layout.fading_times
+        self._drifts = np.tile(layout.density.diagonal(), (len(stack), 1))
+        self._seconds = np.diff(linear.times, prepend=linear.times[0])
+        for number, sensor in enumerate(layout.model.sensors):
+            drifts = np.exp(2 * parameters.part(Kind.DRIFT, number, stack, len(sensor.C)))
+            for value, place in enumerate(layout.slots[sensor].bias):
+                if place is not None:
+                    self._drifts[:, place] *= drifts[:, value]
+            if parameters.of(Kind.LASTING, sensor=number):
+                count, senders = len(sensor.C), len(sensor.beacons) or 1
+                own = slice(first := layout.correlated[sensor], first + count * senders)
+                factors = np.exp(2 * parameters.part(Kind.LASTING, number, stack, count))
+                factors *= parameters.part(Kind.LASTING, number, on, count)
+                self._variances[:, own] *= np.tile(factors, senders)
+                self._poles[:, own] /= np.exp(parameters.part(Kind.TIME, number, stack, 1))
+        self._owners = np.searchsorted(parameters.first_value, values.channel, side="right") - 1
+        is_rate = np.concatenate([each.is_rate for each in parameters.measurements])[values.channel]
+        # A rate that repeats is at rest or quantised, and says nothing of its noise. Anything
+        # else that repeats is held, and is no new reading.
+        self._skipped, self._counts = values.repeats & ~is_rate, ~values.repeats
+        for channel in np.unique(values.channel[values.repeats]):
+            own = values.channel == channel
+            self._counts[own] &= values.repeats[own].mean() < 0.5
+            self._skipped[own] &= values.repeats[own].mean() < 0.5
+        # The first readings of a stretch find the state, and are too far from linear to count.
+        self._counts &= values.reading >= linear.stretches[values.reading] + 2 * layout.n
+        self._gaps = _gaps_to_path(linear, is_rate)
 
-    def channel(self, stretches: Sequence[Stretch], channel: int, name: str) -> Array:
-        """One channel's part of the stretches' array of that name, in order."""
-        sensor, place = self.unknowns.channels[channel][:2]
-        own = [self.models.sensor_of[each.senders] == sensor for each in stretches]
-        arrays = [getattr(each, name)[rows] for each, rows in zip(stretches, own, strict=True)]
-        joined = np.concatenate(arrays)
-        return joined[:, place] if joined.ndim > 1 else joined
-
-    def run(
-        self, stretches: Sequence[Stretch], values: Array, free: Sequence[int], learn: bool = True
-    ) -> Sums:
-        """The sums for the `free` unknowns.
-
-        With `learn`, the stretches get a new path and new outliers. Without, they keep theirs, so
-        that runs with different values can be compared.
-        """
-        count = len(free)
-        tried = np.repeat(values[:, None], 1 + count, axis=1)
-        tried[free, 1 + np.arange(count)] += _NUDGE * self.units(values)[free]
-        sums = Sums(np.zeros(BLOCKS), np.zeros((BLOCKS, count)), np.zeros((BLOCKS, count, count)))
-        total, before = sum(map(len, stretches)), 0
-        for stretch in stretches:
-            blocks = (before + np.arange(len(stretch))) * BLOCKS // total
-            self._filter(stretch, tried, blocks, sums, learn)
-            before += len(stretch)
-        for channel in range(len(self._levels)) if learn else ():
-            if len(misfits := self.channel(stretches, channel, "misfits")):
-                self._levels[channel] = max(1.0, float(np.median(misfits**2)) / MEDIAN_SQUARE)
-        return sums
-
-    def _filter(
-        self, stretch: Stretch, tried: Array, blocks: Array, sums: Sums, learn: bool
-    ) -> None:
-        unknowns, size = self.unknowns, self.models.layout.size
-        sensors = self.models.sensor_of[stretch.senders]
-        times = stretch.times - unknowns.delays(tried[:, 0])[sensors]
-        order = np.argsort(times, kind="stable")
-        seconds = np.diff(times[order], prepend=times[order[0]])
-        tables = [unknowns.by_channel(kind, tried) for kind in (Kind.SCALE, Kind.OFFSET, Kind.STD)]
-        weights = np.vstack((tried[self.models.noises], np.ones(tried.shape[1])))
-        gate = Gate(unknowns, self._levels, stretch, sensors)
-
-        # Each filter's covariance, with its mean's error from the path as a last column.
-        state = np.zeros((size, size + 1, tried.shape[1]))
-        state[:, :size] = np.diag(stretch.spread[order[0]])[:, :, None]
-        origin = point = stretch.path[order[0]].copy()
-        per_reading = size * (size + 1) * len(weights) + 4 * self._widths.max() * tried.shape[1]
-        length = max(16, _CHUNK_FLOATS // per_reading)
-        for start in range(0, len(order), length):
-            chunk = order[start : start + length]
-            origins = np.vstack((origin, stretch.path[chunk[:-1]]))
-            origin = stretch.path[chunk[-1]].copy()
-            moves = self.models.moves(origins, seconds[start : start + length])
-            jumps = np.vstack((point, moves.points[:-1])) - origins
-            point = moves.points[-1]
-            added = np.zeros((len(chunk), size, size + 1, len(weights)))
-            added[:, :, :size, :-1] = moves.Q
-            added[:, :, size, -1] = (moves.F @ jumps[:, :, None])[:, :, 0]
-
-            views = self.models.views(moves.points, stretch.senders[chunk])
-            rows = self._rows(stretch[chunk], views, tables)
-            at = chunk[rows.reading], rows.place
-            judge = gate.judging(at, rows.channel) if learn else None
-            state, errors, E, S, uses = _kalman(
-                state, moves.F, added, weights, rows, gate.wraps, judge, stretch.uses[at]
+    def run(self) -> _Run:
+        """A value beyond the gate is a jolt if the real filter followed it, else an outlier."""
+        linear, count = self._linear, len(self._stack)
+        layout, steps, values = linear.layout, linear.steps, linear.values
+        n, size, seconds = layout.n, layout.size, self._seconds
+        x = np.tile(layout.mean - linear.path[0], (count, 1))
+        P = self._variances[:, :, None] * np.eye(size)
+        residuals, variances = np.ones((2, len(values.read), count))
+        counted, outliers = self._counts & ~self._skipped, np.zeros(len(values.read), dtype=bool)
+        ends = np.searchsorted(values.reading, np.arange(len(seconds) + 1)).tolist()
+        track, skipped = np.zeros((len(seconds), 2, size)), self._skipped.tolist()
+        for first in range(0, len(seconds), _CHUNK):
+            last = min(first + _CHUNK, len(seconds))
+            rows = zip(
+                range(ends[first], ends[last]), *self._values(ends[first], ends[last]), strict=True
             )
-            if learn:
-                stretch.path[chunk] = moves.points + errors
-                stretch.uses[at], stretch.misfits[at] = uses, E[:, 0] / np.sqrt(S[:, 0])
-                stretch.own_shares[at] = rows.noise[:, 0] / S[:, 0]
-            scale = tables[0][rows.channel]  # the likelihood is that of the readings as they came
-            most, used = gate.most[rows.channel], uses == Use.UPDATE
-            _add(sums, blocks[at[0]][used], (E / scale)[used], (S / scale**2)[used], most[used])
-            self._tick(len(chunk))
+            for reading, (F, Q) in enumerate(self._steps(first, last), first):
+                if seconds[reading]:
+                    x, P = (F @ x[..., None])[..., 0], kalman.predict(P, F, Q)
+                x[:, :n] += steps.shift[reading]
+                if reading in linear.starts:
+                    x[:, :n] = P[:, :n] = P[:, :, :n] = 0
+                    P[:, range(n), range(n)] = linear.starts[reading]
+                for _ in range(ends[reading + 1] - ends[reading]):
+                    row, H, residual, R = next(rows)
+                    if skipped[row]:
+                        continue
+                    residual = residual - (H @ x[..., None])[..., 0]
+                    fit = kalman.innovation(P, H, residual, R)
+                    residuals[row], variances[row] = residual[:, 0], fit.log_det
+                    if fit.nis[0] > _GATE:
+                        way = H[0, 0, :n] / (H[0, 0, :n] @ H[0, 0, :n] or 1.0) * residual[0, 0]
+                        if self._gaps[row] > abs(residual[0, 0]) / 2:
+                            outliers[row] = True
+                            counted[row] &= fit.nis[0] < _TAIL
+                            continue
+                        P[:, :n, :n] += np.outer(way, way)
+                        fit = kalman.innovation(P, H, residual, R)
+                    correction, P = kalman.update(P, fit)
+                    x = x + correction
+                track[reading] = x[0], P[0].diagonal()
+            P = (P + P.swapaxes(1, 2)) / 2
+        end = linear.path[0] + x[0], np.sqrt(np.abs(P[0].diagonal()))
+        return _Run(residuals, np.exp(variances), counted, outliers, end, track)
 
-    def _rows(self, part: Stretch, views: Views, tables: list[Array]) -> _Rows:
-        sensors = self.models.sensor_of[part.senders]
-        reading, place = np.nonzero(np.arange(part.values.shape[1]) < self._widths[sensors, None])
-        channel = self.unknowns.first_channel[sensors[reading]] + place
-        scale, offset, factor = (table[channel] for table in tables)
-        H = views.H[reading, place]
-        gap = part.values[reading, place, None] * scale + offset
-        gap -= views.expected[reading, place, None]
-        stated = part.variances[reading, place, None]
-        noise = np.where(stated > 0, stated, self._variances[channel, None] * factor) * scale**2
-        for number, whitener in self._whiteners.items():
-            own = np.flatnonzero(sensors[reading] == number).reshape(-1, len(whitener))
-            own = own[~(stated[own[:, 0], 0] > 0)]
-            wraps = [each.wraps for each in self.unknowns.channels if each.sensor == number]
-            turns = np.rint(gap[own, :1] / math.tau) * np.array(wraps)[:, None]
-            H[own], gap[own] = whitener @ H[own], whitener @ (gap[own] - math.tau * turns)
-        return _Rows(reading, place, channel, H, gap, noise)
+    def _steps(self, first: int, last: int) -> Iterator[tuple[Array, Array]]:
+        """Each reading's F and Q, by filter. They are overwritten for the next."""
+        steps, layout = self._linear.steps, self._linear.layout
+        n, size, seconds = layout.n, layout.size, self._seconds[first:last, None, None]
+        fading = np.exp(-seconds * self._poles[:, n:])
+        others = self._variances[:, n:] * (1 - fading**2) + seconds * self._drifts[:, n:]
+        noises = np.einsum("kq,rqij->rkij", self._noise, steps.Q[first:last], optimize=True)
+        F, Q = np.zeros((2, len(self._stack), size, size))
+        F_rest, Q_rest = (
+            each.reshape(len(F), -1)[:, n * (size + 1) :: size + 1] for each in (F, Q)
+        )
+        for row in range(last - first):
+            F[:, :n], F_rest[:] = steps.F[first + row], fading[row]
+            Q[:, :n, :n], Q_rest[:] = noises[row], others[row]
+            yield F, Q
 
-
-def _kalman(
-    state: Array,
-    F: Array,
-    added: Array,
-    weights: Array,
-    rows: _Rows,
-    wraps: Array,
-    judge: Judge | None,
-    used: Array,
-) -> tuple[Array, Array, Array, Array, Array]:
-    """The last state, the first filter's errors, and the innovations, their variances and use."""
-    shape, size = state.shape, len(state)
-    state[:, :size] = (state[:, :size] + state[:, :size].swapaxes(0, 1)) / 2
-    right = np.zeros((len(F), size + 1, size + 1))
-    right[:, :size, :size], right[:, size, size] = F, 1
-    added = added.reshape(len(F), -1, len(weights))
-    errors, E, S = np.empty((len(F), size)), np.empty_like(rows.gap), np.empty_like(rows.gap)
-    uses = used.tolist()
-    each = zip(
-        rows.reading.tolist(),
-        rows.place.tolist(),
-        wraps[rows.channel].tolist(),
-        *(rows.H, rows.gap, rows.noise, E, S),
-        strict=True,
-    )
-    for row, (reading, place, is_angle, h, gap, noise, e, s) in enumerate(each):
-        if not place:
-            state = right[reading] @ F[reading].dot(state.reshape(size, -1)).reshape(shape)
-            state += added[reading].dot(weights).reshape(shape)
-        seen = h.dot(state.reshape(size, -1)).reshape(shape[1:])  # P h, then h x
-        Ph, miss = seen[:size], seen[size]
-        miss -= gap
-        if is_angle:
-            miss -= math.tau * np.rint(miss[0] / math.tau)
-        np.negative(miss, e)
-        np.add(h.dot(Ph), noise, s)
-        if judge:
-            uses[row] = judge(row, e.item(0), s.item(0))
-        if uses[row]:
-            if uses[row] == Use.RESTART:  # so that the jump is not taken for a speed
-                state[:, :size] += (np.outer(h, h) * (e.item(0) / h.dot(h)) ** 2)[:, :, None]
-                seen[:size] = h.dot(state.reshape(size, -1)).reshape(shape[1:])[:size]
-                s = h.dot(Ph) + noise
-            state -= (Ph / s)[:, None] * seen  # P - K h P, and x + K e
-        errors[reading] = state[:, size, 0]
-    return state, errors, E, S, np.array(uses, dtype=np.int8)
-
-
-def _add(sums: Sums, blocks: Array, E: Array, S: Array, most: Array) -> None:
-    """No row counts for more than `most` squared deviations: beyond, its loss is logarithmic."""
-    deviation = np.sqrt(S[:, :1])
-    misfit = E[:, :1] / deviation
-    square = misfit**2
-    weight = np.minimum(1.0, most[:, None] / np.maximum(square, 1.0))
-    by_mean = (E[:, 1:] - E[:, :1]) / (_NUDGE * deviation)
-    by_variance = np.log(S[:, 1:] / S[:, :1]) / _NUDGE
-    loss = np.log(S[:, :1]) + weight * square * (1 - np.log(weight))
-    gradient = (weight * square - 1) * by_variance / 2 - weight * misfit * by_mean
-    for block in np.unique(blocks):
-        own = blocks == block
-        mean, variance = by_mean[own], by_variance[own]
-        sums.log_likelihood[block] -= loss[own].sum() / 2
-        sums.gradient[block] += gradient[own].sum(axis=0)
-        sums.information[block] += mean.T @ (weight[own] * mean) + variance.T @ variance / 2
+    def _values(self, first: int, last: int) -> tuple[Array, Array, Array]:
+        """H, the residual and R, by value and then by filter."""
+        parameters, stack, linear = self._parameters, self._stack, self._linear
+        values = type(linear.values)(*(each[first:last] for each in linear.values))
+        owners, moved = self._owners[first:last], stack - linear.about.values
+        gain, offset, std = (
+            parameters.table(kind, stack).T[values.channel]
+            for kind in (Kind.SCALE, Kind.OFFSET, Kind.STD)
+        )
+        added, delay = np.zeros((2, *gain.shape))
+        for feed, delays in zip(parameters.feeds, parameters.delays(moved).T, strict=True):
+            delay[np.isin(owners, feed)] = delays
+        R = values.variance[:, None] * np.exp(2 * std) * (1 + gain) ** 2
+        for number, sensor in enumerate(parameters.rig.sensors):
+            own = owners == number
+            mount = parameters.part(Kind.MOUNT, number, moved, len(sensor.mount))[:, [0, 1, -1]]
+            added[own] = values.by_mount[own] @ mount.T
+            if parameters.of(Kind.ANCHOR, sensor=number):
+                biases = parameters.part(Kind.ANCHOR, number, stack, len(sensor.beacons))
+                added[own] += biases.T[values.beacon[own]]
+            stated = values.stated[own, None]
+            always = bool(sensor.input and sensor.input.covariance)
+            R[own] = np.where(stated > (0 if always else R[own]), stated, R[own])
+        added -= delay * values.pace[:, None]
+        residual = (
+            values.residual[:, None] - added - gain * (values.expected[:, None] + added) - offset
+        )
+        H = np.repeat(values.H[:, None], len(stack), axis=1)
+        H[..., : values.H_pace.shape[1]] -= delay[..., None] * values.H_pace[:, None]
+        H *= 1 + gain[..., None]
+        return H[:, :, None], residual[..., None], (R + values.curvature[:, None])[..., None, None]
 
 
-def _decorrelating(R: Array) -> Array:
-    """A matrix that makes the noises independent, and leaves each its variance."""
-    inverse = solve_triangular(np.linalg.cholesky(R), np.eye(len(R)), lower=True)
-    return np.sqrt(R.diagonal())[:, None] * inverse
+def _gaps_to_path(linear: Linearised, is_rate: Array) -> Array:
+    """How far each value is from the real filter's path, which follows a jolt a little late."""
+    values = linear.values
+    gaps = np.abs(values.residual)
+    for channel in np.unique(values.channel[is_rate]):
+        rows = np.flatnonzero(values.channel == channel)
+        for later in (1, 2):
+            ahead = np.abs(values.read[rows[:-later]] - values.expected[rows[later:]])
+            gaps[rows[:-later]] = np.minimum(gaps[rows[:-later]], ahead)
+    return np.asarray(gaps)

@@ -1,4 +1,4 @@
-"""One progress bar for a fit, whose number of steps is not known beforehand."""
+"""One progress bar for a fit, whose number of runs is not known beforehand."""
 
 from __future__ import annotations
 
@@ -8,23 +8,17 @@ from permfusion_ros.offline.arrivals import Progress
 
 
 class Meter:
-    """Each stage has a share of the bar, and nears its end as its readings are filtered."""
+    """It nears its end as the runs pass the number that is expected."""
 
-    def __init__(self, progress: Progress) -> None:
+    def __init__(self, progress: Progress, expected: int) -> None:
         self._bar = iter(progress(range(100), 100, "% fitted"))
-        self._shown = self._start = self._end = self._done = 0
-        self._expected = 1
+        self._expected = expected
+        self._shown = self._done = 0
 
-    def stage(self, end: int, expected: int) -> None:
-        """The next stage ends at `end` percent, after about so many readings."""
-        self._start, self._end = self._shown, end
-        self._done, self._expected = 0, max(expected, 1)
-
-    def tick(self, readings: int) -> None:
-        """So many more have been filtered."""
-        self._done += readings
-        share = math.tanh(self._done / self._expected)
-        while self._shown < self._start + share * (self._end - self._start):
+    def tick(self) -> None:
+        """One more run has been made."""
+        self._done += 1
+        while self._shown < 100 * math.tanh(self._done / self._expected):
             next(self._bar, None)
             self._shown += 1
 

@@ -1,206 +1,199 @@
-"""The search for the likeliest values, on readings whose senders are settled."""
+"""Climbs the posterior by Fisher scoring, and then keeps only the changes that it is sure of."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
+from scipy.optimize import least_squares
 
 from permfusion_ros.core.linalg import Array
-from permfusion_ros.offline.fitting import verdicts
-from permfusion_ros.offline.fitting.climbing import MOST_STEPS, Slope, climb, slope_at
-from permfusion_ros.offline.fitting.corrections import SURE, fewest_corrections, least_sure
-from permfusion_ros.offline.fitting.delays import Delays, from_the_promptest
-from permfusion_ros.offline.fitting.gathering import Gathered
-from permfusion_ros.offline.fitting.likelihood import Likelihood
-from permfusion_ros.offline.fitting.stretch import Stretch, spread_out
-from permfusion_ros.offline.fitting.unknowns import VARIANCES, Kind
-from permfusion_ros.offline.fitting.verdicts import Status
+from permfusion_ros.offline.fitting.likelihood import Score, score
+from permfusion_ros.offline.fitting.linearising import Linearised
+from permfusion_ros.offline.fitting.manoeuvres import with_room_to_move
+from permfusion_ros.offline.fitting.parameters import (
+    CORRECTIONS,
+    FACTORS,
+    Kind,
+    Parameters,
+    Tuning,
+)
 
-_SAMPLE, _PIECES = 20_000, 4  # readings for the long first climb, and for the delays
-_LAST_STEPS = 5  # over all the readings, from the sample's top
-_SWEEPS = 3  # at most, over the delays, which depend on one another
-_KEPT = SURE - 1  # deviations; the margin keeps a correction from coming and going
-_LOOSE = 0.1  # the deviation of a scale that the readings do not hold
-_BLURRED = 0.01  # seconds; a delay that the sample tells less well is sought in all the readings
-_MOST_WARY = 3.0  # times as many deviations as are needed where all errors are white
+_MOST_STEPS, _LAST_STEPS = 7, 3  # of scoring, with every parameter and with those that are kept
+_SETTLED = 2.0  # the rise of the log-posterior below which a step is the last
+_WIDEST_STEP = 5.0  # times a deviation
+# Deviations from the given value at which a change is kept. A needless correction is a bias for
+# good, and a needless change of a noise is not.
+_SURE_OF_FACTOR, _SURE_OF_TRIAL, _SURE_OF_CORRECTION = 1.5, 2.5, 4.0
+_TRIFLES = {Kind.SCALE: 0.002, Kind.DELAY: 0.01, Kind.MOUNT: 0.02}  # not worth a change
+_SHORTEST_MEMORY = 3.0  # readings; an error that lasts for fewer is white
 
 
 class Search:
-    """Goes on from `values`. Noises and what `calibrate` declares are always free."""
+    """About one linearisation. `tick` is told of each run of the filters."""
 
-    def __init__(self, likelihood: Likelihood, gathered: Gathered, values: Array) -> None:
-        stretches = gathered.stretches
-        self._likelihood, self._unknowns = likelihood, likelihood.unknowns
-        self._stretches, self.values = stretches, values.copy()
-        self.sample = spread_out(stretches, _SAMPLE, _PIECES)
-        self._bounds = verdicts.bounds(likelihood, stretches, gathered.whole)
-        self._deviations = np.full(len(values), math.inf)  # of what is not free
-        unknowns, movable = self._unknowns, np.less(*self._bounds)
-        linear = [n for n in unknowns.of(Kind.SCALE, Kind.OFFSET) if movable[n]]
-        self._always = [n for n in unknowns.of(*VARIANCES) if movable[n]]
-        self._always += [n for n in linear if unknowns.items[n].prior < math.inf]
-        self._candidates = [n for n in linear if n not in self._always]
-        self._chosen = [n for n in self._candidates if values[n] != unknowns.given[n]]
-        self._shared: list[int] = []
-        self._fullest: Array | None = None  # the likeliest values with every correction free
-        self._delays = [n for n in unknowns.of(Kind.DELAY) if movable[n]]
-        self._counts = [
-            len(likelihood.channel(stretches, first, "times"))
-            for first in unknowns.first_channel[:-1]
-        ]
-        self._delays.sort(key=lambda n: self._counts[unknowns.items[n].sensor or 0])
-        self._slope: Slope  # of the last climb
+    def __init__(
+        self, parameters: Parameters, linear: Linearised, fixed: set[int], tick: Callable[[], None]
+    ) -> None:
+        self._parameters, self._linear, self._tick = parameters, linear, tick
+        items = parameters.items
+        read_off = parameters.of(Kind.BIAS, Kind.PLACE)
+        self._free = [number for number in range(len(items)) if number not in {*fixed, *read_off}]
+        self._is_factor = np.array([each.kind in FACTORS for each in items])
+        self._least = np.array([self._least_of(number) for number in range(len(items))])
+        self.score: Score
 
-    @property
-    def _free(self) -> list[int]:
-        return self._always + self._chosen
+    def widened(self, tuning: Tuning) -> Tuning:
+        """A start at which most values are inside the gate, with every trial on."""
+        values, rows = tuning.values.copy(), self._linear.values
+        for number in self._parameters.of(Kind.STD):
+            item = self._parameters.items[number]
+            channels = self._parameters.first_value[item.sensor or 0] + np.array(item.places)
+            own = np.isin(rows.channel, channels)
+            if own.any():
+                scatter = 1.48 * np.median(np.abs(rows.residual[own]) / np.sqrt(rows.variance[own]))
+                values[number] = max(values[number], math.log(scatter or 1e-9))
+        for number in self._parameters.of(Kind.LASTING):
+            item = self._parameters.items[number]
+            if item.trial:
+                stds = self._parameters.part(
+                    Kind.STD,
+                    item.sensor or 0,
+                    values,
+                    len(self._parameters.sensors[item.sensor or 0].C),
+                )
+                values[number] = stds[item.places[0]] - math.log(2)
+        return Tuning(
+            np.maximum(values, self._least), tuning.deviations, np.ones(len(values), bool)
+        )
 
-    @property
-    def deviations(self) -> Array:
-        """Of the values, in their own units; infinite where nothing is known."""
-        deviations = self._deviations.copy()
-        deviations[self._slope.free] = self._slope.top()[1] * self._slope.units
-        return deviations
+    def climb(self, tuning: Tuning) -> Tuning:
+        """With every parameter free."""
+        return self._climb(tuning, self._free, _MOST_STEPS)
 
-    def climb(self) -> None:
-        """To the sample's top, with no new correction."""
-        self._climb(self.sample)
+    def select(self, tuning: Tuning) -> Tuning:
+        """From the top of `climb`: the least sure change is undone, until all are sure."""
+        items, free = self._parameters.items, list(self._free)
+        values, deviations, on = (each.copy() for each in tuning)
+        information, gradients = self.score.information, self.score.gradients
+        while free:
+            covariance = np.linalg.inv(information + np.diag(self._precisions(values, free)))
+            deviations[free] = _deviations(covariance, gradients)
+            sureness = [self._sureness(number, values, deviations) for number in free]
+            place = int(np.argmin(sureness))
+            if sureness[place] >= 1:
+                break
+            number = free[place]
+            if items[number].trial:
+                on[number] = False
+            else:  # the others move to their best, given that
+                moves = covariance[place] / covariance[place, place] * values[number]
+                values[free] -= np.where(self._is_factor[free], np.clip(moves, -0.5, 0.5), moves)
+            values[number] = 0.0
+            del free[place]
+            information = np.delete(np.delete(information, place, 0), place, 1)
+            gradients = np.delete(gradients, place, 1)
+        for number in self._parameters.of(Kind.TIME):
+            sizes = self._parameters.of(Kind.LASTING, sensor=items[number].sensor)
+            if not on[sizes].any():
+                on[number], values[number] = False, 0.0
+                free = [each for each in free if each != number]
+        values[free] = np.maximum(values[free], self._least[free])
+        tuning = self._read_off(self._climb(Tuning(values, deviations, on), free, _LAST_STEPS))
+        return with_room_to_move(self._parameters, self._linear, self.score.track, tuning)
 
-    def refine(self) -> None:
-        """With the gains, biases and delays.
+    def _climb(self, tuning: Tuning, free: list[int], most: int) -> Tuning:
+        values, deviations = tuning.values.copy(), tuning.deviations.copy()
+        for _ in range(most):
+            self.score = score(self._parameters, self._linear, tuning._replace(values=values), free)
+            self._tick()
+            if not free:
+                break
+            curvature = self.score.information + np.diag(self._precisions(values, free))
+            deviations[free] = _deviations(np.linalg.inv(curvature), self.score.gradients)
+            values[free], rise = self._best(values, free, curvature.diagonal() ** -0.5)
+            if rise < _SETTLED:
+                break
+        return Tuning(values, deviations, tuning.on)
 
-        One fault that is not corrected mimics others. So all corrections are first taken on
-        together, and only then is it asked which of them are needed.
+    def _best(self, values: Array, free: list[int], units: Array) -> tuple[Array, float]:
+        """The top of the prior times the score's parabola, and how much higher it is.
+
+        The likelihood is nearer to a parabola in a variance than in its log.
         """
-        self._free_all(self.sample)
-        self._find_delays(self.sample, self._delays, _SWEEPS)
-        self._choose(self.sample)
-        if self._candidates:  # a delay may show only where no bias can stand in for it
-            self._find_delays(self.sample, self._delays, _SWEEPS)
+        now, is_factor = values[free], self._is_factor[free]
+        above, below = self._parameters.priors(values)[free].T
+        sizes, axes = np.linalg.eigh(self.score.information * np.outer(units, units))
+        roots, axes = np.sqrt(sizes[sizes > 1e-9]), axes[:, sizes > 1e-9].T
+        top = axes @ (self.score.gradients.sum(axis=0) * units) / roots
 
-    def finish(self) -> list[verdicts.Verdict]:
-        """From all the readings."""
-        if sum(map(len, self.sample)) < sum(map(len, self._stretches)):
-            self._free_all(self._stretches)
-            self._choose(self._stretches)
-            blurred = [n for n in self._delays if _BLURRED < self._deviations[n] < math.inf]
-            self._find_delays(self._stretches, blurred[:1], 1)
-        return self._verdicts()
+        def misses(scaled: Array) -> Array:
+            step = scaled * units
+            moves = np.where(is_factor, np.expm1(2 * step * is_factor) / 2, step) / units
+            prior = (now + step) / np.where(now + step > 0, above, below)
+            return np.concatenate((roots * (axes @ moves) - top, prior))
 
-    def covering(self) -> list[verdicts.Verdict] | None:
-        """Anew, with sensors' frequent outliers as their ordinary errors; None if none has such."""
-        floors = verdicts.covering_floors(self._likelihood, self._stretches, self.values)
-        if not floors.any():
-            return None
-        np.maximum(self._bounds.lowest, floors, out=self._bounds.lowest, where=floors > 0)
-        self._climb(self.sample)
-        return [
-            verdict._replace(status=Status.RAISED) if floor else verdict
-            for verdict, floor in zip(self._verdicts(), floors, strict=True)
-        ]
+        widest = np.where(is_factor, math.log(_WIDEST_STEP), np.inf)
+        least = np.minimum(np.maximum(self._least[free] - now, -widest), 0.0)
+        start = np.zeros(len(free))
+        found = least_squares(misses, start, bounds=(least / units - 1e-6, widest / units))
+        rise = misses(start) @ misses(start) / 2 - found.cost
+        return np.maximum(now + found.x * units, self._least[free]), float(rise)
 
-    def _verdicts(self) -> list[verdicts.Verdict]:
-        found = verdicts.judge(
-            self._likelihood,
-            self._stretches,
-            self.values,
-            self._slope,
-            self.deviations,
-            self._bounds,
-        )
-        known = [n for n in self._delays if self.values[n] or found[n].status is Status.RIGHT]
-        if self.values[known].any():
-            known = sorted({*known, *sorted(self._delays, key=self._deviations.__getitem__)[:2]})
-            shifted = from_the_promptest(self._likelihood, self._stretches, self.values, known)
-            for number in known:
-                status = Status.FITTED if shifted[number] else Status.RIGHT
-                found[number] = found[number]._replace(value=shifted[number], status=status)
-        return found
+    def _precisions(self, values: Array, free: list[int]) -> Array:
+        above, below = self._parameters.priors(values)[free].T
+        return np.asarray(np.where(values[free] >= 0, above, below) ** -2.0)
 
-    def _climb(self, stretches: list[Stretch]) -> None:
-        most = MOST_STEPS if stretches is self.sample else _LAST_STEPS
-        self.values, self._slope = climb(
-            self._likelihood, stretches, self.values, self._free, self._bounds, most
-        )
+    def _least_of(self, number: int) -> float:
+        item, parameters = self._parameters.items[number], self._parameters
+        layout, rows = parameters.layout, self._linear.values
+        if item.kind is Kind.LASTING and not item.trial:
+            sensor = layout.model.sensors[item.sensor or 0]
+            others = (seen for each, seen in layout.sees.items() if each is not sensor)
+            if len(sensor.beacons) < 2 and not any(layout.sees[sensor] & seen for seen in others):
+                return 0.0  # with nothing to compare, the slowest part of its error does not show
+        if item.kind is Kind.TIME and (lasting := parameters.lasting(item.sensor or 0)):
+            own = rows.channel == parameters.first_value[item.sensor or 0]
+            senders = len(np.unique(rows.beacon[own]))
+            if own.sum() > senders:
+                interval = np.median(np.diff(self._linear.times[rows.reading[own]])) * senders
+                return min(math.log(_SHORTEST_MEMORY * interval / lasting.time or 1e-9), 0.0)
+        return -0.5 if item.kind is Kind.SCALE else -math.inf
 
-    def _find_delays(self, stretches: list[Stretch], numbers: list[int], sweeps: int) -> None:
-        """Each sensor's against all the others'. Of two sensors, one's tells the other's."""
-        told = self._delays[-1:] if len(self._delays) <= 2 else []
-        numbers = [number for number in numbers if number not in told]
-        linear = [n for n in self._free if self._unknowns.items[n].kind not in VARIANCES]
-        for _ in range(sweeps if numbers else 0):
-            found = Delays(self._likelihood, stretches, linear).sweep(self.values, numbers)
-            seconds = [found[number].seconds for number in numbers]
-            self._deviations[numbers] = [found[number].deviation for number in numbers]
-            self._deviations[told] = self._deviations[numbers[0]]
-            if (self.values[numbers] == seconds).all():
-                break
-            self.values[numbers] = seconds
-            self._climb(stretches)
+    def _sureness(self, number: int, values: Array, deviations: Array) -> float:
+        """1 where a change is just sure enough."""
+        item = self._parameters.items[number]
+        if item.kind is Kind.ANCHOR:  # they go together, as each is partly told by the others
+            all_ = self._parameters.of(Kind.ANCHOR, sensor=item.sensor)
+            return float(np.max(np.abs(values[all_]) / deviations[all_])) / _SURE_OF_TRIAL
+        if item.trial:  # a variance is 1 / (2 * this deviation) of its own from zero
+            return math.inf if item.kind is Kind.TIME else 0.5 / deviations[number] / _SURE_OF_TRIAL
+        sure = _SURE_OF_CORRECTION if item.kind in CORRECTIONS else _SURE_OF_FACTOR
+        size = abs(values[number])
+        return float(size / deviations[number] / sure * (size > _TRIFLES.get(item.kind, 0.0)))
 
-    def _free_all(self, stretches: list[Stretch]) -> None:
-        if self._fullest is not None:
-            self._fullest[self._delays] = self.values[self._delays]
-            self.values = self._fullest
-        elif scales := [n for n in self._candidates if n in self._unknowns.of(Kind.SCALE)]:
-            self._hold_shared(scales, stretches)
-        self._chosen = [number for number in self._candidates if number not in self._shared]
-        self._climb(stretches)
+    def _read_off(self, tuning: Tuning) -> Tuning:
+        """With what the filtered vector itself estimates."""
+        parameters, layout = self._parameters, self._linear.layout
+        (state, spread), values, deviations = self.score.last, tuning.values, tuning.deviations
+        for number in parameters.of(Kind.PLACE, Kind.BIAS):
+            item = parameters.items[number]
+            sensor = layout.model.sensors[item.sensor or 0]
+            if item.kind is Kind.PLACE:
+                beacon, axis = item.places
+                place = layout.surveyed[sensor] + beacon * len(layout.space.position) + axis
+                values[number], deviations[number] = state[place], spread[place]
+            else:  # the next run may start with the bias anywhere that it has been
+                places = [layout.slots[sensor].bias[each] or 0 for each in item.places]
+                reach = np.max(
+                    np.mean(self.score.track[:, 0, places] ** 2, axis=0) / layout.variance[places]
+                )
+                values[number] = math.log(reach) / 2 if reach > 2 else 0.0
+        return tuning
 
-    def _hold_shared(self, scales: list[int], stretches: list[Stretch]) -> None:
-        """A scale that all sensors could share would wander, so the most trusted one's is held."""
-        free = self._always + self._candidates
-        slope = slope_at(self._likelihood, stretches, self.values, [*free], learn=False).summed()
-        for number in sorted(scales, key=self._trust, reverse=True):
-            if slope.only(free).spread()[free.index(number)] > _LOOSE:
-                free.remove(number)
-                self._shared.append(number)
 
-    def _choose(self, stretches: list[Stretch]) -> None:
-        """Of all the corrections, keep those that are needed and beyond doubt."""
-        if not self._candidates:
-            return
-        given, always, self._fullest = self._unknowns.given, self._always, self.values.copy()
-        channels = range(len(self._unknowns.channels))
-        colour = max(verdicts.colour(self._likelihood, stretches, each) for each in channels)
-        # Errors that last may also depend on the place, and so mimic a correction in every block.
-        needed = SURE * min(colour, _MOST_WARY) if colour > 1 else _KEPT
-
-        slope = slope_at(self._likelihood, stretches, self.values, always + self._candidates, False)
-        self.values[self._candidates] = given[self._candidates]
-        slope = slope.shifted((self.values - self._fullest)[slope.free] / slope.units)
-        self._chosen = fewest_corrections(slope, always, self._trust)
-        while True:
-            step = (own := slope.only(self._free)).top()[0]
-            if (doubtful := least_sure(own, self._chosen, step, needed)) is None:
-                break
-            self._chosen.remove(doubtful)
-        linear = [self._unknowns.items[number].kind not in VARIANCES for number in own.free]
-        self.values[own.free] += step * own.units * linear
-        self._climb(stretches)
-        while (doubtful := self._doubtful(needed)) is not None:
-            self._chosen.remove(doubtful)
-            self.values[doubtful] = given[doubtful]
-            self._climb(stretches)
-        for number in set(self._candidates) - set(self._chosen):
-            steps, deviations = (beside := slope.only([*self._free, number])).top()
-            # One that is large, but not beyond doubt, cannot be said to agree.
-            close = abs(steps[-1]) < SURE * deviations[-1]
-            self._deviations[number] = deviations[-1] * beside.units[-1] if close else math.inf
-
-    def _doubtful(self, needed: float) -> int | None:
-        """A correction that runs to its bound is chasing something else."""
-        slope, values, (lowest, highest) = self._slope, self.values, self._bounds
-        inside = ~(np.isclose(values, lowest) | np.isclose(values, highest))
-        sizes = (inside * (values - self._unknowns.given))[slope.free] / slope.units
-        return least_sure(slope, self._chosen, sizes, needed)
-
-    def _trust(self, number: int) -> float:
-        """What a channel tells in all: the more readings and the less noise, the more."""
-        unknowns, item = self._unknowns, self._unknowns.items[number]
-        assert item.sensor is not None
-        (place,), (channel,) = item.places, unknowns.channels_of(number)
-        factor = unknowns.by_channel(Kind.STD, self.values)[channel]
-        variance = factor * unknowns.rig.sensors[item.sensor].R[place, place]
-        return float(self._counts[item.sensor] / variance)
+def _deviations(covariance: Array, gradients: Array) -> Array:
+    """The model's own, or where that is more, those by the scatter of the blocks' gradients."""
+    pulls = (gradients - gradients.mean(axis=0)) @ covariance
+    return np.asarray(np.sqrt(np.maximum(covariance.diagonal(), (pulls * pulls).sum(axis=0))))

@@ -72,6 +72,13 @@ class YamlText:
         inner = [self._resolved(child) for child in node.children]
         return sum((node.is_a(yaml.SequenceStartEvent), any(each.children for each in inner)))
 
+    def scalar(self, place: Place) -> str:
+        """The text at a place; empty unless that holds a lone value."""
+        trail = self._trail(place)
+        return (
+            str(self._resolved(trail[-1]).event.value) if trail and self.depth(place) == 0 else ""
+        )
+
     def change(self, place: Place, old: Any, new: Any) -> None:
         """Write a number, a list or a matrix. Numbers that stay keep their spelling."""
         if np.array_equal(old, new):
@@ -90,6 +97,17 @@ class YamlText:
         else:
             space = " " if node.start == node.end else ""
             self._splice(node.start, node.end, space + _written(new))
+
+    def put(self, place: Place, value: Any) -> None:
+        """Write a value anew, whatever is there. It may be a mapping, or a text."""
+        if self._trail(place) is None:
+            self._add(self._own(place[:-1]), str(place[-1]), _written(value))
+            return
+        node = self._own(place)
+        # A block that starts on the line below its key may not be indented.
+        start = len(self._text[: node.start].rstrip())
+        start = start if self._text[start - 1] == ":" else node.start
+        self._splice(start, node.end, " " + _written(value))
 
     def _parse(self) -> None:
         events = yaml.parse(self._text.translate(_AS_PARSED), Loader=yaml.SafeLoader)
@@ -195,6 +213,15 @@ def _is_yaml(text: str) -> bool:
 
 def _written(value: Any) -> str:
     """With no exponent, which some readers of YAML take for text."""
+    if isinstance(value, str):
+        plain = (
+            re.fullmatch(r"[A-Za-z][\w./-]*", value, re.ASCII) and yaml.safe_load(value) == value
+        )
+        return value if plain else json.dumps(value, ensure_ascii=False)
+    if isinstance(value, dict):
+        return (
+            f"{{{', '.join(f'{_written(key)}: {_written(each)}' for key, each in value.items())}}}"
+        )
     if np.ndim(value):
         return f"[{', '.join(map(_written, value))}]"
     return np.format_float_positional(float(f"{value:.15g}") + 0.0, trim="-")

@@ -2,23 +2,17 @@
 
 from pathlib import Path
 
-import numpy as np
 import pytest
 from offline_tools import result
 
 from permfusion_ros.formats.model_file import load_model
 
 
-def numbers(model):
-    sensors = [(*s.R.diagonal(), *s.input.scale, *s.input.offset) for s in model.sensors]
-    delays = [sensor.input.delay for sensor in model.sensors]
-    return np.concatenate([model.Q.diagonal(), *sensors, delays])
-
-
-def test_the_fitted_turtlebots_are_what_fit_gives(recordings):
-    result("fit", "turtlebots", recordings / "turtlebots", "--out", "tuned.yaml")
-    shipped = numbers(load_model("turtlebots_fitted"))
-    assert numbers(load_model("tuned.yaml")) == pytest.approx(shipped, rel=0.1)
+def test_fit_tunes_the_turtlebots_to_suit_their_recording(recordings):
+    assert result("fit", "turtlebots", recordings / "turtlebots", "--out", "tuned.yaml")["improved"]
+    outcome = result("replay", "tuned.yaml", recordings / "turtlebots", "--from-sensors")
+    assert outcome["identified"] > 0.99 and outcome["fused"] > 0.99 * outcome["received"]
+    assert 0.2 < outcome["misfit"] < 1.25
 
 
 @pytest.mark.parametrize(

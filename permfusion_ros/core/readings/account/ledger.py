@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from typing import NamedTuple
 
 from permfusion_ros.core.counts import Counts
 from permfusion_ros.core.kalman import gate
@@ -17,13 +18,21 @@ _WILD = 1e-5  # a rarer innovation counts in the misfit as one that rare
 _MOST_UNKNOWN_IDS = 8  # that are remembered, to be shown
 
 
+class Journal(NamedTuple):
+    """By each reading's tag: its log-likelihood, and whether it was `fused` or `contradicted`."""
+
+    log_likelihoods: dict[object, float]
+    fates: dict[object, str]
+
+
 class Ledger:
     """A reading's fate is the one it had when it was first fused, whatever comes late after it.
 
     One that is nobody's counts for the first of the sensors that share its input.
     """
 
-    def __init__(self, fuser: ReadingFuser, counts: Counts) -> None:
+    def __init__(self, fuser: ReadingFuser, counts: Counts, journal: Journal | None = None) -> None:
+        self._journal = journal
         self.counts, self._fuser, model = counts, fuser, fuser.model
         self._fates = {
             sensor.name: dict.fromkeys(("fused", *READING_CAUSES), 0) for sensor in model.sensors
@@ -68,6 +77,8 @@ class Ledger:
             return
         sender, freedom = outcome.sender, len(entry.values)
         self.log_likelihood += outcome.log_likelihood
+        if self._journal:
+            self._journal.log_likelihoods[entry.tag] = outcome.log_likelihood
         faulty = self._fuser.faulty().get(sender, 0.0) >= SURE
         if not faulty and outcome.doubt < 0.5:
             self.scatters[self._of_sender[sender]].weigh(outcome)
@@ -114,6 +125,8 @@ class Ledger:
             return
         sensor = self._of_sender[sender]
         self.last_heard[sensor] = entry.stamp
+        if self._journal:
+            self._journal.fates[entry.tag] = "contradicted" if faulty else "fused"
         if faulty:
             self._last_left_out[sender] = entry.stamp
             self.counts.dropped["contradicted"] += 1

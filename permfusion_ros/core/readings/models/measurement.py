@@ -42,6 +42,7 @@ class Measurement:
         self.sensor = sensor
         self.places = layout.places[sensor]
         self.sightings = Sightings(space, sensor) if sensor.beacons else None
+        self._biases = np.array(sensor.biases) if sensor.biases else None
         self.R = sensor.R
         self._correlated = layout.correlated.get(sensor)
         if sensor.correlated and self._correlated is None:
@@ -92,6 +93,8 @@ class Measurement:
                 value, slopes = self._scaled(len(rows), value, slopes, x[gain], gain, P)
             if bias is not None:
                 value, slopes = value + x[bias], [*slopes, (bias, 1.0)]
+            if self._biases is not None:
+                value = value + self._biases[number]
             if self._correlated is not None:
                 place = self._correlated + len(self._parts) * number + len(rows)
                 value, slopes = value + x[place], [*slopes, (place, 1.0)]

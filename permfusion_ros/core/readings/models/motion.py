@@ -245,12 +245,31 @@ class LinearMotion(Motion):
         return x.dot(F.T), moved
 
 
+class StepMotion(Motion):
+    """x' = A x + w once a period, for `fit` to filter the readings of a rig that is given so."""
+
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout)
+        self._model, self._Q = layout.model, layout.density
+        self._F = np.eye(layout.size)
+        self._F[: layout.n, : layout.n] = layout.model.A
+
+    def step(self, x: Array, seconds: float) -> tuple[Array, Array, Array]:
+        """The means after the nearest number of periods, F and Q."""
+        F, Q = np.eye(len(self._F)), 0 * self._Q
+        for _ in range(round(seconds / self._model.period)):
+            F, Q = self._F @ F, kalman.predict(Q, self._F, self._Q)
+        return x.dot(F.T), F, Q
+
+
 def motion_of(layout: Layout) -> Motion:
     """The model's kind of motion."""
     if layout.model.inertial:
         from permfusion_ros.core.readings.models.inertial_motion import InertialMotion
 
         return InertialMotion(layout)
+    if layout.model.stepwise:
+        return StepMotion(layout)
     return PlanarMotion(layout) if layout.model.planar else LinearMotion(layout)
 
 
