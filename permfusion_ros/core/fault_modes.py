@@ -29,7 +29,7 @@ class Rates(NamedTuple):
 
     shift: float = 0.001
     long_shift: float = 0.001  # where the value is larger than expected by `LONG` deviations
-    abrupt_drift: float = 0.001  # where it is off by as much, either way
+    abrupt_drift: float = 0.001
     small_drift: float = 0.03  # of the least size, which is ordinary and no alarm
     small_drift_end: float = 0.01
     outgrow: float = 0.005  # that one grows by a size
@@ -57,6 +57,8 @@ LONE_OUTLIERS = 0.1  # a factor on the share of a rate that no other sensor read
 SLIP_SIZES = np.array([0.0, 3.0, 12.0, 48.0])  # the pose's drift in a second, in rate deviations
 SLIP_BEGINS, SLIP_GROWS, SLIP_ENDS = 0.001, 1.0, 0.2
 CARRIED = 1e-4  # the robot is put somewhere else
+WRONG_START = 0.02  # the probability that it is not where the model starts it
+LEAVES_MAP, ENTERS_MAP = 0.05, 0.2  # all that a detector sees becomes clutter, and stops being
 
 
 def widening(residuals: Array, variances: Array) -> Array:

@@ -72,6 +72,7 @@ class Entry:
     variances: list[float] | None
     tag: object
     serial: int = 0  # its place in the order of arrival
+    interval: float = 0.0  # seconds since its feed's last reading
     before: Any = None  # what was believed before it, if that is kept
     sample: Any = None  # what a motion that it drives has made of it
     repeats: list[float] | None = None  # by value that repeats exactly, how likely that was; or 0

@@ -35,7 +35,7 @@ def children(weight, mode, x, P, z):
     rates, h = table.LONE_POSE_RATES, H * (1, mode != WILD, 0)
     miss, S = z - h @ x, h @ P @ h + STD**2
     s, still, none = miss**2 + 9 * S, np.array([1, mode != WILD, 0]), np.array([1, 0, 0])
-    size = min(int(np.sum(abs(miss) / STD > table.DRIFT_DEVIATIONS[1:])) + 1, 5)
+    size = min(int(np.sum(abs(miss) / STD > table.DRIFT_DEVIATIONS[2:])) + 2, 5)
     kept, cleared = (x * still, P * still * still[:, None]), (x * none, P * none * none[:, None])
     events = [
         (1, mode, x, P, 1),
@@ -48,7 +48,7 @@ def children(weight, mode, x, P, z):
         abrupt = widened(P, 0, s / STD**2, s / (STD * table.ONSET_TIME) ** 2)
         events += [
             (
-                rates.abrupt_drift * (abs(miss) > table.LONG * STD),
+                rates.abrupt_drift,
                 DRIFTING + size,
                 x,
                 abrupt,

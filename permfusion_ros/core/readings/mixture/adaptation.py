@@ -13,7 +13,6 @@ from permfusion_ros.core.readings.reading import Entry
 
 _MEMORY = 100  # readings, of the shares
 _FAULT_MEMORY = 30.0  # seconds
-_MOST_DETECTOR_CLUTTER = 0.9  # a detector's map may lack most of what it sees
 _NOISE_LEVELS = [2.25**level for level in range(5)]  # factors on a stated variance
 _NOISE_RISES, _NOISE_FALLS = 1e-4, 1e-2  # at a reading: to each other level; to the stated one
 _JUMPS = 0.05  # their density, over the peak of the highest level's
@@ -23,17 +22,17 @@ _OWN_NOISE = 1 / 3  # of an innovation's variance; with less, it tells little of
 class FeedStatistics:
     """How many of a feed's readings are outliers, and how often its senders have been faulty."""
 
-    def __init__(self, detector: bool) -> None:
-        self._most_outliers = _MOST_DETECTOR_CLUTTER if detector else fault_modes.OUTLIERS[1]
+    def __init__(self) -> None:
         self._outliers = self._manoeuvres = self._distance = 0.0
         self._count = self._distances = 0
+        self.stamp = 0  # of its last reading
         self.correlation = SerialCorrelation()
         self._faulty = self._drifting = 0.0  # the shares of the time
 
     @property
     def outliers(self) -> float:
         """The share of outliers, or of clutter."""
-        return min(max(self._outliers, fault_modes.OUTLIERS[0]), self._most_outliers)
+        return min(max(self._outliers, fault_modes.OUTLIERS[0]), fault_modes.OUTLIERS[1])
 
     @property
     def manoeuvres(self) -> float:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from permfusion_ros.core.fault_modes import MOVED
+from permfusion_ros.core.fault_modes import ENTERS_MAP, LEAVES_MAP, MOVED
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.prior.succession_prior import SuccessionPrior
 from permfusion_ros.core.readings.mixture.channels import Channel, Roster
@@ -18,6 +18,7 @@ from permfusion_ros.core.readings.reading import Entry
 from permfusion_ros.core.rig.sensors import Feed
 
 MOST_CANDIDATES = 32  # for one reading; among more beacons, a spatial index picks them
+OFF_MAP = LEAVES_MAP / (LEAVES_MAP + ENTERS_MAP)  # the share of the time
 _LEAST_CANDIDATES = 3
 _GATE = 4.0  # deviations of a detection's place within which a beacon is a candidate
 _OUT_OF_TURN = 0.5  # of a detector's readings: things come into view and leave it in any order
@@ -39,9 +40,16 @@ class Association:
     """
 
     def __init__(
-        self, layout: Layout, roster: Roster, channel: Channel, feed: Feed, turns: slice | None
+        self,
+        layout: Layout,
+        roster: Roster,
+        channel: Channel,
+        feed: Feed,
+        turns: slice | None,
+        off_map: int | None,
     ) -> None:
         self.turns = turns  # the feed's columns of `Hypotheses.last`, if its order is learned
+        self._off_map = off_map  # its column there, if it is a detector
         self._channel, self._feed = channel, feed
         self._position, self._heading = layout.space.position[:2], layout.space.heading
         self.senders = np.array(feed.senders)
@@ -82,6 +90,21 @@ class Association:
                 priors = priors / np.maximum(left, 1e-6)
             priors = priors * ~taken
         return Candidates(senders, np.log(priors + 1e-300), expected)
+
+    def off_map(self, old: Hypotheses, entry: Entry) -> Array | None:
+        """By hypothesis, the probability that all of a detector's scan is clutter.
+
+        Without that, a map that is wrong would be made to fit by one or two chance matches.
+        """
+        if self._off_map is None:
+            return None
+        before = old.last[:, self._off_map]
+        kept = math.exp(-(LEAVES_MAP + ENTERS_MAP) * entry.interval)
+        return OFF_MAP + (before - OFF_MAP) * kept
+
+    def note_clutter(self, new: Hypotheses, off_map: Array, share: float, clutter: Array) -> None:
+        """In place, by row: `off_map` after a reading, which was `clutter` or not."""
+        new.last[:, self._off_map] = clutter * off_map / (off_map + (1 - off_map) * share)
 
     def newcomer(self, old: Hypotheses) -> int | None:
         """The number for a stranger that comes into view: the one that is least in use."""

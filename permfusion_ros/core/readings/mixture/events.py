@@ -96,6 +96,7 @@ class Odds(NamedTuple):
     motion_seconds: float = 0.0  # likewise for the motion's
     faulty: float = 0.0  # learned odds, which the rates of onset are raised to keep up
     drifting: float = 0.0
+    carried: float = 0.0  # the odds that the rig is elsewhere already, as after a wrong start
 
 
 class Jump(NamedTuple):
@@ -190,15 +191,15 @@ class Events:
                 learned = learned + long * (own.long_shift * is_[Event.SHIFT])
             lasts = 1 + odds.drifting * (modes[:, :, :1] == DRIFTING) * is_[Event.END]
             ratios += (rates + (rates > 0) * learned) / lasts * odds.seconds
-            abrupt = (np.abs(fit.values) > table.LONG * fit.units).dot(self.groups.T)
-            ratios *= abrupt | ~is_[Event.ABRUPT_DRIFT]
             if modes.max() > DRIFTING:  # a drift shrinks only as far as its offset fits the size
                 b = old.x[np.arange(old.count)[:, None, None], old.places[fit.offsets]]
                 sizes = table.DRIFT_DEVIATIONS.take(modes - DRIFTING - 1, mode="clip")
                 shrinks = is_[Event.SHRINK]
                 ratios[:, :, shrinks] *= np.exp(((b / sizes) ** 2).dot(self.groups[shrinks].T) / -2)
             carried = is_[Event.CARRIED] | is_[Event.CARRIED_AND_TURNED]
-            ratios[:, :, carried] = table.CARRIED * odds.seconds / max(carried.sum(), 1)
+            ratios[:, :, carried] = (table.CARRIED * odds.seconds + odds.carried) / max(
+                carried.sum(), 1
+            )
         if odds.motion_seconds:
             first = self._noise_columns
             ratios[:, :, first] = _SLIP_ONSETS[old.slip, None] * odds.motion_seconds
@@ -275,8 +276,8 @@ def _change_modes(
     old = new.modes[rows, offset]
     b, square = new.places[offset], jump.variance[rows, values] / fit.units[at] ** 2
     abrupt = event == Event.ABRUPT_DRIFT
-    size = np.searchsorted(table.DRIFT_DEVIATIONS[1:-1], np.abs(fit.values[at]) / fit.units[at])
-    modes = np.where(abrupt, DRIFTING + 1 + size, _MODE_AFTER[event])
+    size = np.searchsorted(table.DRIFT_DEVIATIONS[2:-1], np.abs(fit.values[at]) / fit.units[at])
+    modes = np.where(abrupt, DRIFTING + 2 + size, _MODE_AFTER[event])
     modes = np.where(event == Event.GROW, old + 1, np.where(event == Event.SHRINK, old - 1, modes))
     new.modes[rows, offset] = modes
 

@@ -40,7 +40,7 @@ from permfusion_ros.core.rig.grid import StepGrid
 _BRANCH_EVERY = SECOND // 2  # a sender's mode, or the motion's, unless a reading surprises
 _LONGEST_WAIT = 10 * SECOND  # counted between two chances to change: most faults end by then
 _MOST_IN_TURN = 8  # senders among which an anonymous feed's time is taken to be shared
-_WORTH_SEARCHING = -5.0  # the log odds of being anywhere
+_WORTH_SEARCHING = -7.0  # the log odds of being anywhere
 _MOTION = -(2**31)  # the key of the motion's clock
 
 
@@ -92,13 +92,14 @@ class Filter:
             labels, last = old.main.labels[:1], old.main.last[:1]
         none, slip = np.zeros((1, 0), dtype=np.intp), np.zeros(1, dtype=np.intp)
         main = Hypotheses(np.zeros(1), x[None], P[None], none, slip, labels, last, none, none * 1.0)
-        main, drive = (
-            main if self.search.is_nowhere(main) else self.search.with_headings(main, ROOM),
-            None,
-        )
+        lost, drive = Lost(), None
+        if not self.search.is_nowhere(main):
+            main = self.search.with_headings(main, ROOM)
+            if old is None and self.layout.model.fault_detection:
+                lost = Lost(math.log(fault_modes.WRONG_START))
         if self.driven:
             drive = old.drive if old and old.stamp == stamp else self.driven.begin(stamp, P)
-        return Belief(stamp, main, drive=drive)
+        return Belief(stamp, main, lost, drive=drive)
 
     def at(self, belief: Belief, stamp: int) -> Belief:
         """The belief at a later time, with no more readings."""
@@ -141,7 +142,8 @@ class Filter:
             if not usable:
                 return self._unused(belief, entry, source)
         main, lost = belief.main, belief.lost
-        busy = faults or source.association or lost.searching or lost.anywhere > -NEGLIGIBLE / 2
+        doubted = lost.anywhere > -NEGLIGIBLE / 2 and source.channel.sees_position
+        busy = faults or source.association or lost.searching or doubted
         if not busy and len(main.x) == 1 and (done := self.weigher.alone(main, entry, source)):
             return record(Belief, (belief.stamp, done[0], *belief[2:])), done[1]
 
@@ -204,6 +206,7 @@ class Filter:
             moved / SECOND * (self._slips and moved >= _BRANCH_EVERY),
             learned.faulty,
             learned.drifting,
+            math.exp(belief.lost.anywhere) * source.channel.sees_position,
         ), due
 
     def _is_vague(self, main: Hypotheses, entry: Entry, source: Source) -> bool:

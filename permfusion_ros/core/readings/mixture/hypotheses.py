@@ -41,7 +41,7 @@ class Hypotheses(NamedTuple):
     modes: Array  # of each of `offsets`; every other value is sound
     slip: Array  # the motion's mode: a place in `fault_modes.SLIP_SIZES`
     labels: Array  # by interchangeable label, whose readings it carries; -1 until it is heard
-    last: Array  # by sender, the probability that it sent the last reading of its feed
+    last: Array  # probabilities: that a sender was its feed's last; that a detector is off the map
     trail: Array  # the likeliest sender of each of `batch`
     shares: Array  # the probability of each of `batch`'s candidates, side by side
     offsets: Offsets = NO_OFFSETS

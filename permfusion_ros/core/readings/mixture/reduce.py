@@ -20,6 +20,7 @@ _MINOR = 3.0  # nats; so much lighter, a hypothesis merges with one that names o
 _ALIKE = 3.0  # times the lesser variance, by which those of two that merge may differ
 _MOST_LEEWAY = 36.0  # on the squared distance within which they may
 _HEAD_START = 6.0  # nats, for the best hypothesis with each mode of each value, or label
+_MOST_PLACES, _ELSEWHERE = 6, 3.0  # hypotheses that are kept for lying so many deviations apart
 _MOST_OFFSETS = 16
 _STALE = 60 * SECOND  # unheard for so long, an offset is dropped
 _STALE_SOONER, _UNLIKELY = 3 * SECOND, 0.05  # if it is a stranger's, or has no more probability
@@ -40,10 +41,13 @@ def reduced(old: Hypotheses, layout: Layout, room: int) -> tuple[Hypotheses, flo
     ranks = np.log(weights + 1e-300)
     kept = reduction.prune(ranks, max(room, DETECTOR_ROOM), NEGLIGIBLE)
     if len(kept) > ROOM == room:
-        kept = kept[np.sort((-_with_reserves(old, kept, ranks[kept])).argsort()[:ROOM])]
+        kept = kept[np.sort((-_with_reserves(old, layout, kept, ranks[kept])).argsort()[:ROOM])]
     elif len(kept) > ROOM:
         needed = int(np.searchsorted(weights[kept].cumsum(), _NEARLY_ALL)) + 1
-        kept = kept[: min(max(ROOM, needed), room)]
+        needed, place = min(max(ROOM, needed), room), layout.space.position
+        # The widest has taken the least on trust, and can still find what the others have missed.
+        widest = old.P[kept[:, None], place, place].sum(axis=1).argmax()
+        kept = np.append(kept[: needed - 1], kept[max(widest, needed - 1)])
     held = weights[kept].sum()
     new = old.take(kept, ranks[kept] - np.log(held))
     places = np.full(count, -1)
@@ -112,16 +116,27 @@ def _leaders(old: Hypotheses, layout: Layout) -> Array:
     return reduction.leaders_of(close)
 
 
-def _with_reserves(old: Hypotheses, rows: Array, log_weights: Array) -> Array:
+def _with_reserves(old: Hypotheses, layout: Layout, rows: Array, log_weights: Array) -> Array:
     """Ranks that favour variety, as a fault that has just begun has no evidence yet.
 
     The best with each size of slip is always kept: else one sensor's many modes crowd out that
-    the motion is wrong, and all sensors are blamed in turn.
+    the motion is wrong, and all sensors are blamed in turn. So are the best few that put the rig
+    elsewhere than any heavier one, since only those keep the covariance honest.
     """
     ranks, modes = log_weights.copy(), np.concatenate((old.modes[rows], old.labels[rows]), axis=1)
     cells = (modes + (MOVED + 2 + old.labels.shape[1]) * np.arange(modes.shape[1])).ravel()
     ranks[np.unique(cells, return_index=True)[1] // max(modes.shape[1], 1)] += _HEAD_START
     ranks[np.unique(old.slip[rows], return_index=True)[1]] = np.inf
+    pose = layout.pose
+    gaps = layout.space.minus(old.x[rows], old.x[rows[0]])[:, pose]
+    variances = old.P[rows[:, None], pose, pose]
+    apart, last = np.ones(len(rows), dtype=bool), 0
+    for _ in range(_MOST_PLACES):
+        near = (gaps - gaps[last]) ** 2 + variances <= _ELSEWHERE**2 * variances[last]
+        apart &= ~(near & (variances[last] <= _ELSEWHERE**2 * variances)).all(axis=1)
+        if not apart[last := int(apart.argmax())]:
+            break
+        ranks[last] = np.inf
     return ranks
 
 

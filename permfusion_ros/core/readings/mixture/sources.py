@@ -9,7 +9,7 @@ import numpy as np
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.prior.succession_prior import MAX_ORDERED
 from permfusion_ros.core.readings.mixture.adaptation import FeedStatistics
-from permfusion_ros.core.readings.mixture.association import Association
+from permfusion_ros.core.readings.mixture.association import OFF_MAP, Association
 from permfusion_ros.core.readings.mixture.channels import LARGE_MAP, Channel, Roster
 from permfusion_ros.core.readings.mixture.events import Events
 from permfusion_ros.core.readings.mixture.labels import Labels
@@ -37,7 +37,7 @@ class Sources:
     def __init__(self, layout: Layout, roster: Roster, labels: Labels) -> None:
         self._layout, self._roster, self._labels = layout, roster, labels
         feeds = layout.model.feeds
-        self._statistics = [FeedStatistics(feed.sensors[0].places_beacons) for feed in feeds]
+        self._statistics = [FeedStatistics() for _ in feeds]
         self._known: dict[int, Source] = {}
         self._parts: dict[tuple[tuple[Sensor, ...], bool], tuple[Channel, Events]] = {}
         counts = [len(feed.senders) * (1 < len(feed.senders) <= MAX_ORDERED) for feed in feeds]
@@ -50,7 +50,10 @@ class Sources:
         self._turns = [
             slice(end - n, end) if n else None for n, end in zip(counts, ends, strict=True)
         ]
-        self.first_turns = np.repeat([1 / max(count, 1) for count in counts], counts)[None]
+        detectors = [i for i, feed in enumerate(feeds) if feed.sensors[0].places_beacons]
+        self._off_map = {feed: ends[-1] + i for i, feed in enumerate(detectors)}
+        turns = np.repeat([1 / max(count, 1) for count in counts], counts)
+        self.first_turns = np.append(turns, [OFF_MAP] * len(detectors))[None]
 
     def of(self, entry: Entry) -> Source:
         """The source of a reading."""
@@ -73,7 +76,8 @@ class Sources:
         channel, events = self._parts[sensors, anonymous]
         association, label = None, -1
         if anonymous:
-            association = Association(layout, self._roster, channel, feed, self._turns[entry.feed])
+            columns = self._turns[entry.feed], self._off_map.get(entry.feed)
+            association = Association(layout, self._roster, channel, feed, *columns)
         elif len(senders) > 1:
             label = self._labels.names.index(model.senders[key].label)
         statistics, clock = self._statistics[entry.feed], -1 - entry.feed if large else key

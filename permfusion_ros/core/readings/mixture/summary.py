@@ -58,7 +58,7 @@ class Summary:
     def __init__(self, parts: Filter) -> None:
         self._layout, self._search, self._roster = parts.layout, parts.search, parts.roster
         layout = parts.layout
-        self._pose = np.flatnonzero(~layout.rates)
+        self._pose = layout.pose
         self._place = np.flatnonzero(np.isin(self._pose, layout.space.position or self._pose))
         # A speed's or an angle's own variance says enough, but a position may be anywhere.
         self._may_be_anywhere = [

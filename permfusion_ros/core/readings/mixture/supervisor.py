@@ -44,9 +44,10 @@ class Supervisor:
 
     def prepare(self, entry: Entry, source: Source) -> bool:
         """Before a reading is first fused. True if it repeats the last ones too surprisingly."""
-        measurement = source.channel.first
+        measurement, learned = source.channel.first, source.statistics
+        entry.interval, learned.stamp = max(entry.stamp - learned.stamp, 0) / SECOND, entry.stamp
         if measurement.sightings and (distance := measurement.sightings.distance(entry.values)):
-            source.statistics.note_distance(distance)
+            learned.note_distance(distance)
         if source.key < 0 or not self._enabled:
             return False
         repeats = self._repeats.get(source.key)
@@ -62,7 +63,10 @@ class Supervisor:
         """After a reading is first fused: whether the fault modes are worth weighing."""
         if not self._enabled:
             return False
-        sender, alarmed = outcome.sender, belief.lost.anywhere > _ANYWHERE
+        sender, alarmed = (
+            outcome.sender,
+            source.channel.sees_position and belief.lost.anywhere > _ANYWHERE,
+        )
         alarmed |= self._fits_badly(source, outcome)
         unusual = belief.faults and self._summary.unusual(belief) > _UNUSUAL
         if outcome.doubt < 0.5 > outcome.nobody:

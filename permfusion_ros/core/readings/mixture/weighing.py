@@ -104,29 +104,32 @@ class Weigher:
         asked = update.Question(
             entry, channel, source.events, candidates, spans, max(room, update.CHILDREN)
         )
+        off_map = association.off_map(old, entry) if association else None
         if association:
-            newcomer = association.newcomer(old) if faults and branches else None
+            clutter = np.full(old.count, odds.outlier)
             asked = asked._replace(
-                clutter=odds.outlier, nobody=self._roster.nobody, newcomer=newcomer
+                clutter=clutter if off_map is None else off_map + (1 - off_map) * clutter,
+                nobody=self._roster.nobody,
+                newcomer=association.newcomer(old) if faults and branches else None,
             )
         children = update.updated(old, self._layout, asked, fit, odds if branches else None)
 
-        new, weights, successions = (
-            children.hypotheses,
-            np.exp(children.hypotheses.log_weights),
-            None,
-        )
+        new, senders, successions = children.hypotheses, children.senders, None
+        weights = np.exp(new.log_weights)
         if source.label >= 0:
             self._labels.assign(new.labels, entry.sender, children.choices)
+        if association and candidates.expected is not None:
+            expected = candidates.expected[children.parents]
+            if learn:
+                successions = association.successions(
+                    new.last, expected, senders, weights, self._prior
+                )
+            association.pass_turn(new, expected, senders)
+        if association and off_map is not None:
+            clutter = senders >= self._roster.nobody
+            association.note_clutter(new, off_map[children.parents], odds.outlier, clutter)
         if association:
-            if candidates.expected is not None:
-                expected, senders = candidates.expected[children.parents], children.senders
-                if learn:
-                    successions = association.successions(
-                        new.last, expected, senders, weights, self._prior
-                    )
-                association.pass_turn(new, expected, senders)
-            new = self.named(new, entry, children.senders)
+            new = self.named(new, entry, senders)
         outcome = self._outcome(fit, candidates, children, weights)
         if new.modes.size:
             heard = (new.offsets.senders[:, None] == children.senders).dot(weights) > 0.01

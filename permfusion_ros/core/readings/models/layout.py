@@ -43,6 +43,7 @@ class Layout:
         self.drives = np.linalg.matrix_power(space.moves | np.eye(n, dtype=bool), n)
         self.rates = (self.drives & ~np.eye(n, dtype=bool)).any(axis=0)  # they move other states
         self.rates[space.angles] = False
+        self.pose = np.flatnonzero(~self.rates)
         self.places = {  # of each sensor's senders
             sensor: np.array([beacon[1:] for beacon in sensor.beacons] or [(0.0, 0.0, 0.0)])
             for sensor in model.sensors
