@@ -19,6 +19,7 @@ DRIFT_TIMES = np.array([30.0, 10.0, 10.0, 10.0, 10.0, 10.0])  # seconds
 SIGHTING_HASTE = 10.0  # a sighting's least drift is so much quicker: it changes with the path
 ONSET_TIME = 0.3  # seconds in which an abrupt drift is taken to have made its first residual
 LAST_DRIFT = DRIFTING + len(DRIFT_TIMES) - 1
+CREEPING = DRIFTING + 2
 WILD = LAST_DRIFT + 1  # every value is an outlier
 FROZEN = WILD + 1  # every value repeats the last exactly
 MOVED = FROZEN + 1  # a landmark is elsewhere, or is a stranger; b is its place in the world
@@ -29,7 +30,8 @@ class Rates(NamedTuple):
 
     shift: float = 0.001
     long_shift: float = 0.001  # where the value is larger than expected by `LONG` deviations
-    abrupt_drift: float = 0.001
+    abrupt_drift: float = 0.001  # where it is off by as much, either way
+    creep: float = 0.002  # a drift of the size CREEPING begins smoothly
     small_drift: float = 0.03  # of the least size, which is ordinary and no alarm
     small_drift_end: float = 0.01
     outgrow: float = 0.005  # that one grows by a size
@@ -43,9 +45,9 @@ POSE_RATES = Rates()  # fixes, poses and headings
 SIGHTING_RATES = Rates(small_drift=0.001, small_drift_end=0.1)  # bearings and points; rates
 RANGE_RATES = SIGHTING_RATES._replace(long_shift=0.03)  # a blocked path only ever reads long
 # A rate that no other sensor reads has no drifts: they would only stand in for process noise.
-LONE_RATE_RATES = SIGHTING_RATES._replace(abrupt_drift=0.0, small_drift=0.0, wild=0.0)
+LONE_RATE_RATES = SIGHTING_RATES._replace(abrupt_drift=0.0, creep=0.0, small_drift=0.0, wild=0.0)
 # The slow drift of a pose that no other sensor sees cannot be told from that of dead reckoning.
-LONE_POSE_RATES = POSE_RATES._replace(outgrow=0.0)
+LONE_POSE = {"creep": 0.0, "outgrow": 0.0}
 TRUSTED_RATES = Rates(*[0.0] * len(Rates._fields))
 
 LONG = 2.0

@@ -32,7 +32,7 @@ def widened(P, *variances):
 
 def children(weight, mode, x, P, z):
     """docs/faults.md for one fix a second: (odds, mode, x, P, factor on the density)."""
-    rates, h = table.LONE_POSE_RATES, H * (1, mode != WILD, 0)
+    rates, h = table.POSE_RATES._replace(**table.LONE_POSE), H * (1, mode != WILD, 0)
     miss, S = z - h @ x, h @ P @ h + STD**2
     s, still, none = miss**2 + 9 * S, np.array([1, mode != WILD, 0]), np.array([1, 0, 0])
     size = min(int(np.sum(abs(miss) / STD > table.DRIFT_DEVIATIONS[2:])) + 2, 5)
@@ -48,7 +48,7 @@ def children(weight, mode, x, P, z):
         abrupt = widened(P, 0, s / STD**2, s / (STD * table.ONSET_TIME) ** 2)
         events += [
             (
-                rates.abrupt_drift,
+                rates.abrupt_drift * (abs(miss) > table.LONG * STD),
                 DRIFTING + size,
                 x,
                 abrupt,

@@ -9,7 +9,7 @@ from permfusion_ros.core.readings.mixture.channels import Roster
 from permfusion_ros.core.readings.mixture.monitor import SerialCorrelation
 from permfusion_ros.core.readings.mixture.single import Outcome
 from permfusion_ros.core.readings.models.measurement import Measurement
-from permfusion_ros.core.readings.reading import Entry
+from permfusion_ros.core.readings.reading import SECOND, Entry
 
 _MEMORY = 100  # readings, of the shares
 _FAULT_MEMORY = 30.0  # seconds
@@ -24,8 +24,9 @@ class FeedStatistics:
 
     def __init__(self) -> None:
         self._outliers = self._manoeuvres = self._distance = 0.0
-        self._count = self._distances = 0
+        self._count = self._distances = self._place = 0
         self.stamp = 0  # of its last reading
+        self.crowd = 1.0  # the mean number of readings before it with the same stamp
         self.correlation = SerialCorrelation()
         self._faulty = self._drifting = 0.0  # the shares of the time
 
@@ -53,6 +54,12 @@ class FeedStatistics:
     def reach(self) -> float:
         """How far the sensor sees: twice the mean distance of what it has seen."""
         return 2 * self._distance
+
+    def note_stamp(self, entry: Entry) -> None:
+        """Fill in a reading's `interval`."""
+        entry.interval, self.stamp = max(entry.stamp - self.stamp, 0) / SECOND, entry.stamp
+        self._place = 0 if entry.interval else self._place + 1
+        self.crowd += (self._place - self.crowd) / _MEMORY * 4
 
     def note_distance(self, distance: float) -> None:
         """A beacon, or clutter, has been seen so far away."""

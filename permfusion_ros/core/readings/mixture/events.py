@@ -9,6 +9,7 @@ import numpy as np
 
 from permfusion_ros.core import fault_modes as table
 from permfusion_ros.core.fault_modes import (
+    CREEPING,
     DRIFTING,
     FROZEN,
     LAST_DRIFT,
@@ -48,7 +49,8 @@ class Event:
     WILD = 13
     FREEZE = 14
     MOVE = 15
-    ALL = range(16)  # plain numbers, since NumPy is slow to take an enumeration
+    CREEP = 16
+    ALL = range(17)  # plain numbers, since NumPy is slow to take an enumeration
 
 
 class Density:
@@ -77,6 +79,7 @@ DENSITY_OF = np.array([_DENSITIES.get(event, Density.AS_IT_IS) for event in Even
 _NEW_MODES = {
     Event.SHIFT: SHIFTED,
     Event.SMALL_DRIFT: DRIFTING,
+    Event.CREEP: CREEPING,
     Event.END: SOUND,
     Event.WILD: WILD,
     Event.FREEZE: FROZEN,
@@ -112,6 +115,7 @@ def mode_rates(rates: table.Rates, places_beacons: bool) -> Array:
     working = slice(SOUND, WILD)
     out[Event.SHIFT, :MOVED] = rates.shift
     out[Event.ABRUPT_DRIFT, working] = rates.abrupt_drift
+    out[Event.CREEP, [SOUND, DRIFTING]] = rates.creep
     out[Event.SMALL_DRIFT, SOUND] = rates.small_drift
     out[Event.GROW, DRIFTING:LAST_DRIFT] = out[Event.SHRINK, DRIFTING + 1 : WILD] = rates.resize
     out[Event.GROW, DRIFTING] = rates.outgrow
@@ -191,6 +195,8 @@ class Events:
                 learned = learned + long * (own.long_shift * is_[Event.SHIFT])
             lasts = 1 + odds.drifting * (modes[:, :, :1] == DRIFTING) * is_[Event.END]
             ratios += (rates + (rates > 0) * learned) / lasts * odds.seconds
+            abrupt = (np.abs(fit.values) > table.LONG * fit.units).dot(self.groups.T)
+            ratios *= abrupt | ~is_[Event.ABRUPT_DRIFT]
             if modes.max() > DRIFTING:  # a drift shrinks only as far as its offset fits the size
                 b = old.x[np.arange(old.count)[:, None, None], old.places[fit.offsets]]
                 sizes = table.DRIFT_DEVIATIONS.take(modes - DRIFTING - 1, mode="clip")
@@ -277,7 +283,7 @@ def _change_modes(
     b, square = new.places[offset], jump.variance[rows, values] / fit.units[at] ** 2
     abrupt = event == Event.ABRUPT_DRIFT
     size = np.searchsorted(table.DRIFT_DEVIATIONS[2:-1], np.abs(fit.values[at]) / fit.units[at])
-    modes = np.where(abrupt, DRIFTING + 2 + size, _MODE_AFTER[event])
+    modes = np.where(abrupt, CREEPING + size, _MODE_AFTER[event])
     modes = np.where(event == Event.GROW, old + 1, np.where(event == Event.SHRINK, old - 1, modes))
     new.modes[rows, offset] = modes
 
@@ -292,6 +298,7 @@ def _change_modes(
     P[rows, b + 1, b + 1] += (
         abrupt * square / table.ONSET_TIME**2 + small * table.DRIFT_COVARIANCES[0, 1, 1]
     )
+    P[rows, b + 1, b + 1] += (event == Event.CREEP) * table.DRIFT_COVARIANCES[2, 1, 1]
     if (moved := (event == Event.MOVE) & (values < channel.axes)).any():
         row, state = rows[moved], b[moved]
         x[row, state] = channel.located(x[row], entry)[np.arange(len(row)), values[moved]]

@@ -45,7 +45,8 @@ class Supervisor:
     def prepare(self, entry: Entry, source: Source) -> bool:
         """Before a reading is first fused. True if it repeats the last ones too surprisingly."""
         measurement, learned = source.channel.first, source.statistics
-        entry.interval, learned.stamp = max(entry.stamp - learned.stamp, 0) / SECOND, entry.stamp
+        if source.association:
+            learned.note_stamp(entry)
         if measurement.sightings and (distance := measurement.sightings.distance(entry.values)):
             learned.note_distance(distance)
         if source.key < 0 or not self._enabled:
@@ -105,7 +106,10 @@ class Supervisor:
         if outcome.manoeuvre > 0.5:  # it may as well be a shift, if the rig seldom makes one
             return learned.manoeuvres < _SELDOM
         if source.association and source.channel.places_beacons:
-            # Against a detector that sees only clutter, as it would from a wrong pose.
+            # Against a detector that sees only clutter, as it would from a wrong pose. It may as
+            # well have left the map, so that is no alarm for as long as it lasts.
+            if self._sums.get(source.key) == _LIMIT and outcome.nobody > 0.5:
+                return False
             evidence = outcome.nobody * math.log(_LOST_CLUTTER / learned.outliers)
             evidence += (1 - outcome.nobody) * math.log(
                 (1 - _LOST_CLUTTER) / (1 - learned.outliers)

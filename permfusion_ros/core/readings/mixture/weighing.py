@@ -26,6 +26,7 @@ from permfusion_ros.core.readings.reading import Entry
 _SURPRISE = 1e-3  # a reading that is so rare for a likely hypothesis makes the mixture branch
 _SURPRISE_ALONE = 1e-5  # likewise where there is one hypothesis, and faults are not weighed
 _LIKELY = 6.0  # nats below the best
+_CROWD = 2.0  # among more detections of a scan, no stranger can pass for a landmark alone
 _RARE_REPEAT = 0.1
 _ONES = [1.0] * 64
 
@@ -91,7 +92,8 @@ class Weigher:
         else:
             candidates = Candidates(source.senders[None], np.zeros((old.count, 1)))
         fit = update.fitted(old, entry, channel, candidates.senders)
-        if not branches and (faults or source.events.has_noise_events):
+        crowded = channel.places_beacons and source.statistics.crowd >= _CROWD
+        if not (branches or crowded) and (faults or source.events.has_noise_events):
             branches = _surprises(old, entry, candidates, fit)
         if len(source.senders) == 1 and not branches:
             new = update.plainly_updated(old, self._layout, entry, fit)
@@ -110,7 +112,7 @@ class Weigher:
             asked = asked._replace(
                 clutter=clutter if off_map is None else off_map + (1 - off_map) * clutter,
                 nobody=self._roster.nobody,
-                newcomer=association.newcomer(old) if faults and branches else None,
+                newcomer=association.newcomer(old) if faults and branches and not crowded else None,
             )
         children = update.updated(old, self._layout, asked, fit, odds if branches else None)
 

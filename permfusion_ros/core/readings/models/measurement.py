@@ -126,8 +126,9 @@ class Measurement:
             return fault_modes.RANGE_RATES
         if self._parts[value][0] or self.is_rate[value]:
             return fault_modes.SIGHTING_RATES
-        lone = self._is_unconfirmed[value]
-        return fault_modes.LONE_POSE_RATES if lone else fault_modes.POSE_RATES
+        # A pose's errors usually last, so the least drift is common unless the model states it.
+        rates = fault_modes.SIGHTING_RATES if self.sensor.correlated else fault_modes.POSE_RATES
+        return rates._replace(**fault_modes.LONE_POSE) if self._is_unconfirmed[value] else rates
 
     def clutter_spans(self, reach: float) -> list[float]:
         """For each value, how widely clutter is spread, if the sensor sees as far as `reach`."""
