@@ -14,7 +14,7 @@ from permfusion_ros.core.rig.sensors import POINT
 from permfusion_ros.offline.drafting.draft import Draft, DraftReading, DraftSensor
 from permfusion_ros.offline.drafting.frames import Frames
 from permfusion_ros.offline.drafting.motion import Motion
-from permfusion_ros.offline.drafting.mounts import placing
+from permfusion_ros.offline.drafting.mounts import Placing, placing
 from permfusion_ros.offline.drafting.signals import (
     CELL,
     SPAN,
@@ -34,6 +34,7 @@ _STEEP = 0.12  # rad of tilt, or of climb, beyond which a plane will not do
 _LEAST_CLIMB = 0.3  # metres
 _CLEAR_CHANGE = 0.1  # m/s² of a speed's change, which an accelerometer must show
 _FELT = 0.5  # the least share of that change's variance that it explains
+_MISSED_TILT, _TILT_STD = 0.03, 0.02  # rad/s and radians
 _WHEELED = 0.2  # m/s across the way of travel, of tyres and springs
 _WORSE_IN_HEIGHT = 3.0  # a satellite fix's error, over that on the level
 # The least noise, the bias and its drift in a second: a MEMS accelerometer's, and a gyro's.
@@ -89,12 +90,19 @@ def _force_unit(force: Part) -> float:
     return next((unit for (low, high), unit in units if low < usual < high), 0.0)
 
 
+def _up_by_orientation(imu: Motion) -> Array | None:
+    """The world's z along the IMU's axes, if its orientation has a tilt."""
+    orientation = imu.stream.parts.get("orientation")
+    if orientation is None or not np.ptp(orientation.values, axis=0).all():
+        return None
+    up = Rotation.from_quat(orientation.values).apply((0, 0, 1), inverse=True)
+    return imu.grid.means(Part(("",) * 3, orientation.times, up))
+
+
 def _tilt(imu: Motion, speed: Array | None) -> float:
     """How far the robot leans from its usual attitude, beyond what its accelerations explain."""
-    orientation = imu.stream.parts.get("orientation")
-    if orientation is not None and np.ptp(orientation.values, axis=0).all():
-        up = Rotation.from_quat(orientation.values).apply((0, 0, 1), inverse=True)
-        up = smooth(imu.grid.means(Part(("",) * 3, orientation.times, up)), 2 * SPAN)
+    if (up := _up_by_orientation(imu)) is not None:
+        up = smooth(up, 2 * SPAN)
         return peak(np.linalg.norm(up - [typical(column) for column in up.T], axis=1))
     force = smooth(imu.acceleration, 2 * SPAN) * _force_unit(imu.stream.parts["acceleration"])
     known = np.isfinite(force).all(axis=1)
@@ -184,6 +192,26 @@ def _draft_imu(imu: Motion, speed: Array | None, frames: Frames, draft: Draft) -
         ]
     sensor.mount = where.mount_in_space()
     sensor.notes[:] = [note for note in sensor.notes if not note.startswith("It turns about")]
+    _draft_tilt(imu, rate_unit, where, draft)
+
+
+def _draft_tilt(imu: Motion, rate_unit: float, where: Placing, draft: Draft) -> None:
+    """An orientation's roll and pitch add nothing, unless the gyro fails to show their changes."""
+    up, stream = _up_by_orientation(imu), imu.stream
+    if up is None or where.up.column == 0 or np.nanmean(up @ where.rotation[2]) < 0:
+        return
+    missed = size(np.linalg.norm(smooth(slope(up) + np.cross(rate_unit * imu.angular, up)), axis=1))
+    driver = draft.sensor(stream)
+    if missed < max(_MISSED_TILT, 2 * driver.readings[-1].bias):
+        return
+    for axis in {0, 1, 2} - {where.up.column}:
+        reading = driver.readings[3 + axis]
+        driver.readings[3 + axis] = reading._replace(std=missed * math.sqrt(stream.rate * SPAN))
+    sensor, part = draft.sensor(stream, "tilt"), stream.parts["orientation"]
+    sensor.notes.append(f"Its gyro misses {missed:.2g} rad/s of its tilt, so that is fused too.")
+    sensor.mount, std = driver.mount, max(part.stated(0), _TILT_STD)
+    path = part.fields[0].removesuffix("x")
+    sensor.readings += [DraftReading(name, path + name, std) for name in ("roll", "pitch")]
 
 
 def _lift(sensor: DraftSensor, frames: Frames, draft: Draft) -> None:

@@ -100,7 +100,7 @@ class _Filters:
             self._skipped[own] &= values.repeats[own].mean() < 0.5
         # The first readings of a stretch find the state, and are too far from linear to count.
         self._counts &= values.reading >= linear.stretches[values.reading] + 2 * layout.n
-        self._gaps = _gaps_to_path(linear, is_rate)
+        self._is_rate, self._gaps = is_rate, _gaps_to_path(linear, is_rate)
 
     def run(self) -> _Run:
         """A value beyond the gate is a jolt if the real filter followed it, else an outlier."""
@@ -139,6 +139,8 @@ class _Filters:
                             counted[row] &= fit.nis[0] < _TAIL
                             continue
                         P[:, :n, :n] += np.outer(way, way)
+                        if not self._is_rate[row]:  # it has strayed from the path, in any state
+                            P[:, range(n), range(n)] += x[0, :n] ** 2
                         fit = kalman.innovation(P, H, residual, R)
                     correction, P = kalman.update(P, fit)
                     x = x + correction

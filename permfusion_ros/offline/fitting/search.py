@@ -16,6 +16,7 @@ from permfusion_ros.offline.fitting.parameters import (
     CORRECTIONS,
     FACTORS,
     Kind,
+    Parameter,
     Parameters,
     Tuning,
 )
@@ -28,6 +29,22 @@ _WIDEST_STEP = 5.0  # times a deviation
 _SURE_OF_FACTOR, _SURE_OF_TRIAL, _SURE_OF_CORRECTION = 1.5, 2.5, 4.0
 _TRIFLES = {Kind.SCALE: 0.002, Kind.DELAY: 0.01, Kind.MOUNT: 0.02}  # not worth a change
 _SHORTEST_MEMORY = 3.0  # readings; an error that lasts for fewer is white
+
+
+class _Parabola:
+    """The log-posterior near its top, where some of the values are held at 0."""
+
+    def __init__(self, curvature: Array, gradients: Array, top: Array) -> None:
+        self._curvature, self._gradients, self._slope = curvature, gradients, curvature @ top
+
+    def top(self, free: list[int]) -> tuple[Array, Array]:
+        """The best values of those that are free, and their deviations."""
+        covariance = np.linalg.inv(self._curvature[np.ix_(free, free)])
+        return covariance @ self._slope[free], _deviations(covariance, self._gradients[:, free])
+
+    def height(self, free: list[int]) -> float:
+        """How much higher that is than with all at 0."""
+        return float(self.top(free)[0] @ self._slope[free]) / 2
 
 
 class Search:
@@ -73,35 +90,73 @@ class Search:
         return self._climb(tuning, self._free, _MOST_STEPS)
 
     def select(self, tuning: Tuning) -> Tuning:
-        """From the top of `climb`: the least sure change is undone, until all are sure."""
-        items, free = self._parameters.items, list(self._free)
+        """From the top of `climb`, with only those changes that it is sure of."""
+        free, tuning = self._free, self._with_sure_trials(tuning)
+        if not tuning.on.all():  # an error that may last hides an offset
+            free = [number for number in free if tuning.on[number]]
+            tuning = self._climb(tuning, free, _LAST_STEPS)
         values, deviations, on = (each.copy() for each in tuning)
-        information, gradients = self.score.information, self.score.gradients
-        while free:
-            covariance = np.linalg.inv(information + np.diag(self._precisions(values, free)))
-            deviations[free] = _deviations(covariance, gradients)
-            sureness = [self._sureness(number, values, deviations) for number in free]
-            place = int(np.argmin(sureness))
-            if sureness[place] >= 1:
-                break
-            number = free[place]
-            if items[number].trial:
-                on[number] = False
-            else:  # the others move to their best, given that
-                moves = covariance[place] / covariance[place, place] * values[number]
-                values[free] -= np.where(self._is_factor[free], np.clip(moves, -0.5, 0.5), moves)
-            values[number] = 0.0
-            del free[place]
-            information = np.delete(np.delete(information, place, 0), place, 1)
-            gradients = np.delete(gradients, place, 1)
-        for number in self._parameters.of(Kind.TIME):
-            sizes = self._parameters.of(Kind.LASTING, sensor=items[number].sensor)
-            if not on[sizes].any():
-                on[number], values[number] = False, 0.0
-                free = [each for each in free if each != number]
-        values[free] = np.maximum(values[free], self._least[free])
-        tuning = self._read_off(self._climb(Tuning(values, deviations, on), free, _LAST_STEPS))
+        curvature = self.score.information + np.diag(self._precisions(values, free))
+        kept = []
+        for is_factor in (True, False):
+            block = np.flatnonzero(self._is_factor[free] == is_factor)
+            numbers = np.array(free, dtype=int)[block]
+            parabola = _Parabola(
+                curvature[np.ix_(block, block)], self.score.gradients[:, block], values[numbers]
+            )
+            chosen = self._stepwise(parabola, numbers, from_none=not is_factor)
+            values[numbers] = 0.0
+            values[numbers[chosen]] = parabola.top(chosen)[0]
+            kept += numbers[chosen].tolist()
+        values[kept] = np.maximum(values[kept], self._least[kept])
+        tuning = self._read_off(self._climb(Tuning(values, deviations, on), kept, _LAST_STEPS))
         return with_room_to_move(self._parameters, self._linear, self.score.track, tuning)
+
+    def _with_sure_trials(self, tuning: Tuning) -> Tuning:
+        """A variance is 1 / (2 * the deviation of its root's log) of its own from zero."""
+        parameters, on = self._parameters, tuning.on.copy()
+        for number in parameters.of(Kind.LASTING):
+            sure = 0.5 / tuning.deviations[number] > _SURE_OF_TRIAL
+            on[number] = sure or not parameters.items[number].trial
+        for number in parameters.of(Kind.TIME):
+            on[number] = on[
+                parameters.of(Kind.LASTING, sensor=parameters.items[number].sensor)
+            ].any()
+        return Tuning(tuning.values * on, tuning.deviations, on)
+
+    def _stepwise(self, parabola: _Parabola, numbers: Array, from_none: bool) -> list[int]:
+        """Stepwise regression: the places among `numbers` of those that are needed.
+
+        The surest is added while one is sure, and then the least sure is undone while one is not.
+        """
+        items = [self._parameters.items[number] for number in numbers]
+
+        def sureness(chosen: list[int]) -> Array:
+            values, spread = parabola.top(chosen)
+            found = np.array(
+                [
+                    _sureness(items[c], *pair)
+                    for c, *pair in zip(chosen, values, spread, strict=True)
+                ]
+            )
+            for sensor in {items[each].sensor for each in chosen}:  # its anchors go together
+                own = [
+                    items[each].kind is Kind.ANCHOR and items[each].sensor == sensor
+                    for each in chosen
+                ]
+                found[own] = found[own].max(initial=0.0)
+            return found
+
+        everything = range(len(items))
+        chosen = [each for each in everything if not from_none or items[each].kind is Kind.ANCHOR]
+        while rest := [each for each in everything if each not in chosen]:
+            sure = [each for each in rest if sureness([*chosen, each])[-1] >= 1]
+            if not sure:
+                break
+            chosen.append(max(sure, key=lambda each: parabola.height([*chosen, each])))
+        while chosen and (found := sureness(chosen)).min() < 1:
+            del chosen[int(found.argmin())]
+        return chosen
 
     def _climb(self, tuning: Tuning, free: list[int], most: int) -> Tuning:
         values, deviations = tuning.values.copy(), tuning.deviations.copy()
@@ -161,18 +216,6 @@ class Search:
                 return min(math.log(_SHORTEST_MEMORY * interval / lasting.time or 1e-9), 0.0)
         return -0.5 if item.kind is Kind.SCALE else -math.inf
 
-    def _sureness(self, number: int, values: Array, deviations: Array) -> float:
-        """1 where a change is just sure enough."""
-        item = self._parameters.items[number]
-        if item.kind is Kind.ANCHOR:  # they go together, as each is partly told by the others
-            all_ = self._parameters.of(Kind.ANCHOR, sensor=item.sensor)
-            return float(np.max(np.abs(values[all_]) / deviations[all_])) / _SURE_OF_TRIAL
-        if item.trial:  # a variance is 1 / (2 * this deviation) of its own from zero
-            return math.inf if item.kind is Kind.TIME else 0.5 / deviations[number] / _SURE_OF_TRIAL
-        sure = _SURE_OF_CORRECTION if item.kind in CORRECTIONS else _SURE_OF_FACTOR
-        size = abs(values[number])
-        return float(size / deviations[number] / sure * (size > _TRIFLES.get(item.kind, 0.0)))
-
     def _read_off(self, tuning: Tuning) -> Tuning:
         """With what the filtered vector itself estimates."""
         parameters, layout = self._parameters, self._linear.layout
@@ -191,6 +234,15 @@ class Search:
                 )
                 values[number] = math.log(reach) / 2 if reach > 2 else 0.0
         return tuning
+
+
+def _sureness(item: Parameter, value: float, deviation: float) -> float:
+    """1 where a change is just sure enough."""
+    if item.trial:
+        return math.inf
+    sure = _SURE_OF_CORRECTION if item.kind in CORRECTIONS else _SURE_OF_FACTOR
+    sure = _SURE_OF_TRIAL if item.kind is Kind.ANCHOR else sure
+    return abs(value) / deviation / sure * (abs(value) > _TRIFLES.get(item.kind, 0.0))
 
 
 def _deviations(covariance: Array, gradients: Array) -> Array:
