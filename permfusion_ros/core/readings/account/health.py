@@ -7,10 +7,12 @@ from collections.abc import Iterator, Sequence
 
 from permfusion_ros.core.naming.result import GREAT_MISFIT
 from permfusion_ros.core.phrases import listed
+from permfusion_ros.core.readings.account.imu import imu_alerts, imu_findings
 from permfusion_ros.core.readings.account.ledger import Ledger
 from permfusion_ros.core.readings.account.swaps import Swaps
 from permfusion_ros.core.readings.fuser import ReadingFuser
 from permfusion_ros.core.readings.mixture.summary import SURE
+from permfusion_ros.core.readings.models.inertial_motion import InertialMotion
 from permfusion_ros.core.readings.reading import SECOND
 from permfusion_ros.core.step import FusedStep
 
@@ -30,6 +32,7 @@ _WHEREABOUTS = {
         "a pose on set_pose would mend it"
     ),
     "unheaded": "the heading is not known: it needs a `start`, a compass, or some metres of motion",
+    "undriven": "the IMU is not being followed, so the motion is a guess between other readings",
     "twinned": (
         "lost: the beacons look the same from several places, and no reading says which is "
         "which; give a `start`, or a pose on set_pose"
@@ -48,6 +51,8 @@ class ReadingHealth:
         self._fuser = fuser
         self._model = fuser.model
         self._ledger = ledger
+        motion = fuser.filter.motion
+        self._imu = motion.screen if isinstance(motion, InertialMotion) else None
         self._lateness = lateness
         self._memory = max(_MEMORY, round(_LEAST_MEMORY / fuser.model.period))
         self._whereabouts = ""
@@ -91,6 +96,8 @@ class ReadingHealth:
         """What is wrong now, each with its key."""
         if self._first is None:
             return
+        if self._imu:
+            yield from imu_alerts(self._imu, self._stamp)
         if self._whereabouts:
             yield "lost", _WHEREABOUTS[self._whereabouts]
         elif self._disputed:
@@ -117,6 +124,8 @@ class ReadingHealth:
 
     def findings(self) -> Iterator[str]:
         """What went wrong in the whole run."""
+        if self._imu:
+            yield from imu_findings(self._imu)
         yield from self.swaps.findings()
         yield from self._whereabouts_findings()
         ledger, by_sensor = self._ledger, self._ledger.fates

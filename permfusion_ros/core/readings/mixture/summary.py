@@ -57,7 +57,7 @@ class Summary:
 
     def __init__(self, parts: Filter) -> None:
         self._layout, self._search, self._roster = parts.layout, parts.search, parts.roster
-        layout = parts.layout
+        layout, self._driven = parts.layout, parts.driven
         self._pose = layout.pose
         self._place = np.flatnonzero(np.isin(self._pose, layout.space.position or self._pose))
         # A speed's or an angle's own variance says enough, but a position may be anywhere.
@@ -91,6 +91,8 @@ class Summary:
         if not whereabouts and self._search.steers:
             heading = layout.space.heading
             whereabouts = "unheaded" if P.item(heading, heading) > WIDEST_HEADING**2 else ""
+        if self._driven and self._driven.is_blind(belief.drive, belief.stamp):
+            whereabouts = whereabouts if lost.searching or lost.twinned else "undriven"
         return Estimate(state, covariance, whereabouts, elsewhere)
 
     def moments(self, belief: Belief) -> tuple[Array, Array, float]:

@@ -20,13 +20,16 @@ from permfusion_ros.core.rig.sensors import Sensor
 
 BLOCK = SECOND // 10  # over which samples are averaged
 LONGEST_HOLD = SECOND // 4  # for which a sample stands in for those that are missing
-LEAST_SPREAD = (1.0,) * 3 + (0.3**2,) * 3  # the variances of forces and rates that nobody measures
+LEAST_SPREAD = (2.0**2,) * 3 + (
+    0.3**2,
+) * 3  # the variances of forces and rates that nobody measures
 
 # The ranges that IMUs are made with, and the least value that may be another one's end.
 _FULL_SCALES = GRAVITY * 2.0 ** np.arange(1, 6), np.radians(125) * 2.0 ** np.arange(6)
 _LEAST_LIMITS = (1.15 * GRAVITY,) * 3 + (0.5,) * 3
 _BEYOND_ANY = 50 * GRAVITY, 75.0  # m/s² and rad/s
-_SHOCK = 6.0**2  # times the variance, from which a sample is as uncertain as it is sudden
+_WILDEST = 1e4  # in any unit
+_SHOCK = 6 * 6.0**2  # a second difference of 6 deviations: it is as uncertain as it is sudden
 _HARD = 3.0**2  # times the stated variance, from which vibration is reported
 _SCATTER_TIME, _SPREAD_TIME, _CHECK_TIME = 0.5, 10.0, 3.0  # seconds of memory
 _FASTEST_TURN = 7.0  # rad/s, which nothing keeps up for seconds
@@ -40,6 +43,7 @@ class Block(NamedTuple):
     rates: Array
     seconds: float
     variance: float  # of each entry of `force`, as its samples scatter
+    up: Array | None  # the direction of the last seconds' mean force, if that is about gravity
 
 
 class Sample(NamedTuple):
@@ -50,6 +54,7 @@ class Sample(NamedTuple):
     variances: Sequence[float]
     usable: bool
     refused: bool  # not usable, though it is not one of the first
+    wrong: bool  # refused for a cause that has misled the filter until now
     patience: float  # seconds after which the next is overdue
     spread: Sequence[float]  # the variance of the true values, for when samples are missing
     block: Block | None  # if it ends one
@@ -59,7 +64,7 @@ class SampleScreen:
     """`fault` says why the IMU is not followed, and `noted` when each trouble was last seen."""
 
     def __init__(self, imu: Sensor) -> None:
-        self._stated = imu.R.diagonal().tolist()
+        self.name, self._stated = imu.name, imu.R.diagonal().tolist()
         self._up = rotations.matrices(rotations.from_euler(*imu.mount[3:]))[2]
         self.counts: Counter[str] = Counter()  # samples, by trouble
         self.seconds: defaultdict[str, float] = defaultdict(float)  # likewise the time
@@ -80,7 +85,8 @@ class SampleScreen:
         self._patience = LONGEST_HOLD / SECOND
         self._peaks, self._runs = list(_LEAST_LIMITS), [0] * 6
         self._mean, self._squares, self._steadied = np.zeros(6), np.zeros(6), np.zeros(3)
-        self._recent, self._turning, self._weightless = np.zeros(3), 0.0, 0.0
+        self._recent, self._turning = np.zeros(3), 0.0
+        self._weightless = self._tumbling = self._steady_for = 0.0  # seconds
 
     def sample(self, stamp: int, values: list[float], stated: list[float] | None) -> Sample:
         """The next sample. One that comes out of order is taken as the last one was."""
@@ -92,9 +98,7 @@ class SampleScreen:
         if last is not None and (gap := (stamp - last.stamp) / SECOND) > self._patience:
             self.longest_gap = max(self.longest_gap, gap)
             self._note("gap", stamp, gap)
-        self._rows.append(values)
-        if stamp - self._began >= BLOCK and len(self._rows) > 1:
-            block = self._block(stamp)
+            self._steady_for *= gap < LONGEST_HOLD / SECOND
         variances = self._variances if stated is None else list(map(max, stated, self.scatter))
         usable = bool(self._blocks) and not self.fault
         if last is not None and usable:
@@ -104,7 +108,13 @@ class SampleScreen:
             elif stamp - self._same_since > BLOCK and self._was_noisy():
                 self._note("frozen", stamp, (stamp - last.stamp) / SECOND)
                 usable = False
-        refused, rest = bool(self._blocks) and not usable, (self._patience, self._spread, block)
+        self._rows.append(values)
+        if stamp - self._began >= BLOCK and len(self._rows) > 1:
+            usable |= not self._blocks
+            block = self._block(stamp)
+            usable &= not self.fault
+        refused = bool(self._blocks) and not usable
+        rest = bool(self.fault), self._patience, self._spread, block
         self.last = record(Sample, (stamp, values, variances, usable, refused, *rest))
         return self.last
 
@@ -123,19 +133,20 @@ class SampleScreen:
         self, stamp: int, values: list[float], variances: list[float], last: Sequence[float]
     ) -> tuple[list[float], list[float]]:
         """With the doubt of a sample that is absurd, sudden or clipped."""
-        before, self._before, added = self._before, last, None
+        before, self._before, peaks = self._before, last, self._peaks
         for i, value in enumerate(values):
-            bend = value - 2 * last[i] + before[i]
-            if abs(value) >= self._peaks[i] or bend * bend > _SHOCK * 6 * variances[i]:
-                added = added or [0.0] * 6
-                if abs(value) > _BEYOND_ANY[i // 3]:
-                    values = [*values[:i], last[i], *values[i + 1 :]]
-                    added[i] = max(last[i] ** 2, self._spread[i])
-                    self._note("absurd", stamp)
-                    continue
-                added[i] = self._clipping(stamp, i, values, last)
-                added[i] += bend * bend / 4 * (bend * bend > _SHOCK * 6 * variances[i])
-        return values, variances if added is None else np.add(variances, added).tolist()
+            bend = value - 2.0 * last[i] + before[i]
+            sudden = bend * bend > _SHOCK * variances[i]
+            if not sudden and abs(value) < peaks[i]:
+                continue
+            variances = variances.copy()
+            if abs(value) > _BEYOND_ANY[i // 3]:
+                values = [*values[:i], last[i], *values[i + 1 :]]
+                variances[i] += max(last[i] ** 2, self._spread[i])
+                self._note("absurd", stamp)
+            else:
+                variances[i] += self._clipping(stamp, i, values, last) + bend * bend / 4 * sudden
+        return values, variances
 
     def _clipping(self, stamp: int, i: int, values: list[float], last: Sequence[float]) -> float:
         """The largest value so far is the end of the range if it repeats, or is a usual one."""
@@ -147,16 +158,16 @@ class SampleScreen:
         if not (again or np.abs(size / _FULL_SCALES[i // 3] - 1).min() < 1e-3):
             return 0.0
         self._note("clipped", stamp)
+        self._steady_for *= i < 3
         # What is cut off may be half as much again, and errs the same way all through a run.
         self._runs[i] = run = self._runs[i] + 1 if values[i] == last[i] else 1
         return size * size / 4 * (2 * run - 1)
 
     def _block(self, stamp: int) -> Block:
-        rows, seconds = np.array(self._rows), (stamp - self._began) / SECOND
+        rows, seconds = np.clip(self._rows, -_WILDEST, _WILDEST), (stamp - self._began) / SECOND
         self._rows, self._began, self._blocks = self._rows[-1:], stamp, self._blocks + 1
         interval = seconds / (len(rows) - 1)
         self._patience = min(max(3 * interval, 0.02), LONGEST_HOLD / SECOND)
-        rows = np.clip(rows, *np.outer((-1, 1), np.repeat(_BEYOND_ANY, 3)))
         mean = (rows[1:] + rows[:-1]).mean(axis=0) / 2
 
         def pace(memory: float) -> float:
@@ -174,9 +185,10 @@ class SampleScreen:
         force = mean[:3].dot(turned)
         self._recent += (mean[:3] - self._recent) * pace(_SCATTER_TIME)
         self._steadied = self._steadied.dot(turned).dot(turned)
-        self._steadied += (force - self._steadied) * pace(_CHECK_TIME)
+        self._steady_for += seconds
+        self._steadied += (force - self._steadied) * seconds / min(self._steady_for, _CHECK_TIME)
         self._turning += (math.hypot(*mean[3:]) - self._turning) * min(seconds / _CHECK_TIME, 1)
-        self.fault = self._diagnosis(stamp, seconds)
+        self.fault = self._diagnosis(stamp, seconds, math.hypot(*mean[3:]))
         if self.fault:
             self._note(self.fault, stamp, seconds)
             self._spread = list(LEAST_SPREAD)
@@ -186,13 +198,16 @@ class SampleScreen:
             self._spread = np.maximum(spreads, LEAST_SPREAD).tolist()
             if self._is_shaken(0) or self._is_shaken(3):
                 self._note("vibration", stamp, seconds)
-        return Block(force, mean[3:], seconds, max(self.scatter[:3]) / len(rows))
+        weight, up = math.hypot(*self._steadied), None
+        if self._steady_for > _CHECK_TIME / 2 and abs(weight / GRAVITY - 1) < 0.2:
+            up = self._steadied / weight
+        return Block(force, mean[3:], seconds, max(self.scatter[:3]) / len(rows), up)
 
     def _is_shaken(self, first: int, times: float = _HARD) -> bool:
         own = slice(first, first + 3)
         return bool(sum(self.scatter[own]) > times * sum(self._stated[own]))
 
-    def _diagnosis(self, stamp: int, seconds: float) -> str:
+    def _diagnosis(self, stamp: int, seconds: float, rate: float) -> str:
         """A wrong unit or sign, which no motion explains."""
         weight, up = math.hypot(*self._recent) / GRAVITY, self._recent.dot(self._up) / GRAVITY
         self._weightless = self._weightless + seconds if weight < 0.5 else 0.0
@@ -203,8 +218,9 @@ class SampleScreen:
         self._proven = self._proven or self._blocks * seconds > _CHECK_TIME
         # Whatever the motion, the mean force over seconds, in axes that do not turn, is gravity.
         tumbles = math.hypot(*self._steadied) < GRAVITY / 2 and abs(weight - 1) < 0.1
+        self._tumbling = self._tumbling + seconds if tumbles and rate > 0.2 else 0.0
         noisy = self._is_shaken(3, 15.0**2) and not self._is_shaken(0)
-        if tumbles or noisy or self._turning > _FASTEST_TURN:
+        if self._tumbling > _CHECK_TIME / 2 or noisy or self._turning > _FASTEST_TURN:
             self.noted["degrees"] = stamp
         since = stamp - self.noted.get("degrees", -_DEGREES_HOLD)
         return "in_degrees" if 0 <= since < _DEGREES_HOLD else ""

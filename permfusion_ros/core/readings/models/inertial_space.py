@@ -32,6 +32,8 @@ GRAVITY = 9.80665  # m/s²
 _ANGLES, _SPEEDS, _TURNS = range(3, 6), range(6, 9), range(9, 12)
 _VAGUENESS = (*[1e3] * 3, 1.0, 1.0, math.pi / math.sqrt(3), *[30.0] * 3, *[2.0] * 3)
 _ASKEW = 0.15  # radians between the robot's x axis and the way that it rolls
+_SLIGHT = 0.1  # radians
+_LAG = 0.05, 0.002  # seconds by which the IMU's stamps are later than the others'; the drift
 _AXES = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)
 
 
@@ -45,7 +47,12 @@ class InertialSpace(VectorSpace):
         assert model.imu is not None
         self.imu = model.sensors[model.imu]
         self.arm = np.array(self.imu.mount[:3])
-        self.parameters = (_ASKEW, _ASKEW) if model.wheeled else ()
+        self.steered = any(_tells_course(sensor) for sensor in model.sensors)
+        self.parameters = {
+            "lag": [_LAG] * self.steered,
+            "askew": [(_ASKEW, 0.0)] * 2 * bool(model.wheeled),
+            "first velocity": [(1.0, 0.0)] * 2 * (not self.steered),  # the vector's last two
+        }
         self.moves[PLACE, VELOCITY] = self.moves[:2, HEADING] = True
         self.moves[ATTITUDE, TURN] = self.moves[VELOCITY, TILT] = True
 
@@ -66,7 +73,13 @@ class InertialSpace(VectorSpace):
     def published(self, x: Array, P: Array) -> tuple[Array, Array]:
         """The model's states and their covariance, as new arrays, from one filtered vector's."""
         state, J = self._states(x)
-        return state, symmetric(J.dot(P[:STATES, :STATES]).dot(J.T))
+        covariance = symmetric(J.dot(P[:STATES, :STATES]).dot(J.T))
+        if (heading := P.item(HEADING, HEADING)) > _SLIGHT**2:
+            # To second order, the heading's error shortens a velocity that is known in the world.
+            swing = J[VELOCITY].dot(P[:STATES, HEADING]) / heading
+            along = np.cross(swing, J[VELOCITY, VELOCITY][:, 2])
+            covariance[VELOCITY, VELOCITY] += np.outer(along, along) * min(heading**2 * 0.75, 1.5)
+        return state, covariance
 
     def filtered(self, x: Array, P: Array) -> tuple[Array, Array]:
         """The reverse of `published`, for a vector that may go on after the model's states."""
@@ -78,6 +91,8 @@ class InertialSpace(VectorSpace):
         J[PLACE, ATTITUDE], J[ATTITUDE, ATTITUDE] = -rotations.skew(arm).dot(axes), axes
         J[VELOCITY, ATTITUDE], J[VELOCITY, VELOCITY] = -rotations.skew(velocity).dot(axes), R
         J[VELOCITY, TURN] = -R.dot(rotations.skew(self.arm))
+        if len(x) > STATES and not self.steered:
+            x[-2:] = velocity[:2]
         return x, symmetric(J.dot(P).dot(J.T))
 
     def assigned(
@@ -227,6 +242,13 @@ class InertialSpace(VectorSpace):
             state[VELOCITY] += J[VELOCITY, TURN].dot(x[TURN])
             J[PLACE, ATTITUDE] = rotations.skew(arm)
         return state, J
+
+
+def _tells_course(sensor: Sensor) -> bool:
+    """Whether it reads a place or a velocity in the world's plane."""
+    return bool(
+        sensor.beacons or sensor.C[:, :2].any() or {*sensor.measures} & {*WORLD_VELOCITY[:2]}
+    )
 
 
 def _combined(terms: list[tuple[float, tuple[Any, Slopes]]]) -> tuple[Any, Slopes]:

@@ -83,7 +83,9 @@ class Layout:
                 self.surveyed[sensor] = len(mean)
                 for _ in range(senders * len(space.position)):
                     add(0.0, sensor.survey)
-        self.parameters = [add(0.0, deviation) for deviation in space.parameters]
+        self.parameters = {
+            name: [add(0.0, *two) for two in own] for name, own in space.parameters.items()
+        }
         self.mean, self.covariance = space.filtered(np.array(mean), np.diag(variance))
         self.variance, self.size = self.covariance.diagonal().copy(), len(mean)
         self.density = np.diag(drift)

@@ -100,6 +100,10 @@ class DrivenMotion(Motion):
         """After a reading that `interrupts`: the drive, and the hypotheses if they change."""
         raise NotImplementedError
 
+    def is_blind(self, drive: Any, stamp: int) -> bool:
+        """Whether the input has been missing or wrong for a while."""
+        raise NotImplementedError
+
     def legs(self, drive: Any, stamp: int) -> tuple[list[tuple[Motion, float]], Any]:
         """The motions up to a stamp, each with its seconds; and the drive that goes on from it."""
         raise NotImplementedError

@@ -31,12 +31,10 @@ class Sum(NamedTuple):
 def extended(old: Sum, last: Sample, stamp: int, new: Sample | None = None) -> Sum:
     """Up to a stamp. The last sample is held, and a `new` one makes that a trapezium after all."""
     dt, age = (stamp - old.stamp) / SECOND, (stamp - last.stamp) / SECOND
-    if new is None:
-        fx, fy, fz, rx, ry, rz = [value * dt for value in last.values]
-    else:
-        held, half = dt - age / 2, age / 2
-        pairs = zip(last.values, new.values, strict=True)
-        fx, fy, fz, rx, ry, rz = [one * held + other * half for one, other in pairs]
+    half = 0.0 if new is None else age / 2
+    held, a, b = dt - half, last.values, (new or last).values
+    fx, fy, fz = a[0] * held + b[0] * half, a[1] * held + b[1] * half, a[2] * held + b[2] * half
+    rx, ry, rz = a[3] * held + b[3] * half, a[4] * held + b[4] * half, a[5] * held + b[5] * half
 
     # The step's velocity, first in the frame at its own beginning and then in the sum's.
     ux, uy, uz = (
@@ -70,6 +68,14 @@ def extended(old: Sum, last: Sample, stamp: int, new: Sample | None = None) -> S
         stale = unmeasured(age - dt - last.patience, age - last.patience)
         noise = [own + each * stale for own, each in zip(noise, last.spread, strict=True)]
     return record(Sum, (stamp, old.seconds + dt, turn, (vx + ux, vy + uy, vz + uz), way, noise))
+
+
+def across_gap(old: Sum, last: Sample, new: Sample, seconds: float) -> Sum:
+    """With the doubt that samples on both sides of a gap give, as nobody knows when they parted."""
+    seconds = min(seconds, 2 * _CHANGE_TIME)
+    force, rate = (math.dist(last.values[i : i + 3], new.values[i : i + 3]) for i in (0, 3))
+    added = [(force * seconds) ** 2 / 4] * 3 + [(rate * seconds) ** 2 / 4] * 3
+    return old._replace(noise=[own + each for own, each in zip(old.noise, added, strict=True)])
 
 
 def unmeasured(since: float, until: float) -> float:

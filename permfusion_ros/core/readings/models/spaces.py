@@ -6,7 +6,7 @@ Every formula serves floats (`xp` is math) and arrays (`xp` is NumPy). Vectors a
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,8 @@ class VectorSpace:
     steers = False  # whether the heading turns the speeds, so that it must be roughly known
     adds = True  # whether `plus` is addition
     manoeuvres = True  # whether a rate may jump between readings
-    parameters: tuple[float, ...] = ()  # the deviations of the motion's own unknown constants
+    # What else the motion estimates: each one's deviation about zero, and its drift in a second.
+    parameters: Mapping[str, Sequence[tuple[float, float]]] = {}
 
     def __init__(self, model: Model) -> None:
         assert model.continuous is not None
