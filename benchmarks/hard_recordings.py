@@ -16,7 +16,7 @@ from peer_readings import Step, paired, read, scored
 
 from permfusion_ros.api import make_centre
 from permfusion_ros.cli.common import table
-from permfusion_ros.offline.replay import Replay, with_senders_hidden
+from permfusion_ros.offline.replay import ReadingsReplay, with_senders_hidden
 
 SECOND = 10**9
 WRONG_BY = {"plaza": 10.0, "labyrinth": 0.5}  # metres; and half a radian
@@ -30,7 +30,7 @@ def error(model, arrivals, truth, since=0, until=np.inf, hide=True):
     """From a second to a second of the recording; and the swaps that are claimed at its end."""
     first, centre = arrivals[0].reading.stamp, make_centre(model)
     arrivals = [each for each in arrivals if each.reading.stamp - first < until * SECOND]
-    steps = Replay(centre).run(with_senders_hidden(model, arrivals) if hide else arrivals)
+    steps = ReadingsReplay(centre).run(with_senders_hidden(model, arrivals) if hide else arrivals)
     late = [step for step in steps if step.stamp - first >= since * SECOND]
     return scored(model, late, truth).position_rms, centre.swapped()
 
@@ -88,7 +88,7 @@ def carried_off(_, model, arrivals, truth):
             for each in arrivals
             if 0 <= each.reading.stamp - leap - cut < AFTER_LEAP * SECOND
         ]
-        steps = Replay(make_centre(model)).run(with_senders_hidden(model, spliced))
+        steps = ReadingsReplay(make_centre(model)).run(with_senders_hidden(model, spliced))
         moved = [Step(s.stamp + leap, s.result, s.tags) for s in steps if s.stamp > cut]
         wrong = sure = 0.0
         for step, true in paired(model, moved, truth):

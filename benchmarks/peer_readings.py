@@ -13,7 +13,6 @@ import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter
 from peer_filterpy import filterpy_seconds
 
-from permfusion_ros.analysis.scoring.naming_score import sender_names
 from permfusion_ros.analysis.scoring.scoreboard import Scoreboard
 from permfusion_ros.analysis.scoring.truth import TruthTrack
 from permfusion_ros.core.centres import make_centre
@@ -22,7 +21,7 @@ from permfusion_ros.core.rig.grid import StepGrid
 from permfusion_ros.formats.model_file import load_model
 from permfusion_ros.formats.truth_csv import TruthFile
 from permfusion_ros.offline.recording import open_recording
-from permfusion_ros.offline.replay import Replay, with_senders_hidden
+from permfusion_ros.offline.replay import ReadingsReplay, with_senders_hidden
 
 RECORDINGS = {"plaza": "readings", "labyrinth": "readings", "mrclam": "readings", "highway": "bag"}
 
@@ -157,13 +156,13 @@ def rows(folder):
         model, told, truth = read(folder, name)
         hidden = list(with_senders_hidden(model, told))
         runs = [
-            ("track, senders known", Replay(make_centre(model)).run(told)),
+            ("track, senders known", ReadingsReplay(make_centre(model)).run(told)),
             ("FilterPy EKF, senders known", Extended(model).steps(told)),
         ]
-        if len(sender_names(model)) > len(model.feeds) + 1:
+        if len(model.sender_names) > len(model.feeds) + 1:
             runs += [
-                ("track", Replay(make_centre(model)).run(hidden)),
-                ("greedy", Replay(make_centre(model, "greedy")).run(hidden)),
+                ("track", ReadingsReplay(make_centre(model)).run(hidden)),
+                ("greedy", ReadingsReplay(make_centre(model, "greedy")).run(hidden)),
                 ("FilterPy EKF, nearest neighbour", Extended(model).steps(hidden)),
             ]
         for method, run in runs:

@@ -17,7 +17,7 @@ from permfusion_ros.analysis.report.path_log import PathLog
 from permfusion_ros.analysis.report.path_plots import draw_path
 from permfusion_ros.analysis.scoring.scoreboard import Scoreboard
 from permfusion_ros.core.centres import make_centre
-from permfusion_ros.offline.replay import Replay, with_senders_hidden
+from permfusion_ros.offline.replay import ReadingsReplay, with_senders_hidden
 
 
 def draw(axes, title, model, steps, truth_file):
@@ -41,7 +41,7 @@ def main():
         figure = Figure(figsize=(8, 4.6))
         peer, ours = figure.subplots(1, 2)
         draw(peer, "Kalman filter, nearest neighbour", model, Extended(model).steps(hidden), truth)
-        draw(ours, "permfusion_ros", model, Replay(make_centre(model)).run(hidden), truth)
+        draw(ours, "permfusion_ros", model, ReadingsReplay(make_centre(model)).run(hidden), truth)
         plotting.legend_beside(ours)
         figure.savefig(arguments.out, dpi=110, metadata={"Software": None})
 

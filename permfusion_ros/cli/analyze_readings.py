@@ -7,8 +7,9 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
+from permfusion_ros.analysis.kinds import kind_of
 from permfusion_ros.analysis.scoring.readings_trial import KNOWN, RUNS, Trial, run_trial
-from permfusion_ros.analysis.wording import digits, meanings, share
+from permfusion_ros.analysis.wording import digits, share
 from permfusion_ros.cli.common import Outcome, conditions, paragraph, table
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.sensors import NOBODY
@@ -71,7 +72,7 @@ def _confusable(trial: Trial) -> list[tuple[tuple[str, ...], float]]:
 
 
 def _methods(model: Model, errors: dict[str, dict[str, Any]]) -> str:
-    meaning = {KNOWN: "each reading names its sender", **meanings(model)}
+    meaning = {KNOWN: "each reading names its sender", **kind_of(model).meanings}
     rows = [["senders", "error in the plane", "honesty", "named rightly", "claimed", "lost", ""]]
     for method, each in errors.items():
         distance, honest = each["position_rms"], each["honest_nees"]

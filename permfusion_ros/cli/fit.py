@@ -104,7 +104,7 @@ def run(args: argparse.Namespace) -> Outcome:
             else f"Nothing predicted those readings better, so {args.out} is the model unchanged."
         ),
     ]
-    if not model.of_readings and tuned.model_id != model.model_id:
+    if model.filtered_sensors and tuned.model_id != model.model_id:
         lines.append(
             "Its model_id is new: give it to the sensors' nodes and the fusion node alike."
         )

@@ -9,11 +9,11 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING
 
 from permfusion_ros.cli.common import Warnings, progress, refuse_options
 from permfusion_ros.core.centre.centre import Centre
-from permfusion_ros.core.centres import AnyCentre
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.sensors import Datum
@@ -48,6 +48,7 @@ class Source:
     arrivals: Iterable[Arrival | Recorded]
     has_truth: bool = False
     truth_file: Iterable[Sample] = ()  # unless the truth is among the arrivals
+    from_sensors: bool = False  # and not from recorded packets
     tagged: bool = False  # with the true senders
     unreadable: Counter[str] = field(default_factory=Counter)  # messages, by topic
     sensors: dict[str, Counter[str]] = field(default_factory=dict)  # by local filter, its readings
@@ -55,53 +56,61 @@ class Source:
     datum: Callable[[], Datum | None] = lambda: None
 
 
-def open_source(
-    args: argparse.Namespace, centre: AnyCentre, warnings: Warnings
+def open_estimates(
+    args: argparse.Namespace, centre: Centre, warnings: Warnings
 ) -> AbstractContextManager[Source]:
-    """The arrivals of a CSV of packets, of a bag's packets, or of recorded sensors."""
-    opener = {_CSV: _csv_packets, _BAG: _bag_packets}.get(_kind(args, centre.fuser.model), _sensors)
-    return opener(args, centre, warnings)
-
-
-def _kind(args: argparse.Namespace, model: Model) -> str:
-    if not args.input.exists():
-        raise PermfusionError(f"{args.input}: no such file or folder")
+    """The arrivals of a CSV of packets, of a bag's packets, or of recorded sensors' filters."""
+    _require_input(args)
     kind = _SENSORS if args.from_sensors else _BAG if is_bag(args.input) else _CSV
-    if model.of_readings:
-        kind = _READINGS
-        refuse_options(args, ["timeout"], "a rig of estimates", f"{kind}, which has --lateness")
-    elif kind == _BAG and is_readings_folder(args.input):
+    if kind == _BAG and is_readings_folder(args.input):
         raise PermfusionError(
             f"{args.input}: is a folder of CSV files; if they are the sensors' readings, add "
             "--from-sensors, and if one holds packets, give that file"
         )
+    _check_options(args, kind)
+    model = centre.fuser.model
+    if kind == _SENSORS:
+        return _sensors(args, model, warnings, partial(_filtered, args, centre))
+    return (_csv_packets if kind == _CSV else _bag_packets)(args, model, warnings)
+
+
+def open_readings(
+    args: argparse.Namespace, model: Model, warnings: Warnings
+) -> AbstractContextManager[Source]:
+    """The recorded readings of a rig of readings."""
+    _require_input(args)
+    refuse_options(args, ["timeout"], "a rig of estimates", f"{_READINGS}, which has --lateness")
+    _check_options(args, _READINGS)
+    return _sensors(args, model, warnings, partial(_readings, args, model, warnings))
+
+
+def _require_input(args: argparse.Namespace) -> None:
+    if not args.input.exists():
+        raise PermfusionError(f"{args.input}: no such file or folder")
+
+
+def _check_options(args: argparse.Namespace, kind: str) -> None:
     for other, options in _OPTIONS.items():
         refuse_options(args, options if other != kind else (), other, kind)
     if kind in (_CSV, _BAG):
         refuse_options(args, ["seed", "loss", "hide_senders"], "--from-sensors", kind)
     if args.truth and args.truth_topic:
         raise PermfusionError("--truth and --truth-topic are two truths; give one")
-    return kind
 
 
 @contextmanager
-def _csv_packets(
-    args: argparse.Namespace, centre: AnyCentre, warnings: Warnings
-) -> Iterator[Source]:
+def _csv_packets(args: argparse.Namespace, model: Model, warnings: Warnings) -> Iterator[Source]:
     _refuse_bag_truth(args, _CSV)
     named = {Stream.PACKETS: args.input, Stream.REFERENCE: args.reference, Stream.TRUTH: args.truth}
     files = {stream: path for stream, path in named.items() if path}
-    yield Source(csv_arrivals(centre.fuser.model, files, progress, warnings.add), bool(args.truth))
+    yield Source(csv_arrivals(model, files, progress, warnings.add), bool(args.truth))
 
 
 @contextmanager
-def _bag_packets(
-    args: argparse.Namespace, centre: AnyCentre, warnings: Warnings
-) -> Iterator[Source]:
+def _bag_packets(args: argparse.Namespace, model: Model, warnings: Warnings) -> Iterator[Source]:
     from permfusion_ros.formats.bags.reader import BagReader
     from permfusion_ros.offline.bag_source import bag_arrivals
 
-    model = centre.fuser.model
     if args.reference_topic and model.reference is None:
         raise PermfusionError("--reference-topic: the model has no reference to fuse")
     with BagReader(args.input, warnings.add) as bag:
@@ -117,14 +126,13 @@ def _bag_packets(
 
 
 @contextmanager
-def _sensors(args: argparse.Namespace, centre: AnyCentre, warnings: Warnings) -> Iterator[Source]:
-    model = centre.fuser.model
+def _sensors(
+    args: argparse.Namespace, model: Model, warnings: Warnings, read: Callable[[Recording], Source]
+) -> Iterator[Source]:
     patience = {} if args.lateness is None else {"lateness": args.lateness}
     with open_recording(model, args.input, warnings.add, args.namespace, **patience) as recording:
-        if isinstance(centre, Centre):
-            source = _filtered(args, centre, recording)
-        else:
-            source = _readings(args, model, recording, warnings)
+        source = read(recording)
+        source.from_sensors = True
         source.unreadable, source.datum = recording.unreadable, lambda: recording.datum
         yield _with_truth(source, args, model, recording.bag, recording.span, warnings)
 
@@ -145,7 +153,7 @@ def _filtered(args: argparse.Namespace, centre: Centre, recording: Recording) ->
 
 
 def _readings(
-    args: argparse.Namespace, model: Model, recording: Recording, warnings: Warnings
+    args: argparse.Namespace, model: Model, warnings: Warnings, recording: Recording
 ) -> Source:
     readings = recording.readings(progress)
     if args.loss:

@@ -12,11 +12,12 @@ from permfusion_ros.analysis.report.report import require_plots, write_report
 from permfusion_ros.analysis.report.run_log import RunLog
 from permfusion_ros.analysis.scoring.scoreboard import Scoreboard
 from permfusion_ros.cli.common import Outcome, Warnings
-from permfusion_ros.cli.replay_input import open_source
-from permfusion_ros.cli.replay_summary import Summary
+from permfusion_ros.cli.replay_input import open_estimates, open_readings
+from permfusion_ros.cli.replay_summary import EstimatesSummary, ReadingsSummary, Summary
 from permfusion_ros.core.centres import AnyCentre, make_centre
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.fuser import DEFAULT_BATCH_SIZE, DEFAULT_METHOD
+from permfusion_ros.core.readings.centre import ReadingCentre
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.step import FusedStep
 from permfusion_ros.formats.fused_csv import write_fused
@@ -24,7 +25,7 @@ from permfusion_ros.formats.model_file import load_model, model_path
 from permfusion_ros.formats.output import atomic_output
 from permfusion_ros.formats.prior_file import load_prior, save_prior
 from permfusion_ros.offline.paths import check_outputs, is_csv
-from permfusion_ros.offline.replay import Replay
+from permfusion_ros.offline.replay import EstimatesReplay, ReadingsReplay, Replay
 from permfusion_ros.offline.scoring import Judge, KnownSenders
 
 
@@ -37,19 +38,28 @@ def replay(args: argparse.Namespace) -> Outcome:
     for caution in model.cautions:
         warnings.add(caution)
     learning = {"batch_size": args.batch_size or DEFAULT_BATCH_SIZE, "forgetting": args.forgetting}
-    run = Replay(_centre(args, model, learning))
+    centre = _centre(args, model, learning)
+    run: Replay
+    summarise: type[Summary]
+    if isinstance(centre, ReadingCentre):
+        run, summarise = ReadingsReplay(centre), ReadingsSummary
+        opened = open_readings(args, model, warnings)
+    else:
+        run, summarise = EstimatesReplay(centre), EstimatesSummary
+        opened = open_estimates(args, centre, warnings)
 
-    with open_source(args, run.centre, warnings) as source, _open_output(args, run) as write:
+    with opened as source, _open_output(args, run) as write:
         judge = Judge(
             run.centre,
             Scoreboard(model, args.prior, **learning, rivals=source.has_truth),
             RunLog(model) if args.report else None,
             tagged=source.tagged,
             has_truth=source.has_truth,
+            with_claims=source.from_sensors,
             truth_file=source.truth_file,
         )
         known = KnownSenders(model) if source.sensors else None
-        is_judged = source.has_truth or source.tagged or args.report or model.of_readings
+        is_judged = source.has_truth or source.from_sensors or args.report
         for step in run.run(source.arrivals, judge.add_truth):
             write(step)
             if known:
@@ -57,7 +67,7 @@ def replay(args: argparse.Namespace) -> Outcome:
             if is_judged:
                 judge.add(step)
         judge.flush()
-        summary = Summary(args, run, source, judge, known)
+        summary = summarise(args, run, source, judge, known)
         if not run.centre.counts.fused:
             raise PermfusionError(f"{args.input}: nothing to fuse: {summary.why_nothing()}")
 
@@ -89,7 +99,7 @@ def _name(path: Path) -> str:
 
 
 def _centre(args: argparse.Namespace, model: Model, learning: dict[str, Any]) -> AnyCentre:
-    waits = {"lateness": args.lateness} if model.of_readings else {"timeout": args.timeout or None}
+    waits = {"lateness": args.lateness, "timeout": args.timeout or None}
     centre = make_centre(model, args.method or DEFAULT_METHOD, args.prior, **learning, **waits)
     if args.load_prior:
         snapshot = load_prior(args.load_prior)

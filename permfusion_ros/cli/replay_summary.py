@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import argparse
 import sys
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from permfusion_ros.analysis import sender_tables
-from permfusion_ros.analysis.wording import counted, drop_causes, prior_lines, share
+from permfusion_ros.analysis.wording import counted, share
 from permfusion_ros.cli.common import printable, table
 from permfusion_ros.cli.replay_input import Source
-from permfusion_ros.core.centre.centre import Centre
 from permfusion_ros.core.naming.result import GREAT_MISFIT
-from permfusion_ros.offline.replay import Replay
+from permfusion_ros.offline.replay import EstimatesReplay, ReadingsReplay, Replay
 from permfusion_ros.offline.scoring import Judge, KnownSenders
 
 _LISTED_ORDERS = 720  # in JSON: all of them, for up to six sensors
@@ -25,7 +25,7 @@ Rows = list[list[str]]
 
 
 @dataclass
-class Summary:
+class Summary(ABC):
     """`known` is there where a rig of estimates was run from its sensors."""
 
     args: argparse.Namespace
@@ -57,34 +57,43 @@ class Summary:
         }
         if prior.places is not None:
             data["prior_places"] = prior.places
-        if self.known or self.run.model.of_readings:
+        if self.source.from_sensors:
             data |= {"identified": board.identified, "claimed": board.naming.claimed}
             data["inferred"] = board.naming.inferred
         if datum := self.source.datum():
             data["datum"] = datum._asdict()
         return data | self._of_sensors() | (board.errors() if board.steps else {})
 
+    @abstractmethod
     def _of_sensors(self) -> dict[str, Any]:
-        centre = self.run.centre
-        if not isinstance(centre, Centre):
-            return {
-                "sensors": centre.sensor_summary(),
-                "calibration": centre.calibration(),
-                "swapped": centre.swapped(),
-            } | sender_tables.as_json(centre)
-        if not self.known:
-            return {}
-        return {
-            "sensors": {
-                name: dict.fromkeys(_FATES, 0) | counts
-                for name, counts in self.source.sensors.items()
-            },
-            "distance_from_known": self.known.summary(),
-        }
+        """That part of the JSON."""
+
+    @abstractmethod
+    def _naming_facts(self) -> dict[str, str]:
+        """Who was taken for whom."""
+
+    @abstractmethod
+    def _own_tables(self, data: Mapping[str, Any], sound_too: bool) -> dict[str, Rows]:
+        """The tables that follow that of the readings' fates, given `_of_sensors`."""
+
+    @abstractmethod
+    def _fused_words(self) -> tuple[str, str]:
+        """What was fused, and how many steps were amiss."""
+
+    def _has_orders(self) -> bool:
+        """Whether the prior is worth showing."""
+        return True
+
+    def _input_concerns(self) -> list[str]:
+        return []
+
+    def _repeated(self) -> list[str]:
+        """What the centre says that the source has said too."""
+        return []
 
     def why_nothing(self) -> str:
         """The cause, where nothing was fused."""
-        noun = "reading" if self.run.model.of_readings else "packet"
+        noun = self.judge.scoreboard.kind.noun
         causes = [*self._idle_sensors(), *self.source.findings()]
         if self.run.centre.counts.received:
             causes.insert(0, f"every {noun} was dropped: {self._drops()}")
@@ -92,20 +101,12 @@ class Summary:
 
     def concerns(self) -> Iterator[str]:
         """What the user should know of the run."""
-        if not (self.run.packets or self.run.model.of_readings):
-            yield f"{self.args.input}: has no packet, so the output is the reference's alone"
+        yield from self._input_concerns()
         yield from self._idle_sensors()
         yield from self.source.findings()
         yield from (each for each in self.run.centre.findings() if each not in self._repeated())
         if self.source.has_truth:
             yield from self._truth_concerns()
-
-    def _repeated(self) -> list[str]:
-        """What the centre says of the sensors' scatter, where their own filters were asked."""
-        centre = self.run.centre
-        if not (self.source.sensors and isinstance(centre, Centre)):
-            return []
-        return [*centre.scatter.findings(), *centre.scatter.alerts().values()]
 
     def _idle_sensors(self) -> Iterator[str]:
         for name, counts in self.source.sensors.items():
@@ -136,25 +137,12 @@ class Summary:
 
     def facts(self) -> dict[str, str]:
         """Single lines, by their labels, for the text and for the head of the report."""
-        centre, naming = self.run.centre, self.judge.scoreboard.naming
-        facts = {}
+        centre, facts = self.run.centre, {}
         if left_out := centre.counts.left_out:
             facts["Left out, as the others contradicted them"] = ", ".join(
                 f"{count:,} from {name}" for name, count in left_out.most_common()
             )
-        if not isinstance(centre, Centre) and (swapped := centre.swapped()):
-            facts["Swapped"] = "; ".join(f"{a} carries {b}'s readings" for a, b in swapped.items())
-        if self.known and naming.identified is not None:
-            # A packet's sender is the filter of a topic, whichever device has come up on that.
-            if self.source.findings() or centre.health.mean_misfit > GREAT_MISFIT:
-                facts["Packets traced to their topic"] = (
-                    f"{share(naming.identified)}, which does not show that each topic has the "
-                    "right device on it: see the warnings"
-                )
-            else:
-                facts["Packets given to their true sender"] = share(naming.identified)
-        elif naming.inferred and self.run.model.of_readings:
-            facts["Readings whose sender was inferred"] = naming.sentence()
+        facts |= self._naming_facts()
         told = [*centre.findings(), *self._repeated()]
         if alerts := [each for each in centre.alerts().values() if each not in told]:
             facts["At the end of the run"] = "; ".join(alerts)
@@ -174,26 +162,125 @@ class Summary:
             tables["What became of each sensor's readings"] = [["sensor", *keys]] + [
                 [name, *(_cell(each.get(key)) for key in keys)] for name, each in sensors.items()
             ]
-        if rows := list(self._calibration(data.get("calibration", {}))):
+        return tables | self._own_tables(data, sound_too)
+
+    def lines(self, warnings: Sequence[str]) -> Iterator[str]:
+        """The text for a terminal."""
+        args, run, board = self.args, self.run, self.judge.scoreboard
+        counts, fuser, health = run.centre.counts, run.centre.fuser, run.centre.health
+        noun, state = self._fused_words()
+        yield (
+            f"Fused {counts.fused:,} of {counts.received:,} {noun} into {counts.steps:,} steps "
+            f"with {fuser.method} ({state}, {counts.restarts:,} restarts); "
+            f"misfit {health.mean_misfit:.2f}."
+        )
+        if drops := self._drops():
+            yield f"Dropped: {drops}."
+        yield from (printable(f"{label}: {text}") for label, text in self.facts().items())
+        for title, rows in self.tables(sound_too=False).items():
+            yield f"\n{title}:\n" + table(rows, "<" + ">" * (len(rows[0]) - 1))
+        if board.steps:
+            yield "\n" + board.table(names=False)
+        if args.prior == "learn" and fuser.prior.places is None and self._has_orders():
+            yield ""
+            yield from map(_indented, board.kind.prior_lines(fuser.prior.orders(_LISTED_ORDERS)))
+        if warnings and sys.stdout.isatty() and sys.stderr.isatty():
+            yield f"\nMind the {counted(len(warnings), 'warning')} above."
+        elif warnings:  # a summary that is saved must not look better than its run
+            yield from ("\nWarnings:", *(f"  {printable(each)}" for each in warnings))
+        written = [str(path) for path in (args.out, args.report, args.save_prior) if path]
+        yield (
+            printable(f"Wrote {', '.join(written)}")
+            if written
+            else "Give --out to keep the result."
+        )
+
+    def _drops(self) -> str:
+        causes, dropped = self.judge.scoreboard.kind.drop_causes, self.run.centre.counts.dropped
+        return ", ".join(f"{n:,} {cause} ({causes[cause]})" for cause, n in dropped.items() if n)
+
+
+class EstimatesSummary(Summary):
+    """Of a rig of estimates."""
+
+    run: EstimatesReplay
+
+    def _of_sensors(self) -> dict[str, Any]:
+        if not self.known:
+            return {}
+        return {
+            "sensors": {
+                name: dict.fromkeys(_FATES, 0) | counts
+                for name, counts in self.source.sensors.items()
+            },
+            "distance_from_known": self.known.summary(),
+        }
+
+    def _naming_facts(self) -> dict[str, str]:
+        identified = self.judge.scoreboard.identified
+        if not self.known or identified is None:
+            return {}
+        # A packet's sender is the filter of a topic, whichever device has come up on that.
+        if self.source.findings() or self.run.centre.health.mean_misfit > GREAT_MISFIT:
+            return {
+                "Packets traced to their topic": f"{share(identified)}, which does not show that "
+                "each topic has the right device on it: see the warnings"
+            }
+        return {"Packets given to their true sender": share(identified)}
+
+    def _own_tables(self, data: Mapping[str, Any], sound_too: bool) -> dict[str, Rows]:
+        if not (distances := data.get("distance_from_known")):
+            return {}
+        title = "Distance from the run with senders known, beside that run's standard deviation"
+        states = distances["states"].items()
+        rows = [[name, _cell(each["rms"]), _cell(each["std"])] for name, each in states]
+        return {title: [["state", "rms", "std"], *rows]}
+
+    def _fused_words(self) -> tuple[str, str]:
+        counts = self.run.centre.counts
+        return "estimates", f"{counts.short_steps:,} short, {counts.empty_steps:,} empty"
+
+    def _input_concerns(self) -> list[str]:
+        if self.run.packets:
+            return []
+        return [f"{self.args.input}: has no packet, so the output is the reference's alone"]
+
+    def _repeated(self) -> list[str]:
+        """What the centre says of the sensors' scatter, where their own filters were asked."""
+        scatter = self.run.centre.scatter
+        return [*scatter.findings(), *scatter.alerts().values()] if self.source.sensors else []
+
+
+class ReadingsSummary(Summary):
+    """Of a rig of readings."""
+
+    run: ReadingsReplay
+
+    def _of_sensors(self) -> dict[str, Any]:
+        centre = self.run.centre
+        return {
+            "sensors": centre.sensor_summary(),
+            "calibration": centre.calibration(),
+            "swapped": centre.swapped(),
+        } | sender_tables.as_json(centre)
+
+    def _naming_facts(self) -> dict[str, str]:
+        facts, naming = {}, self.judge.scoreboard.naming
+        if swapped := self.run.centre.swapped():
+            facts["Swapped"] = "; ".join(f"{a} carries {b}'s readings" for a, b in swapped.items())
+        if naming.inferred:
+            facts["Readings whose sender was inferred"] = naming.sentence()
+        return facts
+
+    def _own_tables(self, data: Mapping[str, Any], sound_too: bool) -> dict[str, Rows]:
+        centre, tables = self.run.centre, {}
+        if rows := list(self._calibration(data["calibration"])):
             title = "Calibration at the end, where a reading is gain * value + bias"
             tables[title] = [["sensor", "gain", "bias"], *rows]
-        if not isinstance(centre := self.run.centre, Centre):
-            if rows := sender_tables.fault_rows(centre, sound_too):
-                tables["Faults at the end"] = [
-                    ["sender", "probability", "likeliest", "offset"],
-                    *rows,
-                ]
-            if rows := sender_tables.survey_rows(centre):
-                tables["Surveyed places, in metres"] = [
-                    ["beacon", "place", "std", "moved by"],
-                    *rows,
-                ]
-        if distances := data.get("distance_from_known"):
-            title = "Distance from the run with senders known, beside that run's standard deviation"
-            tables[title] = [["state", "rms", "std"]] + [
-                [name, _cell(each["rms"]), _cell(each["std"])]
-                for name, each in distances["states"].items()
-            ]
+        if rows := sender_tables.fault_rows(centre, sound_too):
+            tables["Faults at the end"] = [["sender", "probability", "likeliest", "offset"], *rows]
+        if rows := sender_tables.survey_rows(centre):
+            tables["Surveyed places, in metres"] = [["beacon", "place", "std", "moved by"], *rows]
         return tables
 
     def _calibration(self, calibration: Mapping[str, Any]) -> Iterator[list[str]]:
@@ -209,44 +296,11 @@ class Summary:
                 if any(cells):
                     yield [f"{sensor.name} ({what})", *cells]
 
-    def lines(self, warnings: Sequence[str]) -> Iterator[str]:
-        """The text for a terminal."""
-        args, run, board = self.args, self.run, self.judge.scoreboard
-        counts, fuser, health = run.centre.counts, run.centre.fuser, run.centre.health
-        gaps = f"{counts.short_steps:,} short, {counts.empty_steps:,} empty"
-        noun, state = "estimates", gaps
-        if run.model.of_readings:
-            noun, state = "readings", f"{health.degraded_steps:,} lost or not yet found"
-        yield (
-            f"Fused {counts.fused:,} of {counts.received:,} {noun} into {counts.steps:,} steps "
-            f"with {fuser.method} ({state}, {counts.restarts:,} restarts); "
-            f"misfit {health.mean_misfit:.2f}."
-        )
-        if drops := self._drops():
-            yield f"Dropped: {drops}."
-        yield from (printable(f"{label}: {text}") for label, text in self.facts().items())
-        for title, rows in self.tables(sound_too=False).items():
-            yield f"\n{title}:\n" + table(rows, "<" + ">" * (len(rows[0]) - 1))
-        if board.steps:
-            yield "\n" + board.table(names=False)
-        has_orders = (board.naming.inferred and fuser.prior.orders(1)) or not run.model.of_readings
-        if args.prior == "learn" and fuser.prior.places is None and has_orders:
-            yield ""
-            yield from map(_indented, prior_lines(run.model, fuser.prior.orders(_LISTED_ORDERS)))
-        if warnings and sys.stdout.isatty() and sys.stderr.isatty():
-            yield f"\nMind the {counted(len(warnings), 'warning')} above."
-        elif warnings:  # a summary that is saved must not look better than its run
-            yield from ("\nWarnings:", *(f"  {printable(each)}" for each in warnings))
-        written = [str(path) for path in (args.out, args.report, args.save_prior) if path]
-        yield (
-            printable(f"Wrote {', '.join(written)}")
-            if written
-            else "Give --out to keep the result."
-        )
+    def _fused_words(self) -> tuple[str, str]:
+        return "readings", f"{self.run.centre.health.degraded_steps:,} lost or not yet found"
 
-    def _drops(self) -> str:
-        causes, dropped = drop_causes(self.run.model), self.run.centre.counts.dropped
-        return ", ".join(f"{n:,} {cause} ({causes[cause]})" for cause, n in dropped.items() if n)
+    def _has_orders(self) -> bool:
+        return bool(self.judge.scoreboard.naming.inferred and self.run.centre.fuser.prior.orders(1))
 
 
 def _cell(value: object) -> str:

@@ -45,8 +45,8 @@ def run(args: argparse.Namespace) -> Outcome:
     from permfusion_ros.formats.model_file import load_model
 
     model = load_model(args.model)
-    count, beside = (_readings if model.of_readings else _estimates)(args, model)
-    noun = "readings" if model.of_readings else "packets"
+    noun, write = ("readings", _readings) if model.of_readings else ("packets", _estimates)
+    count, beside = write(args, model)
     data: dict[str, Any] = {"steps": args.steps, "packets": count, "seed": args.seed}
     outputs = ", ".join(map(str, [args.out, *beside.values()]))
     text = f"Wrote {args.steps:,} steps, with {count:,} {noun}, to {outputs}"

@@ -27,21 +27,18 @@ class Inputs:
     def __init__(
         self, model: Model, types: Mapping[str, str] | None = None, lateness: float = 1.0
     ) -> None:
-        groups = [feed.sensors for feed in model.feeds]
-        if not model.of_readings:
-            groups = [(sensor,) for sensor in model.all_sensors]
         self.topics: dict[str, str] = {}  # with their types
         self._channels: dict[str, list[Channel]] = {}
         datums = (sensor.input.datum for sensor in model.all_sensors if sensor.input)
         self.frame = LocalFrame(next(filter(None, datums), None))
         self._clock = _StampClock()
-        for sensors in groups:
+        for sensors in model.readers:
             if source := sensors[0].input:
                 kind = source.type or (types or {}).get(source.topic, "")
                 self.topics[source.topic] = kind or self.topics.get(source.topic, "")
                 source = replace(source, type=kind)
                 make = Channel
-                if model.of_readings:
+                if not model.filtered_sensors:
                     make = SetChannel if source.is_set else ReadingChannel
                 channel = make(sensors, source, self.frame, max(lateness, model.period))
                 self._channels.setdefault(source.topic, []).append(channel)

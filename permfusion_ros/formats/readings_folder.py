@@ -98,7 +98,8 @@ class _File:
     def __init__(self, path: Path, model: Model, topic: str) -> None:
         self.topic = topic
         feeds = [feed for feed in model.feeds if feed.input and feed.input.topic == topic]
-        self.readers = sum(1 if model.of_readings else len(feed.sensors) for feed in feeds)
+        sources = (sensors[0].input for sensors in model.readers)
+        self.readers = sum(source.topic == topic for source in sources if source)
         self._senders = max(len(feed.senders) for feed in feeds)
         labels = (model.senders[number].label for feed in feeds for number in feed.senders)
         self._label = lru_cache(_REMEMBERED_LABELS)(_Labels(path, labels).meant)

@@ -16,7 +16,6 @@ from rclpy.subscription import Subscription
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.rig.model import Model, topic_tokens
-from permfusion_ros.core.rig.sensors import NOBODY
 from permfusion_ros.nodes.compat import qos_events
 
 DEFAULT_DEPTH = 100
@@ -120,11 +119,9 @@ def _explained(topic: str) -> Iterator[None]:
 
 def sender_topics(model: Model) -> dict[str, str]:
     """Where `republish` puts each sender's packets. A large map's beacons share their sensor's."""
-    owners = {name: name for name in model.names}
-    if model.of_readings:
-        large = model.has_large_map
-        owners = {each.name: each.sensor.name if large else each.name for each in model.senders}
-        owners[NOBODY] = NOBODY
+    owners = {name: name for name in model.sender_names}
+    if model.has_large_map:
+        owners |= {each.name: each.sensor.name for each in model.senders}
     names = tuple(dict.fromkeys(owners.values()))
     tokens = dict(zip(names, topic_tokens(names), strict=True))
     return {name: f"senders/{tokens[owner]}" for name, owner in owners.items()}

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 
-from permfusion_ros.analysis.scoring.naming_score import sender_names
 from permfusion_ros.core.centre.centre import Centre
 from permfusion_ros.core.centres import AnyCentre
 from permfusion_ros.core.linalg import Array
+from permfusion_ros.core.readings.centre import ReadingCentre
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.sensors import NOBODY
 from permfusion_ros.core.step import FusedStep
@@ -17,14 +18,15 @@ from permfusion_ros.offline.recording import Recorded
 _SAME_CLOCK = 3600 * 10**9  # nanoseconds, within which a stamp is on the recorder's clock
 
 
-class Replay:
-    """One run of a centre over a recording: `Arrival`s of estimates, or `Recorded` readings."""
+class Replay(ABC):
+    """One run of a centre over a recording."""
+
+    _origin: int | None  # of the centre's `now`; None is the first arrival's time
 
     def __init__(self, centre: AnyCentre) -> None:
         self.centre = centre
         self.model = centre.fuser.model
         self.time: int | None = None  # in the recording, of the latest arrival
-        self.packets = 0  # the anonymous estimates that have arrived
 
     def run(
         self,
@@ -32,10 +34,7 @@ class Replay:
         on_truth: Callable[[int, Array], None] = lambda _stamp, _values: None,
     ) -> Iterator[FusedStep]:
         """The fused steps. The truth never reaches the centre."""
-        # Readings are timed on the stamps' own clock. For estimates any will do, and a float
-        # counts more finely from the start.
-        origin = 0 if self.model.of_readings else None
-        now = None
+        origin, now = self._origin, None
         for arrival in arrivals:
             if isinstance(arrival, Arrival) and arrival.stream is Stream.TRUTH:
                 on_truth(arrival.stamp, arrival.values)
@@ -53,10 +52,29 @@ class Replay:
             yield from self._receive(arrival, now)
         yield from self.centre.flush()
 
+    @abstractmethod
+    def _receive(self, arrival: Arrival | Recorded, now: float | None) -> list[FusedStep]: ...
+
+
+class ReadingsReplay(Replay):
+    """Of `Recorded` readings, which are timed on the stamps' own clock."""
+
+    centre: ReadingCentre
+    _origin = 0
+
     def _receive(self, arrival: Arrival | Recorded, now: float | None) -> list[FusedStep]:
-        if not isinstance(self.centre, Centre):
-            assert isinstance(arrival, Recorded)
-            return self.centre.receive(arrival.reading, now)
+        assert isinstance(arrival, Recorded)
+        return self.centre.receive(arrival.reading, now)
+
+
+class EstimatesReplay(Replay):
+    """Of `Arrival`s. Any clock will do, and a float counts more finely from the start."""
+
+    centre: Centre
+    _origin = None
+    packets = 0  # the anonymous estimates that have arrived
+
+    def _receive(self, arrival: Arrival | Recorded, now: float | None) -> list[FusedStep]:
         assert isinstance(arrival, Arrival)
         self.packets += arrival.stream is Stream.PACKETS
         # A recorder need not run on the rig's clock. Where it does, it settles rival timelines.
@@ -74,7 +92,7 @@ class Replay:
 
 def with_senders_hidden(model: Model, recorded: Iterable[Recorded]) -> Iterator[Recorded]:
     """Take each reading's label off, and tag it with the number of the sender that it named."""
-    nobody = sender_names(model).index(NOBODY)
+    nobody = model.sender_names.index(NOBODY)
     numbers = {
         feed.name: {model.senders[number].label: number for number in feed.senders}
         for feed in model.feeds

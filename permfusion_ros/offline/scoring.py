@@ -85,7 +85,8 @@ class Judge:
     """Pairs each step with its truth, which may come a little later; then scores and logs it.
 
     A truth is either handed over as it arrives, by `add_truth`, or is a `truth_file` that is read
-    as far as the steps have come.
+    as far as the steps have come. `with_claims` also scores the probabilities stated for the names,
+    which would slow a plain replay of packets.
     """
 
     def __init__(
@@ -96,6 +97,7 @@ class Judge:
         *,
         tagged: bool,
         has_truth: bool,
+        with_claims: bool,
         truth_file: Iterable[Sample] = (),
     ) -> None:
         self.scoreboard = scoreboard
@@ -103,7 +105,7 @@ class Judge:
         self.truth_span: tuple[int, int] | None = None  # of its samples
         self.step_span: tuple[int, int] | None = None
         self._centre, self._model = centre, scoreboard.model
-        self._tagged, self._has_truth = tagged, has_truth
+        self._tagged, self._has_truth, self._with_claims = tagged, has_truth, with_claims
         self._truth = TruthTrack(self._model)
         self._file = truth_file
         self._rows: Iterator[Sample] = iter(truth_file)
@@ -149,9 +151,7 @@ class Judge:
     def _judge(self, step: FusedStep, dropped: dict[str, int], last_heard: dict[str, int]) -> None:
         truth = self._truth_of(step) if self._has_truth else None
         senders = true_senders(step) if self._tagged else None
-        # Working the probabilities out for every step would slow a plain replay of packets.
-        claims = step.tags and (self._tagged or self._model.of_readings)
-        confidences = step.result.confidences if claims else None
+        confidences = step.result.confidences if step.tags and self._with_claims else None
         errors = self.scoreboard.add(step, truth, senders, confidences)
         if self.log is not None:
             self.log.add(

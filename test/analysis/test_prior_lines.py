@@ -4,7 +4,7 @@ from itertools import permutations
 
 import pytest
 
-from permfusion_ros.analysis.wording import prior_lines
+from permfusion_ros.analysis.kinds import kind_of
 from permfusion_ros.core.naming.orders import Arrangement
 from permfusion_ros.formats.model_file import load_model
 
@@ -20,6 +20,6 @@ from permfusion_ros.formats.model_file import load_model
 )
 def test_only_an_uneven_prior_is_listed(chances, count, words):
     orders = [*map(Arrangement, permutations("abc"), chances)]
-    lines = prior_lines(load_model("aircraft"), orders)
+    lines = kind_of(load_model("aircraft")).prior_lines(orders)
     assert len(lines) == count
     assert words in lines[0]

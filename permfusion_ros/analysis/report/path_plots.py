@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.patches import Ellipse
 
+from permfusion_ros.analysis.kinds import kind_of
 from permfusion_ros.analysis.report.path_log import PathLog, Point
 from permfusion_ros.analysis.report.plotting import (
     BLUE,
@@ -92,10 +93,11 @@ def _path(axes: Any, model: Model, points: Sequence[Point], ellipses: int, **loo
         axes.plot(true_x, true_y, color=INK, linewidth=0.7, label="truth", zorder=4, **dots)
     lost = (degraded == 1) & np.isfinite(x)
     # The guesses of a rig that is lost are no path.
-    joined = np.where(lost & model.of_readings, np.nan, x)
+    are_guesses = kind_of(model).degraded_is_lost
+    joined = np.where(lost & are_guesses, np.nan, x)
     axes.plot(joined, y, color=BLUE, label="estimate", zorder=3, **look)
     if lost.any():
-        words = "lost" if model.of_readings else "degraded"
+        words = "lost" if are_guesses else "degraded"
         axes.plot(x[lost], y[lost], ".", color=RED, markersize=4, label=words, zorder=4)
     found = [point for point in points if math.isfinite(point.x)]
     usual = np.median([point.xx + point.yy for point in found] or [0])

@@ -10,18 +10,9 @@ from typing import TYPE_CHECKING, Protocol
 from permfusion_ros.analysis.report import page
 from permfusion_ros.analysis.report.run_log import RunLog
 from permfusion_ros.analysis.scoring.scoreboard import Scoreboard
-from permfusion_ros.analysis.wording import (
-    counted,
-    digits,
-    drop_causes,
-    even_prior,
-    meanings,
-    sent_noun,
-    share,
-)
+from permfusion_ros.analysis.wording import counted, digits, share
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.naming.orders import Arrangement
-from permfusion_ros.core.rig.model import Model
 
 if TYPE_CHECKING:
     from permfusion_ros.analysis.report.plotting import Picture
@@ -75,7 +66,7 @@ def write_report(
 
     lines = {**(facts or {}), **dict(_run_facts(log, scoreboard, counts))}
     if scoreboard and scoreboard.identified is not None and names:
-        lines[f"{sent_noun(log.model).capitalize()}s named rightly"] = share(scoreboard.identified)
+        lines[f"{log.kind.noun.capitalize()}s named rightly"] = share(scoreboard.identified)
     head = page.warning_list(warnings) + page.fact_list(lines.items())
     if log.steps:
         time = TimeAxis(log)
@@ -114,21 +105,12 @@ def _seconds(stamp: int) -> str:
     return f"{stamp / 1e9:.6f}".rstrip("0").rstrip(".") + " s"
 
 
-def _rig(model: Model) -> str:
-    states = counted(len(model.states), "state")
-    if model.of_readings:
-        beacons = {beacon for sensor in model.sensors for beacon in sensor.beacons}
-        among = f" and {counted(len(beacons), 'beacon')}" if beacons else ""
-        return f"{states}, and readings of {counted(len(model.sensors), 'sensor')}{among}"
-    reference = "no reference" if model.reference is None else "a reference"
-    return f"{states}, {counted(len(model.sensors), 'anonymous sensor')} and {reference}"
-
-
 def _run_facts(
     log: RunLog, scoreboard: Scoreboard | None, counts: Counts | None
 ) -> Iterator[tuple[str, str]]:
     model = log.model
-    yield "Rig", f"{_rig(model)}; a step every {model.period:g} s"
+    states = counted(len(model.states), "state")
+    yield "Rig", f"{states}, {log.kind.sensors()}; a step every {model.period:g} s"
     more = f" and {len(model.names) - LISTED:,} more" if model.names[LISTED:] else ""
     yield "Sensors", ", ".join(model.names[:LISTED]) + more
     if log.steps:
@@ -138,7 +120,7 @@ def _run_facts(
     if counts is not None:
         dropped = sum(counts.dropped.values())
         yield (
-            f"{sent_noun(model).capitalize()}s",
+            f"{log.kind.noun.capitalize()}s",
             f"{counts.received:,} received, {counts.fused:,} fused, {dropped:,} dropped",
         )
     if scoreboard is not None and scoreboard.steps:
@@ -161,7 +143,7 @@ def _mistakes(scoreboard: Scoreboard | None) -> Iterator[str]:
 def _scores(scoreboard: Scoreboard | None) -> Iterator[str]:
     if scoreboard is None or len(scoreboard.mse) < 2:
         return
-    mse, meaning = scoreboard.mse, meanings(scoreboard.model)
+    mse, meaning = scoreboard.mse, scoreboard.kind.meanings
     base = "limit" if "limit" in mse else next(iter(mse))
     rows = [
         [name, digits(error), f"{error / mse[base]:.3f}" if mse[base] else "", meaning[name]]
@@ -171,10 +153,10 @@ def _scores(scoreboard: Scoreboard | None) -> Iterator[str]:
 
 
 def _prior(log: RunLog, pictures: Iterable[Picture]) -> Iterator[str]:
-    if not log.priors or (log.model.of_readings and not (log.inferred and log.priors[-1].orders)):
+    if not log.priors or not (log.kind.synchronous or (log.inferred and log.priors[-1].orders)):
         return
     even = [
-        even_prior(log.model, [Arrangement(*each) for each in point.orders.items()])
+        log.kind.even_prior([Arrangement(*each) for each in point.orders.items()])
         for point in (log.priors[0], log.priors[-1])
     ]
     if even[-1] and even[0]:
@@ -188,7 +170,7 @@ def _prior(log: RunLog, pictures: Iterable[Picture]) -> Iterator[str]:
         [", ".join(order), f"{first[order]:#.3g}" if order in first else "", f"{probability:#.3g}"]
         for order, probability in last
     ]
-    if log.model.of_readings:
+    if not log.kind.synchronous:
         yield page.table(
             [["A sender, and the next", "At the end"], *(row[::2] for row in rows)], "<>"
         )
@@ -201,7 +183,7 @@ def _prior(log: RunLog, pictures: Iterable[Picture]) -> Iterator[str]:
 
 def _drops(log: RunLog, counts: Counts | None) -> Iterator[str]:
     dropped = log.dropped if counts is None else counts.dropped
-    causes, noun = drop_causes(log.model), sent_noun(log.model)
+    causes, noun = log.kind.drop_causes, log.kind.noun
     rows = [[cause, f"{n:,}", causes.get(cause, "")] for cause, n in dropped.items() if n]
     if rows:
         yield page.table([["Dropped as", f"{noun.capitalize()}s", ""], *rows], "<><")

@@ -9,8 +9,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from permfusion_ros.analysis.kinds import kind_of
 from permfusion_ros.analysis.report.path_log import PathLog
-from permfusion_ros.analysis.scoring.naming_score import UNTOLD, sender_names
+from permfusion_ros.analysis.scoring.naming_score import UNTOLD
 from permfusion_ros.analysis.scoring.pose import UNKNOWN_VARIANCE
 from permfusion_ros.analysis.scoring.scoreboard import Estimate, Step
 from permfusion_ros.analysis.scoring.step_bins import StepBins
@@ -90,7 +91,7 @@ class RunLog:
     """
 
     def __init__(self, model: Model) -> None:
-        self.model = model
+        self.model, self.kind = model, kind_of(model)
         self.steps = 0
         self.first_stamp = self.last_stamp = 0
         self.binned = StepBins()
@@ -105,7 +106,7 @@ class RunLog:
         self.places: Array | None = None
         self._prior_version: int | None = None
         self.path = PathLog(model)
-        self.names = sender_names(model)
+        self.names = model.sender_names
         # Who can be heard: the senders, and then the sensors that are not themselves among them.
         # The beacons of a large map are heard only as their sensor.
         voices = list(self.names)
@@ -154,10 +155,10 @@ class RunLog:
             "restarted": step.restarted and position > 0,
             "degraded": result.degraded,
         }
-        # A step of readings may have had none to fit, or none to name.
-        if result.misfit or not self.model.of_readings:
+        # A step may have had none to fit, or none to name.
+        if result.misfit:
             values["misfit"] = result.misfit
-        if has_names := len(named) or not self.model.of_readings:
+        if has_names := len(named):
             values["doubt"] = result.doubt
         if truth is not None:
             miss = wrapped(truth - result.state, angles)
@@ -191,7 +192,7 @@ class RunLog:
         heard[self._row_of_sender[named]] = 1
         if step.reference is not None:
             heard[-1] = 1
-        if self.model.of_readings and last_heard:  # a step lists no reading of known sender
+        if last_heard and not self.kind.synchronous:  # a step lists no reading of known sender
             for name, stamp in last_heard.items():
                 heard[self._rows[name]] += stamp != self._last_heard.get(name)
             self._last_heard = last_heard

@@ -21,7 +21,7 @@ from permfusion_ros.analysis.report.plotting import (
     panels,
 )
 from permfusion_ros.analysis.report.time_axis import TimeAxis
-from permfusion_ros.analysis.wording import counted, sent_noun
+from permfusion_ros.analysis.wording import counted
 from permfusion_ros.core.linalg import Array
 
 BAND = {"color": BLUE, "alpha": 0.25, "linewidth": 0}
@@ -157,7 +157,7 @@ def errors(time: TimeAxis) -> Iterator[Picture]:
     caption = "The scale is logarithmic."
     if len(time.log.scored) > 1:
         caption = f"Every method is given the same packets. {caption}"
-    if "track" in time.log.methods and not time.log.model.of_readings:
+    if "track" in time.log.methods and time.log.kind.synchronous:
         caption += " The means include the first steps, in which track has no history yet."
     yield Picture(figure, caption)
 
@@ -176,23 +176,16 @@ def fit(time: TimeAxis) -> Iterator[Picture]:
     degraded.yaxis.set_major_formatter(PercentFormatter(1))
     for axes in (misfit, degraded):
         time.finish(axes)
-    meaning = (
-        "the filter was lost, or had not yet found itself"
-        if time.log.model.of_readings
-        else "packets did not move as their senders' filters should, and track gave their history"
-        " less weight"
-    )
     yield Picture(
         figure,
         "Misfit is about 1 where the model is right; well above, its noises are too small. In a"
-        f" degraded step, {meaning}.",
+        f" degraded step, {time.log.kind.degraded}.",
     )
 
 
 def losses(time: TimeAxis) -> Iterator[Picture]:
     """Steps with no output, packets that never came, and what was dropped."""
-    # A rig of readings gives every step, and no step of it is short.
-    parts = [] if time.log.model.of_readings else [_short_steps]
+    parts = [_short_steps] if time.log.kind.synchronous else []
     parts += [_drops] if _causes(time) else []
     if not parts:
         return
@@ -228,5 +221,5 @@ def _drops(axes: Any, time: TimeAxis) -> None:
         above = below + time.pool(time.bins(("dropped", cause), "total")[:, 0])
         axes.stairs(above, time.pool_edges, baseline=below, fill=True, label=label(cause))
         below = above
-    axes.set_title(f"{sent_noun(time.log.model).capitalize()}s dropped, by cause")
+    axes.set_title(f"{time.log.kind.noun.capitalize()}s dropped, by cause")
     axes.yaxis.set_major_locator(plotting.whole_numbers())

@@ -23,7 +23,7 @@ from permfusion_ros.analysis.report.plotting import (
 )
 from permfusion_ros.analysis.report.time_axis import TimeAxis
 from permfusion_ros.analysis.scoring.naming_score import UNTOLD
-from permfusion_ros.analysis.wording import SHOWN_ORDERS, counted, sent_noun
+from permfusion_ros.analysis.wording import SHOWN_ORDERS, counted
 from permfusion_ros.core.linalg import Array
 
 NO_OUTPUT = "#f3d9c8"
@@ -31,7 +31,7 @@ NO_OUTPUT = "#f3d9c8"
 
 def senders(time: TimeAxis) -> Iterator[Picture]:
     """The last steps packet by packet, then the whole run in summary."""
-    if not time.log.model.of_readings:
+    if time.log.kind.synchronous:
         yield _last_steps(time)
     elif time.log.inferred:
         yield _last_readings(time)
@@ -122,9 +122,9 @@ def _heard(time: TimeAxis) -> Picture:
     least = ", ".join(f"{names[row]} ({shares[row]:.1%})" for row in rows)
     return Picture(
         figure,
-        f"The share of steps in which a {sent_noun(model)} was given to each. White is silence."
+        f"The share of steps in which a {log.kind.noun} was given to each. White is silence."
         + (" A pale orange column is a gap with no output at all." if log.longest_gap else "")
-        + (f" Heard least: {least}." if least and not model.of_readings else ""),
+        + (f" Heard least: {least}." if least and log.kind.synchronous else ""),
     )
 
 
@@ -155,7 +155,7 @@ def _colour_bar(image: Any, title: str, **options: Any) -> None:
 def _doubt(time: TimeAxis) -> Picture:
     figure, [[axes]] = panels(1, 1, 2.2)
     time.draw_pooled(axes, time.pooled_mean("doubt"), color=BLUE, label="stated doubt", zorder=3)
-    noun = sent_noun(time.log.model)
+    noun = time.log.kind.noun
     caption = f"Doubt is the stated probability that a step has a {noun} under the wrong name."
     if time.has("misnamed"):
         time.draw_pooled(axes, time.pooled_mean("misnamed"), color=ORANGE, label="actual")
@@ -194,8 +194,7 @@ def _orders(time: TimeAxis) -> Picture:
         if order in stated:
             axes.axhline(stated[order], color=INK, linestyle=":", linewidth=0.8)
     axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
-    what = "pairs of a sender and the next" if time.log.model.of_readings else "orders of arrival"
-    axes.set_title(f"Probability of the likeliest {what}")
+    axes.set_title(f"Probability of the likeliest {time.log.kind.orders}")
     plotting.legend_beside(axes)
     time.finish(axes)
     caption = (

@@ -8,21 +8,15 @@ from collections.abc import Sequence
 from permfusion_ros.analysis.wording import share
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.rig.model import Model
-from permfusion_ros.core.rig.sensors import NOBODY
 
 UNTOLD = -1  # in place of a true sender's number, where the recording does not tell it
-
-
-def sender_names(model: Model) -> tuple[str, ...]:
-    """Every name that a step may give to a packet or a reading. A sender's number is its place."""
-    return (*(each.name for each in model.senders), NOBODY) if model.of_readings else model.names
 
 
 class NamingScore:
     """`pairs` counts by true name and given name."""
 
     def __init__(self, model: Model) -> None:
-        self.names = sender_names(model)
+        self.names = model.sender_names
         self.inferred = 0
         self.pairs: Counter[tuple[str, str]] = Counter()
         self._claims = 0

@@ -9,11 +9,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.linalg import null_space
 
-from permfusion_ros.analysis.scoring.naming_score import sender_names
 from permfusion_ros.analysis.scoring.scoreboard import Scoreboard
-from permfusion_ros.core.centres import make_centre
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.readings.centre import ReadingCentre
+from permfusion_ros.core.readings.fuser import ReadingFuser
 from permfusion_ros.core.readings.models.motion import moved
 from permfusion_ros.core.rig.angles import wrapped
 from permfusion_ros.core.rig.model import Model
@@ -81,11 +80,9 @@ class _Run:
     """One method on one simulation."""
 
     def __init__(self, model: Model, method: str, trial: Trial) -> None:
-        centre = make_centre(model, "track" if method == KNOWN else method)
-        assert isinstance(centre, ReadingCentre)
-        self.centre = centre
+        self.centre = ReadingCentre(ReadingFuser(model, "track" if method == KNOWN else method))
         self._method, self._trial = method, trial
-        self._numbers = {name: number for number, name in enumerate(sender_names(model))}
+        self._numbers = {name: number for number, name in enumerate(model.sender_names)}
         self._labels = {sender.name: sender.label for sender in model.senders}
         self._truths: dict[int, Array] = {}  # of the steps that are still to come out
 

@@ -9,12 +9,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from permfusion_ros.analysis.kinds import kind_of
 from permfusion_ros.analysis.scoring import baselines
 from permfusion_ros.analysis.scoring.error_sums import ErrorSums, Honesty
 from permfusion_ros.analysis.scoring.limit import LimitFilter
 from permfusion_ros.analysis.scoring.naming_score import NamingScore
 from permfusion_ros.analysis.scoring.pose import UNKNOWN_VARIANCE, plane_states
-from permfusion_ros.analysis.wording import counted, digits, meanings, sent_noun, share
+from permfusion_ros.analysis.wording import counted, digits, share
 from permfusion_ros.core.fuser import DEFAULT_BATCH_SIZE, Fuser
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.naming.orders import MAX_ENUMERATED
@@ -71,11 +72,11 @@ class Scoreboard:
         forgetting: float = 0.0,
         rivals: bool = True,
     ) -> None:
-        self.model = model
+        self.model, self.kind = model, kind_of(model)
         self.steps = 0  # scored
         self.unknown_steps = 0  # that had a truth, but only of states not yet found
         self.naming = NamingScore(model)
-        self._has_rivals = rivals and not model.of_readings
+        self._has_rivals = rivals and self.kind.synchronous
         enumerable = self._has_rivals and len(model.sensors) <= MAX_ENUMERATED
         self._rivals = {
             method: Fuser(model, method, prior, batch_size=batch_size, forgetting=forgetting)
@@ -119,7 +120,7 @@ class Scoreboard:
         self._honesty.add(
             {i: miss for i, miss in own.items() if variances[i] > 0}, result.covariance
         )
-        if self.model.of_readings and not result.degraded:
+        if self.kind.degraded_is_lost and not result.degraded:
             self._found.add(own)
         self.steps += 1
         return {method: self._sums[method].add(miss) for method, miss in misses.items()}
@@ -229,7 +230,7 @@ class Scoreboard:
         """The scores, for a terminal or a log; with `names`, the share named rightly too."""
         if not self.steps:
             return "No step has been scored."
-        steps, meaning = counted(self.steps, "step"), meanings(self.model)
+        steps, meaning = counted(self.steps, "step"), self.kind.meanings
         lines = [f"Against the truth, over {steps}:"]
         if len(self.mse) > 1:
             lines = [f"Mean squared error over {steps}:"] + [
@@ -237,6 +238,6 @@ class Scoreboard:
             ]
         lines += [f"{label}: {text}" for label, text in self.facts().items()]
         if names and self.identified is not None:
-            noun = sent_noun(self.model).capitalize()
+            noun = self.kind.noun.capitalize()
             lines.append(f"{noun}s named rightly: {share(self.identified)}")
         return "\n".join(lines)

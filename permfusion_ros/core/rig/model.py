@@ -15,6 +15,7 @@ from permfusion_ros.core.naming.orders import Arrangement
 from permfusion_ros.core.paper.steady import SteadyState, solve_steady_state
 from permfusion_ros.core.rig.sensors import (
     IMU,
+    NOBODY,
     Feed,
     Sender,
     Sensor,
@@ -118,6 +119,22 @@ class Model:
     def senders(self) -> tuple[Sender, ...]:
         """Everyone whose reading one may be."""
         return list_senders(self.all_sensors)
+
+    @cached_property
+    def sender_names(self) -> tuple[str, ...]:
+        """Every name that a step may give to a packet or a reading, by its number."""
+        return (*(each.name for each in self.senders), NOBODY) if self.of_readings else self.names
+
+    @property
+    def filtered_sensors(self) -> tuple[Sensor, ...]:
+        """Those that run a filter of their own: all in a rig of estimates, and else none."""
+        return () if self.of_readings else self.all_sensors
+
+    @cached_property
+    def readers(self) -> tuple[tuple[Sensor, ...], ...]:
+        """Each takes one reading from a message: a sensor's own filter, or else a whole feed."""
+        own = tuple((sensor,) for sensor in self.filtered_sensors)
+        return own or tuple(feed.sensors for feed in self.feeds)
 
     @property
     def has_large_map(self) -> bool:

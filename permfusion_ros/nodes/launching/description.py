@@ -13,7 +13,7 @@ from dataclasses import MISSING, dataclass, field, replace
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from permfusion_ros.core.centres import make_centre
 from permfusion_ros.core.errors import PermfusionError
@@ -132,6 +132,14 @@ class Robot(StackedRig):
         return [replace(node, respawn=self.use_respawn, environment=profile) for node in nodes]
 
 
+class _Simulator(NamedTuple):
+    """What a simulation has of its kind of rig."""
+
+    source: NodeProcess
+    fusing: dict[str, Any]  # parameters of the fusion node
+    between: list[NodeProcess]  # the source and the fusion node
+
+
 @dataclass(frozen=True, kw_only=True)
 class Simulation(Rig):
     """A simulated rig of either kind, the fusion node, and a monitor that scores it."""
@@ -152,30 +160,41 @@ class Simulation(Rig):
     def nodes(self) -> list[NodeProcess]:
         """The processes that are this package's, which are all that `permfusion demo` starts."""
         model = self._checked_model()
-        self._check(model)
-        # A robot's readings count at their stamps, so its speed must be the clock's.
-        own_clock = model.of_readings and self.rate != 1
-        time = {"use_sim_time": True} if own_clock else {}
-        fusing = {"republish": True, "diagnostics_period": 0.5, **_NO_SILENCE_LOGGED, **time}
+        source, fusing, between = (self._robot if model.of_readings else self._plant)(model)
+        self._check_outputs()
+        time = {"use_sim_time": True} if source.parameters.get("clock") else {}
+        fusing |= {"republish": True, "diagnostics_period": 0.5, **_NO_SILENCE_LOGGED, **time}
         if self.record:
             fusing["linger"] = LINGER
-        source = self._fields("model", "seed", "steps", "rate")
-        if model.of_readings:
-            is_body = model.planar or model.inertial
-            fusing["publish_tf"] = is_body and find_spec("tf2_msgs") is not None
-            source |= {"loss": self.loss, "clock": own_clock}
         scoring = self._fields("model", "prior", "report", "force")
         nodes = [
             self._fusion(fusing),
             NodeProcess("monitor_node", "monitor_node", scoring, leads=True),
-            *(() if model.of_readings else self._senders(model)),
+            *between,
         ]
         if self.record:
             settings = {"bag": self.record, **self._fields("model", "force"), **time}
             settings["linger"] = 2 * LINGER
             nodes.append(NodeProcess("recorder_node", "recorder_node", settings))
-        name = "robot_node" if model.of_readings else "plant_node"
-        return fed_by(NodeProcess(name, name, source), nodes)
+        return fed_by(source, nodes)
+
+    def _robot(self, model: Model) -> _Simulator:
+        settings = self._fields("model", "seed", "steps", "rate", "loss")
+        # A robot's readings count at their stamps, so its speed must be the clock's.
+        settings["clock"] = self.rate != 1
+        has_tf = (model.planar or model.inertial) and find_spec("tf2_msgs") is not None
+        robot = NodeProcess("robot_node", "robot_node", settings)
+        return _Simulator(robot, {"publish_tf": has_tf}, [])
+
+    def _plant(self, model: Model) -> _Simulator:
+        if len(model.sensors) > MOST_SIMULATED_SENSORS:
+            raise PermfusionError(
+                f"a live simulation takes up to {MOST_SIMULATED_SENSORS} sensors, a process for "
+                f"each, and this rig has {len(model.sensors)}; use `permfusion simulate`"
+            )
+        settings = self._fields("model", "seed", "steps", "rate")
+        plant = NodeProcess("plant_node", "plant_node", settings)
+        return _Simulator(plant, {}, self._senders(model))
 
     def _senders(self, model: Model) -> list[NodeProcess]:
         """The sensors that turn the plant's readings into estimates, and perhaps the channel."""
@@ -198,12 +217,7 @@ class Simulation(Rig):
             nodes.append(self._sensor(names[number], sensor, settings, remappings=remappings))
         return nodes
 
-    def _check(self, model: Model) -> None:
-        if not model.of_readings and len(model.sensors) > MOST_SIMULATED_SENSORS:
-            raise PermfusionError(
-                f"a live simulation takes up to {MOST_SIMULATED_SENSORS} sensors, a process for "
-                f"each, and this rig has {len(model.sensors)}; use `permfusion simulate`"
-            )
+    def _check_outputs(self) -> None:
         outputs = [Path(path) for path in (self.record, self.report) if path]
         bag = Path(self.record) if self.record else None
         check_outputs(outputs, [model_path(self.model)], self.force, bag=bag)
@@ -240,9 +254,7 @@ class SimulatedDrone(SimulatedRobot):
 
 def real_sensors(model: Model) -> list[tuple[str, Sensor]]:
     """Those that get a node, with its name. A rig of readings needs none."""
-    if model.of_readings:
-        return []
-    named = zip(wiring.sensor_nodes(model), model.all_sensors, strict=True)
+    named = zip(wiring.sensor_nodes(model), model.filtered_sensors, strict=False)
     return [(name, sensor) for name, sensor in named if sensor.input]
 
 

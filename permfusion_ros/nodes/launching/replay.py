@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import MISSING, dataclass, replace
+from typing import NamedTuple
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.rig.model import Model
@@ -22,10 +23,20 @@ from permfusion_ros.nodes.launching.playback import Recording, has_rosbag2
 from permfusion_ros.nodes.launching.processes import Command, NodeProcess
 
 _ROS_2_TOPIC = re.compile(r"(/[A-Za-z_][A-Za-z0-9_]*)+")
-_TICKS = 2  # of /clock in a period, for a timeout of a few periods
-_TICKS_FOR_READINGS = 4  # whose steps fall due a quarter of a period late
 _GRACE = 4.0  # seconds to find the user's own subscribers, which Fast DDS announces every 3 s
 _FUSING = {"use_sim_time": True, "linger": LINGER}
+
+
+class _Clock(NamedTuple):
+    """How /clock is played to a kind of rig."""
+
+    ticks: int  # in a period
+    settings: dict[str, int]  # of player_node
+
+
+_FOR_ESTIMATES = _Clock(2, {})  # enough for a timeout of a few periods
+# Steps fall due a quarter of a period late, and would follow the clock past the bag's end.
+_FOR_READINGS = _Clock(4, {"trailing_ticks": 0})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +61,7 @@ class Replay(StackedRig):
 
     def processes(self) -> Sequence[NodeProcess | Command]:
         model = self._checked_model()
+        clock = _FOR_READINGS if model.of_readings else _FOR_ESTIMATES
         recording = Recording(self.bag)
         recorded = recording.types()
         inputs = [sensor.input.topic for sensor in model.all_sensors if sensor.input]
@@ -68,7 +80,7 @@ class Replay(StackedRig):
         topics = list(dict.fromkeys([*topics, *frames]))
         moved = {there: heard for there, heard in frames.items() if there != heard}
 
-        clock_period = model.period / (_TICKS_FOR_READINGS if model.of_readings else _TICKS)
+        clock_period = model.period / clock.ticks
         if self.player == "rosbag2" or (
             self.player == "auto" and has_rosbag2() and recording.suits_rosbag2(topics, self.loop)
         ):
@@ -82,9 +94,8 @@ class Replay(StackedRig):
             "topics": ",".join(topics),
             "grace": _GRACE,
             "clock_period": min(max(clock_period, 1e-3), 1.0),
+            **clock.settings,
         }
-        if model.of_readings:  # its steps follow the clock, and would go on past the bag's end
-            settings["trailing_ticks"] = 0
         return fed_by(NodeProcess("player_node", "player_node", settings, moved, leads=True), nodes)
 
     def _transforms(self, model: Model, recorded: dict[str, str] | None) -> dict[str, str]:
@@ -119,9 +130,9 @@ class Replay(StackedRig):
     def _from_sensors(
         self, model: Model, inputs: list[str], packets: str, recorded: dict[str, str] | None
     ) -> bool:
-        if model.of_readings and self.source == "packets":
+        if not model.filtered_sensors and self.source == "packets":
             raise PermfusionError(f"{self.model}: a rig of readings has no packets to play")
-        if model.of_readings or self.source == "sensors":
+        if not model.filtered_sensors or self.source == "sensors":
             if not inputs:
                 raise PermfusionError(f"{self.model}: no sensor has an input to play")
             return True
@@ -132,7 +143,7 @@ class Replay(StackedRig):
     ) -> list[NodeProcess]:
         """The nodes that take the inputs, each listening where its input is `played`."""
         moved = {topic: there for topic, there in played.items() if topic != there}
-        nodes = [self._fusion(_FUSING, remappings=moved if model.of_readings else {})]
+        nodes = [self._fusion(_FUSING, remappings={} if model.filtered_sensors else moved)]
         for name, sensor in real_sensors(model):
             assert sensor.input
             kind = sensor.input.type or types.get(played[sensor.input.topic], "")

@@ -13,7 +13,7 @@ from rclpy.node import Node
 from permfusion_ros.analysis.report.report import require_plots, write_report
 from permfusion_ros.analysis.report.run_log import RunLog
 from permfusion_ros.analysis.scoring.scoreboard import Scoreboard
-from permfusion_ros.analysis.wording import counted, digits, prior_lines
+from permfusion_ros.analysis.wording import counted, digits
 from permfusion_ros.core.fuser import PRIORS
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.naming.orders import Arrangement
@@ -148,5 +148,5 @@ class MonitorNode(Node):
 
     def _table(self) -> str:
         orders = self._prior.orders() if self._settings["prior"] == "learn" else ()
-        prior = prior_lines(self._scoreboard.model, orders) if orders else ()
+        prior = self._scoreboard.kind.prior_lines(orders) if orders else ()
         return "\n".join([self._scoreboard.table(), *prior])

@@ -55,6 +55,50 @@ class Step(NamedTuple):
     true_senders: Array
 
 
+class _SentEstimates:
+    """Finds true senders in a rig of estimates. The first of `topics` tells what was sent."""
+
+    topics = (wiring.TRUE_ESTIMATES, "reference")
+
+    def __init__(self, model: Model) -> None:
+        self._shape = (-1, len(model.states))
+
+    def note(self, topic: str, message: Any) -> None:
+        """A step's packets are all of its own stamp, so nothing is kept."""
+
+    def match(self, rows: list[Array], sent: Array) -> tuple[Array, Array]:
+        """A step's packets and their true senders, given what was `sent` at its stamp."""
+        packets = np.reshape(rows, self._shape)
+        return packets, linear_sum_assignment(cdist(packets, sent.reshape(self._shape)))[1]
+
+
+class _SentReadings:
+    """The same for a rig of readings, whose step may hold those of earlier periods."""
+
+    topics = (wiring.TRUE_READINGS,)
+
+    def __init__(self) -> None:
+        self._recent: deque[tuple[int, list[float]]] = deque(maxlen=_MOST_READINGS)
+
+    def note(self, topic: str, message: Any) -> None:
+        if topic == wiring.TRUE_READINGS:
+            self._recent.extend(_true_readings(np.array(message.state)))
+
+    def match(self, rows: list[Array], sent: Array) -> tuple[Array, Array]:
+        packets = np.full((len(rows), max(map(len, rows), default=1)), np.nan)
+        for padded, row in zip(packets, rows, strict=True):
+            padded[: len(row)] = row
+        return packets, np.array([self._sender_of(row) for row in rows], dtype=int)
+
+    def _sender_of(self, row: Array) -> int:
+        """The true sender of the reading with these values, or -1."""
+        wanted, close = row.tolist(), partial(math.isclose, rel_tol=_ROUNDING, abs_tol=_ROUNDING)
+        for sender, values in reversed(self._recent):
+            if len(values) == len(wanted) and all(map(close, values, wanted)):
+                return sender
+        return -1
+
+
 class Overheard:
     """The fusion node must `republish`: DDS may give this node `estimates` in another order."""
 
@@ -65,14 +109,11 @@ class Overheard:
         self._fused: deque[tuple[float, FusedEstimate]] = deque()  # with its time of arrival
         self._parts: dict[int, dict[str, list[Any]]] = {}  # by stamp, then topic
         self._sender_topics = sender_topics(model)
-        self._recent: deque[tuple[int, list[float]]] = deque(
-            maxlen=_MOST_READINGS
-        )  # sender, values
+        self._sent = _SentReadings() if model.of_readings else _SentEstimates(model)
         self._end: int | None = None  # the stamp after the last truth, once that is known
         self._passed = 0  # the stamp of the last step that was given, or given up
         self.last_message = time.monotonic()
-        own = [wiring.TRUE_READINGS] if model.of_readings else [wiring.TRUE_ESTIMATES, "reference"]
-        arrays = (wiring.TRUTH, *own, *self._sender_topics.values())
+        arrays = (wiring.TRUTH, *self._sent.topics, *self._sender_topics.values())
         kinds = {"arrangements": ArrangementPosterior, **dict.fromkeys(arrays, LocalEstimate)}
         for topic, kind in kinds.items():
             subscribe(node, kind, topic, partial(self._keep, topic), wiring.DEPTH, reliable=True)
@@ -112,28 +153,19 @@ class Overheard:
 
     def _keep(self, topic: str, message: Any) -> None:
         self.last_message = time.monotonic()
-        if topic == wiring.TRUE_READINGS:
-            if tuple(message.state) == wiring.END:
-                self._end = stamp_ns(message.header.stamp)
-                return
-            self._recent.extend(_true_readings(np.array(message.state)))
+        if topic == wiring.TRUE_READINGS and tuple(message.state) == wiring.END:
+            self._end = stamp_ns(message.header.stamp)
+            return
+        self._sent.note(topic, message)
         parts = self._parts.setdefault(stamp_ns(message.header.stamp), {})
         parts.setdefault(topic, []).append(message)
         if len(self._parts) > _MOST_STAMPS:
             del self._parts[next(iter(self._parts))]
 
-    def _sender_of(self, row: Array) -> int:
-        """The true sender of the reading with these values, or -1."""
-        wanted, close = row.tolist(), partial(math.isclose, rel_tol=_ROUNDING, abs_tol=_ROUNDING)
-        for sender, values in reversed(self._recent):
-            if len(values) == len(wanted) and all(map(close, values, wanted)):
-                return sender
-        return -1
-
     def _assemble(
         self, stamp: int, fused: FusedEstimate, parts: dict[str, list[Any]]
     ) -> Step | None:
-        n, of_readings = len(self._model.states), self._model.of_readings
+        n = len(self._model.states)
         unread = {topic: iter(messages) for topic, messages in parts.items()}
 
         def values(topic: str) -> Array:
@@ -144,17 +176,10 @@ class Overheard:
             rows = [values(self._sender_topics[name]) for name in posterior.senders]
             reference = values("reference") if fused.reference_used else None
             truth = values(wiring.TRUTH)
-            sent = values(wiring.TRUE_READINGS if of_readings else wiring.TRUE_ESTIMATES)
+            sent = values(self._sent.topics[0])
         except (KeyError, StopIteration):
             return None
-        if of_readings:
-            packets = np.full((len(rows), max(map(len, rows), default=1)), np.nan)
-            for padded, row in zip(packets, rows, strict=True):
-                padded[: len(row)] = row
-            true_senders = np.array([self._sender_of(row) for row in rows], dtype=int)
-        else:
-            packets = np.reshape(rows, (-1, n))
-            _, true_senders = linear_sum_assignment(cdist(packets, sent.reshape(-1, n)))
+        packets, true_senders = self._sent.match(rows, sent)
         result = Estimate(
             np.array(fused.state),
             np.reshape(fused.covariance, (n, n)),

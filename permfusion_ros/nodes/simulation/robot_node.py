@@ -60,7 +60,7 @@ class RobotNode(Node):
         settings.log()
 
         self._inputs = inputs_of(model)
-        self._numbers = {name: i for i, name in enumerate(wiring.sender_names(model))}
+        self._numbers = {name: i for i, name in enumerate(model.sender_names)}
         self._fillers = fillers_of(model)
         self._sensors = {
             topic: advertise(self, message_type(kind), topic, wiring.DEPTH)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from permfusion_ros.core.rig.model import Model
-from permfusion_ros.core.rig.sensors import NOBODY
 
 TRUTH = "truth"
 # What the anonymous sensors' filters should send, one after another: it tells the true senders.
@@ -14,11 +13,6 @@ END = (-1.0,)  # there, after the last truth
 TRUE_POSE = "sim/true_pose"  # a PoseStamped, for RViz
 DEPTH = 1000
 MAX_SEED = 2**63 - 1
-
-
-def sender_names(model: Model) -> tuple[str, ...]:
-    """Those that fusion chooses among, in the order of their numbers."""
-    return (*(each.name for each in model.senders), NOBODY) if model.of_readings else model.names
 
 
 def sensor_nodes(model: Model) -> list[str]:

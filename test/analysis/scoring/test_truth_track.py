@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from made_rigs import ROBOT, saved
 
+from permfusion_ros.analysis.kinds import kind_of
 from permfusion_ros.analysis.scoring.scoreboard import Scoreboard
 from permfusion_ros.analysis.scoring.truth import TruthTrack
-from permfusion_ros.analysis.wording import even_prior, share
+from permfusion_ros.analysis.wording import share
 from permfusion_ros.core.naming.orders import Arrangement
 
 MS = 1_000_000
@@ -72,5 +73,5 @@ def test_only_the_states_that_are_held_and_found_are_scored(model):
 def test_words_never_round_up_to_certainty_or_to_uniform(model):
     assert (share(0.99999), share(1)) == ("99.99%", "100%")
     in_turn = [Arrangement(pair, 1 / 3) for pair in ("ab", "bc", "ca")]
-    assert even_prior(model, in_turn) is None
-    assert "uniform over the 9" in even_prior(model, [Arrangement("ab", 0.12)] * 6)
+    assert kind_of(model).even_prior(in_turn) is None
+    assert "uniform over the 9" in kind_of(model).even_prior([Arrangement("ab", 0.12)] * 6)
