@@ -73,7 +73,8 @@ def _confusable(trial: Trial) -> list[tuple[tuple[str, ...], float]]:
 
 def _methods(model: Model, errors: dict[str, dict[str, Any]]) -> str:
     meaning = {KNOWN: "each reading names its sender", **kind_of(model).meanings}
-    rows = [["senders", "error in the plane", "honesty", "named rightly", "claimed", "lost", ""]]
+    error = "error in space" if model.inertial else "error in the plane"
+    rows = [["senders", error, "honesty", "named rightly", "claimed", "lost", ""]]
     for method, each in errors.items():
         distance, honest = each["position_rms"], each["honest_nees"]
         rows.append(

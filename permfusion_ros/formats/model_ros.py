@@ -128,7 +128,7 @@ def body_odometry(frame: str, states: tuple[str, ...]) -> OdometryMapping:
     """What planar and inertial motion publish unless the file says otherwise."""
     numbers = {state: number for number, state in enumerate(states)}
     pose, twist = (tuple(numbers.get(prefix + axis) for axis in AXES) for prefix in ("", "v"))
-    return OdometryMapping(frame, "base_link", pose, twist, False, 1.0)
+    return OdometryMapping(frame, "base_link", pose, twist, False, 1.0, None not in pose)
 
 
 def read_odometry(
@@ -153,7 +153,9 @@ def read_odometry(
         pairs = zip(pose[:3], twist[:3], strict=True)
         in_parent = any(i is not None and j is not None and A[i, j] != 0 for i, j in pairs)
     unused = section.get("unused_variance")
-    return OdometryMapping(*frames, pose, twist, in_parent, unused.number(0) if unused else 1.0)
+    variance = unused.number(0) if unused else 1.0
+    fixed = usual is not None and usual.about_fixed_axes and pose[3:] == usual.pose[3:]
+    return OdometryMapping(*frames, pose, twist, in_parent, variance, fixed)
 
 
 def read_frame(entry: Entry) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.linalg import Array, symmetric
+from permfusion_ros.core.readings.models.rotations import euler_axes
 from permfusion_ros.core.rig.model import Model, OdometryMapping
 
 _UNKNOWN_VARIANCE = 1e9  # what was never measured has more, and no estimate that is of use
@@ -52,6 +53,9 @@ class OdometryFiller:
         if self._turns:
             twist, derivatives = _in_child_frame(pose[3:], twist)
             jacobian = np.vstack([jacobian[:6], derivatives @ jacobian[3:]])
+        if self._mapping.about_fixed_axes:
+            jacobian = jacobian.copy()
+            jacobian[3:6] = euler_axes(*pose[4:]).dot(jacobian[3:6])
         spread = symmetric(jacobian.dot(covariance).dot(jacobian.T)) + self._unused
         place = [*pose[:3], *quaternion(*pose[3:])]
         return np.concatenate([place, spread[:6, :6], twist, spread[6:, 6:]], axis=None)

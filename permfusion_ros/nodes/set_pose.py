@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 from permfusion_ros.core.errors import PermfusionError
 from permfusion_ros.core.fuser import LARGEST_VALUE
 from permfusion_ros.core.linalg import Array, symmetric
+from permfusion_ros.core.readings.models.rotations import euler_axes
 from permfusion_ros.core.rig.model import AXES, Model
 
 POSE = "geometry_msgs/msg/PoseWithCovarianceStamped"
@@ -47,6 +48,10 @@ def requested_move(model: Model, message: Any) -> Move:
     covariance += np.diag(_USUAL_VARIANCES[axes] * (covariance.diagonal() == 0))
     if np.linalg.eigvalsh(covariance + _ROUNDING * np.diag(covariance.diagonal()))[0] <= 0:
         raise PermfusionError("the pose's covariance is not positive definite")
+    if model.odometry and model.odometry.about_fixed_axes:
+        to_angles = np.eye(len(axes))
+        to_angles[-3:, -3:] = np.linalg.inv(euler_axes(*angles[1:]))
+        covariance = symmetric(to_angles @ covariance @ to_angles.T)
     return Move(list(mapped.values()), values, covariance)
 
 

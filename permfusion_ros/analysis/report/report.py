@@ -74,6 +74,7 @@ def write_report(
         with plotting.style():
             sections = {
                 "From above": figures(path_plots.from_above(log.path)),
+                "Height and attitude": figures(run_plots.height_and_attitude(time)),
                 "States": figures(run_plots.states(time)),
                 "Errors by method" if has_rivals else "Errors": [
                     *_scores(scoreboard),

@@ -65,6 +65,24 @@ def states(time: TimeAxis) -> Iterator[Picture]:
     yield Picture(figure, caption)
 
 
+def height_and_attitude(time: TimeAxis) -> Iterator[Picture]:
+    """What the view from above leaves out of inertial motion."""
+    model = time.log.model
+    if not model.inertial:
+        return
+    figure, grid = panels(2, 2, 5.0, sharex=True)
+    for axes, name in zip(grid.ravel(), ("z", "yaw", "roll", "pitch"), strict=True):
+        _whole_run(axes, time, model.states.index(name))
+        axes.set_title("Height, in metres" if name == "z" else f"{name.capitalize()}, in radians")
+        time.finish(axes, labelled=name in ("roll", "pitch"))
+    grid[0, 0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncol=3, borderpad=0)
+    caption = (
+        "The blue band reaches two standard deviations either side of the estimate. Where the "
+        "pitch passes 90°, the roll and the yaw turn by half a circle, though the rig does not."
+    )
+    yield Picture(figure, caption)
+
+
 def _whole_run(axes: Any, time: TimeAxis, index: int) -> None:
     reach = 2 * np.sqrt(time.bins("variance")[:, index])
     shift = _whole_turns(time, index, time.bins("state")[:, index])

@@ -12,11 +12,13 @@ from scipy.linalg import null_space
 from permfusion_ros.analysis.scoring.scoreboard import Scoreboard
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.readings.centre import ReadingCentre
+from permfusion_ros.core.readings.differential import with_rates
 from permfusion_ros.core.readings.fuser import ReadingFuser
+from permfusion_ros.core.readings.models.layout import Layout
 from permfusion_ros.core.readings.models.motion import moved
 from permfusion_ros.core.rig.angles import wrapped
 from permfusion_ros.core.rig.model import Model
-from permfusion_ros.core.rig.sensors import Beacon, Sensor
+from permfusion_ros.core.rig.sensors import IMU, Beacon, Sensor
 from permfusion_ros.sim.readings import (
     STRANGER,
     Conditions,
@@ -30,6 +32,7 @@ RUNS = 3  # each with a start and a calibration of its own
 _USUAL_STEPS = 400  # in a run
 _MOST_WORK = 4000  # in readings of known sender: a run of the usual length is cut short at this
 _SENDERS_PER_READING = 5  # choosing among this many costs about as much as one such reading
+_SAMPLE_COST = 0.05  # of an IMU's that drives the motion
 _LEARNED = 0.7  # of its first deviation, to which the readings must narrow a gain or a bias
 _MOMENTS = (0, 1, 2, 3, 5, 8, 13, 21, 34)  # periods after the start at which the rig is looked at
 _NEAR_BEACONS = 16
@@ -57,6 +60,8 @@ def run_trial(model: Model, conditions: Conditions, seed: int, steps: int | None
         feed.name: 1 + (0 if model.has_large_map else len(feed.senders) / _SENDERS_PER_READING)
         for feed in model.feeds
     }
+    if model.imu is not None:
+        costs[model.names[model.imu]] = _SAMPLE_COST
     vague: Counter[str] = Counter()
     for run in range(RUNS):
         length = -(-steps // RUNS) if steps else _USUAL_STEPS
@@ -115,6 +120,8 @@ def _undetermined(centre: ReadingCentre) -> Iterator[str]:
 def unobservable_states(model: Model, state: Array) -> list[str]:
     """Those with a part in some change of `state` that no later reading would show."""
     assert model.start is not None and model.continuous is not None
+    if model.inertial:
+        return _untold_in_space(model)
     state, (A, Q) = state.copy(), model.continuous
     fixed = (model.start.deviation == 0) & ~Q.any(axis=1) & ~A.any(axis=1)
     for name, speed in _CRUISE.items() if model.planar else ():
@@ -130,6 +137,18 @@ def unobservable_states(model: Model, state: Array) -> list[str]:
     telling = lengths > 1e-6 * _NUDGE
     hidden = null_space(np.vstack([slopes[telling] / lengths[telling, None], 0 * free]), 1e-6)
     return [model.states[each] for each in free[np.linalg.norm(hidden, axis=1) > 1e-3]]
+
+
+def _untold_in_space(model: Model) -> list[str]:
+    """While it manoeuvres, a place tells its speed, and any course in the world the heading."""
+    layout = Layout(with_rates(model))
+    seen = {model.states[state] for states in layout.sees.values() for state in states}
+    aids = [sensor for sensor in layout.sees if sensor.measures != IMU]
+    aided = {model.states[state] for sensor in aids for state in layout.sees[sensor]}
+    told = seen - {"vx", "vy", "vz"} | aided | {"roll", "pitch"}
+    told |= {f"v{axis}" for axis in "xyz" if axis in told or model.wheeled}
+    told |= {"yaw"} if any(map(layout.sees_course, aids)) else set()
+    return [state for state in model.states if state not in told]
 
 
 def _difference(model: Model, one: Array, other: Array) -> Sequence[float]:

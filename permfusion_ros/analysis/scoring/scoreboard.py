@@ -170,17 +170,23 @@ class Scoreboard:
 
     @property
     def position_rms(self) -> float | None:
-        """The root mean squared distance from the true place in the plane, if that was scored."""
-        return self._in_plane(self._means)
+        """The root mean squared distance from the true place, if that was scored."""
+        return self._distance(self._means, self.in_space)
+
+    @property
+    def in_space(self) -> bool:
+        """Whether distances count the height: under inertial motion, if the truth has one."""
+        return self.model.inertial and self.model.states.index("z") in self._means
 
     @property
     def found_rms(self) -> float | None:
         """`position_rms` over the steps in which a rig of readings said that it knew its place."""
-        return self._in_plane(self._found.means())
+        return self._distance(self._found.means(), self.in_space)
 
-    def _in_plane(self, means: dict[int, float]) -> float | None:
+    def _distance(self, means: dict[int, float], in_space: bool) -> float | None:
         scored = [means[state] for state in plane_states(self.model) if state in means]
-        return math.sqrt(sum(scored)) if len(scored) == 2 else None
+        height = means.get(self.model.states.index("z"), 0.0) if in_space else 0.0
+        return math.sqrt(sum(scored) + height) if len(scored) == 2 else None
 
     @property
     def nees(self) -> float | None:
@@ -218,7 +224,8 @@ class Scoreboard:
         """The scored method's errors, by their labels."""
         errors = ", ".join(f"{name} {digits(rms, 3)}" for name, rms in self.rms.items())
         if (distance := self.position_rms) is not None:
-            errors = f"{digits(distance, 3)} in the plane ({errors})"
+            where = "in space" if self.in_space else "in the plane"
+            errors = f"{digits(distance, 3)} {where} ({errors})"
             if (found := self.found_rms) and found < _WORTH_SAYING * distance:
                 errors += f"; {digits(found, 3)} without the steps lost or not yet found"
         return {

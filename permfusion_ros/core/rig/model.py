@@ -72,6 +72,7 @@ class OdometryMapping:
     twist: tuple[int | None, ...]
     twist_in_parent: bool  # the twist's states are the pose's derivatives, not the body's rates
     unused_variance: float
+    about_fixed_axes: bool = False  # the attitude's covariance is of turns about the frame's axes
 
 
 @dataclass(frozen=True, eq=False)

@@ -175,7 +175,9 @@ class SampleScreen:
 
         if len(rows) > 2 and (rows[-1] != rows[-2]).any():
             # Smooth motion cancels from second differences, and white noise grows sixfold.
-            bends = np.square(rows[2:] - 2 * rows[1:-1] + rows[:-2]).mean(axis=0) / 6
+            # One shock is no vibration, so a mean far above the median does not count.
+            squares = np.sort(np.square(rows[2:] - 2 * rows[1:-1] + rows[:-2]), axis=0) / 6
+            bends = np.minimum(squares.mean(axis=0), 10 * squares[len(squares) // 2])
             self.scatter = (self.scatter + (bends - self.scatter) * pace(_SCATTER_TIME)).tolist()
         self._variances = list(map(max, self._stated, self.scatter))
         self._mean += (mean - self._mean) * pace(_SPREAD_TIME)
