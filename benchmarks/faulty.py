@@ -54,7 +54,7 @@ def scores(model, unit, start, states, sensor, loss, seed):
         yield name, (error / own[when], error, nees)
 
 
-def rows(seeds):
+def rows(seeds, totals):
     yield [
         "rig",
         "fault",
@@ -70,6 +70,8 @@ def rows(seeds):
         for fault in runs[0]:
             *ratios, nees = np.array([run[fault] for run in runs]).T
             cells = []
+            if fault != "none":
+                totals.extend(zip(ratios[0], nees, strict=True))
             for errors in ratios:
                 within = ((errors < MOST_ERROR) & (nees < MOST_NEES)).sum()
                 cells += [*median_and_worst(errors), f"{within} of {len(runs)}"]
@@ -81,4 +83,8 @@ def median_and_worst(values):
 
 
 if __name__ == "__main__":
-    print(table(list(rows(int(sys.argv[1]) if sys.argv[1:] else 3)), "<<>>>>>>>>"))
+    runs = []
+    print(table(list(rows(int(sys.argv[1]) if sys.argv[1:] else 3, runs)), "<<>>>>>>>>"))
+    errors, nees = np.array(runs).T
+    within, honest = errors < MOST_ERROR, nees < MOST_NEES
+    print(f"Of {len(runs)} runs, {within.sum()} are within; {(within & honest).sum()} also honest.")

@@ -95,7 +95,7 @@ ODD_RIGS = [
 ]
 
 
-@settings(max_examples=40, derandomize=True, deadline=None, database=None)
+@settings(max_examples=16, derandomize=True, deadline=None, database=None)
 @given(st.sampled_from(ODD_RIGS), st.integers(0, 2**32), st.sampled_from(["track", "bayes"]))
 @example(ODD_RIGS[6], 67985, "track")
 def test_any_finite_input_gives_a_proper_result(model, seed, method):

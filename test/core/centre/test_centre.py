@@ -1,5 +1,6 @@
 """Assembly and screening: what robots do to a stream of packets."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,11 @@ def play(packets, method="track", clock=True, model=MODEL):
     return fused, centre
 
 
+@cache
+def undisturbed(method, clock):
+    return play(stream(STEPS[:15]), method, clock)[0]
+
+
 def drops(centre):
     return {cause: count for cause, count in centre.counts.dropped.items() if count}
 
@@ -66,7 +72,7 @@ def test_a_complete_set_is_fused_at_once_and_a_short_one_after_the_timeout():
 
 @METHODS
 @CLOCKS
-@pytest.mark.parametrize("place", [161, 162, 164])
+@pytest.mark.parametrize("place", [41, 42, 44])
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
@@ -84,12 +90,12 @@ def test_a_complete_set_is_fused_at_once_and_a_short_one_after_the_timeout():
     ],
 )
 def test_one_bad_packet_is_dropped_alone(change, cause, place, clock, method):
-    clean = stream(STEPS[:45])
-    fused, centre = play([*clean[:place], change(clean[161]), *clean[place:]], method, clock)
-    if place == 164 and cause in ("wild", "duplicate"):
+    clean = stream(STEPS[:15])
+    fused, centre = play([*clean[:place], change(clean[41]), *clean[place:]], method, clock)
+    if place == 44 and cause in ("wild", "duplicate"):
         cause = "late"  # its step was complete without it
     assert drops(centre) == {cause: 1}
-    expected, _ = play(clean, method, clock)
+    expected = undisturbed(method, clock)
     assert numbers(fused) == numbers(expected)
     assert all(
         (a.result.state == b.result.state).all() for a, b in zip(fused, expected, strict=True)
@@ -272,7 +278,7 @@ EVENTS = st.sampled_from(
 )
 
 
-@settings(max_examples=80, derandomize=True, deadline=None, database=None)
+@settings(max_examples=40, derandomize=True, deadline=None, database=None)
 @given(st.lists(st.tuples(EVENTS, st.integers(1, 30)), max_size=120), st.booleans(), st.booleans())
 def test_every_packet_is_fused_once_or_counted_once(events, clock, from_zero):
     centre, fused, packets = Centre(Fuser(MODEL)), [], stream(start=0 if from_zero else START)

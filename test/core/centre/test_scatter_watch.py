@@ -15,7 +15,7 @@ def told(model, sensor, times, loss, motion=1.0):
     sensors = list(model.sensors)
     sensors[sensor] = replace(sensors[sensor], R=times**2 * sensors[sensor].R)
     real = replace(model, sensors=tuple(sensors), Q=motion**2 * model.Q)
-    run = lies.sent(real, seed=1, loss=loss, steps=400)
+    run = lies.sent(real, seed=lies.SEED, loss=loss, steps=260 if loss else 150)
     estimates, steady = np.tile(run[0].truth, (len(model.all_sensors), 1)), model.steady
     for number, step in enumerate(run):
         filters = zip(steady.F, steady.K, estimates, step.readings, strict=True)

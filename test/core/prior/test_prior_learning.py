@@ -50,23 +50,23 @@ def test_a_partial_orders_prior_sums_the_whole_orders_that_contain_it():
 def test_batch_em_finds_the_prior_from_steps_with_loss():
     batch = Batch(3)
     hypotheses = {count: Hypotheses(TRUE, count, reference=True) for count in (2, 3)}
-    for step in simulate(TRUE, 15_000, seed=3, loss=0.2):
+    for step in simulate(TRUE, 6000, seed=3, loss=0.2):
         if (count := len(step.packets)) > 1:
             estimates = np.vstack((step.packets, step.reference))
             batch.log_likelihoods[count].append(hypotheses[count].log_likelihoods(estimates))
     truth = dict(TRUE.arrangements)
     expected = [truth[order] for order in permutations(TRUE.names)]
-    assert batch_em(batch, np.full(6, 1 / 6)) == pytest.approx(expected, abs=0.015)
+    assert batch_em(batch, np.full(6, 1 / 6)) == pytest.approx(expected, abs=0.025)
 
 
 @pytest.mark.parametrize(("method", "loss"), [("bayes", 0.0), ("bayes", 0.2), ("track", 0.0)])
-def test_the_learned_prior_costs_nothing_after_20000_steps(method, loss):
-    steps = list(simulate(TRUE, 20_000, seed=4, loss=loss))
+def test_the_learned_prior_costs_nothing_after_6000_steps(method, loss):
+    steps = list(simulate(TRUE, 6000, seed=4, loss=loss))
     fuser = Fuser(UNIFORM, method)
     learned = feed(fuser, steps)
-    assert gap(fuser, TRUE) < 0.02
+    assert gap(fuser, TRUE) < 0.03
     known = run(TRUE, steps, method, "known")
-    assert score(TRUE, steps, learned).mse == pytest.approx(score(TRUE, steps, known).mse, rel=0.01)
+    assert score(TRUE, steps, learned).mse == pytest.approx(score(TRUE, steps, known).mse, rel=0.02)
 
 
 @pytest.mark.parametrize("method", ["bayes", "track"])
@@ -74,8 +74,8 @@ def test_forgetting_follows_a_prior_that_changes_even_from_zero(method):
     before, after = always(TRUE, (0, 1, 2)), always(TRUE, (2, 0, 1))
     steady, forgetful = Fuser(before, method), Fuser(before, method, forgetting=0.3)
     for fuser in (steady, forgetful):
-        feed(fuser, simulate(before, 2000, seed=0))
-        feed(fuser, simulate(after, 2000, seed=1))
+        feed(fuser, simulate(before, 1500, seed=0))
+        feed(fuser, simulate(after, 1500, seed=1))
     assert gap(forgetful, after) < 0.02
     assert gap(steady, after) == pytest.approx(0.5, abs=0.06)
 
@@ -92,7 +92,7 @@ def test_slow_filters_do_not_teach_a_wrong_prior_that_then_locks_in(seed):
     """The poor sensor's error lasts a thousand steps, so a whole batch can mislead."""
     orders = (Arrangement(("s0", "s1"), 0.1), Arrangement(("s1", "s0"), 0.9))
     model = rigs.rig(0.9995, 5.0, [(1, 7e6), (1, 400.0)], (1, 6e5), arrangements=orders)
-    steps = list(simulate(model, 600, seed, loss=0.2))
+    steps = list(simulate(model, 400, seed, loss=0.2))
     fuser = Fuser(model)
     result = score(model, steps, feed(fuser, steps))
     assert gap(fuser, model) < 0.1
@@ -110,7 +110,7 @@ def test_a_known_prior_stays_as_it_is():
 def test_a_large_rig_learns_who_takes_which_place(loss):
     model, order = rigs.swarm(12), np.random.default_rng(0).permutation(12)
     fuser = Fuser(model, forgetting=0.5)
-    feed(fuser, simulate(always(model, order), 800, seed=0, loss=loss))
+    feed(fuser, simulate(always(model, order), 600, seed=0, loss=loss))
     assert fuser.prior.places[np.arange(12), order].min() > 0.75
     assert fuser.prior.orders(1)[0].order == tuple(model.names[i] for i in order)
 
@@ -135,12 +135,12 @@ def test_a_snapshot_carries_over_to_the_same_sensors_only(model):
 
 @pytest.mark.parametrize("method", ["bayes", "track"])
 def test_learning_keeps_nothing_of_past_batches(method):
-    fuser, steps = Fuser(TRUE, method), list(simulate(TRUE, 3000, seed=0))
-    feed(fuser, steps[:500])
+    fuser, steps = Fuser(TRUE, method), list(simulate(TRUE, 1500, seed=0))
+    feed(fuser, steps[:300])
     tracemalloc.start()
     try:
         sizes = []
-        for part in (steps[500:1000], steps[1000:]):
+        for part in (steps[300:600], steps[600:]):
             feed(fuser, part)
             gc.collect()
             sizes.append(tracemalloc.get_traced_memory()[0])

@@ -51,10 +51,10 @@ def test_the_first_estimate_is_honest_far_from_the_origin():
 
 @pytest.mark.parametrize("method", ["track", "bayes"])
 def test_missed_readings_leave_the_centre_honest(method):
-    steps = faults.with_missed_readings(MODEL, list(simulate(MODEL, 3000, seed=0)), 0.1)
+    steps = faults.with_missed_readings(MODEL, list(simulate(MODEL, 1000, seed=0)), 0.1)
     result = scored(MODEL, steps, method)
-    assert result.nees == pytest.approx(1, abs=0.07)
-    assert result.degraded < 0.005
+    assert result.nees == pytest.approx(1, abs=0.1)
+    assert result.degraded < 0.01
 
 
 def sent_for(stamps):

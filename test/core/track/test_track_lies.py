@@ -53,7 +53,7 @@ def test_a_creep_that_our_own_sensor_filter_lets_through_is_left_out():
     logs = [sensor_faults.log(truth, sensor, SEED, count=60) for sensor in model.sensors]
     logs[0].values[20:, 1] += 0.03 * np.arange(40)
     steps = sensor_faults.fused(model, logs)
-    assert steps[-1].result.left_out == ("a",)
+    assert lies.blamed({step.stamp: step.result for step in steps}) == {"a"}
     assert sensor_faults.score(steps[-10:], truth)[0] < 0.2
 
 

@@ -1,4 +1,4 @@
-"""The quick steps of `track` against its general one, and twins against their enumeration."""
+"""The quick steps of `track` against its general one, and identical sensors against all orders."""
 
 import math
 
@@ -24,7 +24,7 @@ def assert_same(results, expected, tolerance):
     [(rigs.aircraft(), 0.2), (rigs.aircraft(reference=None), 0.6), (rigs.swarm(20), 0.2)],
     ids=["aircraft", "empty steps", "20"],
 )
-def test_the_lean_step_is_the_general_step(model, loss, monkeypatch):
+def test_the_cached_step_is_the_general_step(model, loss, monkeypatch):
     steps = list(simulate(model, 120, seed=0, loss=loss))
     quick = run(model, steps)
     monkeypatch.setattr(GeneralStep, "is_plain", False)
@@ -33,7 +33,7 @@ def test_the_lean_step_is_the_general_step(model, loss, monkeypatch):
     assert [r.misfit for r in quick] == pytest.approx([r.misfit for r in general], abs=1e-3)
 
 
-def test_one_naming_of_twins_stands_for_all(monkeypatch):
+def test_one_naming_of_identical_sensors_stands_for_all(monkeypatch):
     plant = rigs.aircraft()
     model = rigs.rig(plant.A, 1.0, [([1, 0, 0, 0], 1.0)] * 3 + [([0, 0, 1, -1], 1.0)])
     steps = list(simulate(model, 60, seed=0, loss=0.2))
@@ -42,7 +42,7 @@ def test_one_naming_of_twins_stands_for_all(monkeypatch):
     assert_same(quick[10:], run(model, steps, prior="known")[10:], 0.01)
 
 
-def test_eight_twins_have_every_order_equally():
+def test_eight_identical_sensors_have_every_order_equally():
     model = rigs.identical(8)
     result = run(model, simulate(model, 20, seed=0))[-1]
     assert [p for _, p in result.orders(3)] == pytest.approx([1 / math.factorial(8)] * 3)

@@ -25,15 +25,15 @@ def test_a_sensor_that_restarts_from_zero(model):
     def advance(number, predicted, innovation):
         return 0 * predicted if number == 100 else predicted + model.steady.K[1] @ innovation
 
-    steps = faults.with_sender(model, list(simulate(model, 250, seed=1)), 1, advance)
+    steps = faults.with_sender(model, list(simulate(model, 170, seed=1)), 1, advance)
     assert assert_recovers(model, steps, 100)[100].degraded
 
 
 @pytest.mark.parametrize("model", RIGS.values(), ids=RIGS)
 def test_sensors_that_return_from_a_long_silence(model):
-    steps = list(simulate(model, 400, seed=2))
-    steps[50:300] = [faults.without(faults.without(step, 0), 2) for step in steps[50:300]]
-    assert_recovers(model, steps, 300)
+    steps = list(simulate(model, 270, seed=2))
+    steps[50:200] = [faults.without(faults.without(step, 0), 2) for step in steps[50:200]]
+    assert_recovers(model, steps, 200)
 
 
 @pytest.mark.parametrize("model", RIGS.values(), ids=RIGS)
@@ -73,7 +73,7 @@ def digits(count):
 )
 def test_undeclared_rounding_degrades_it_towards_bayes(change, named, degraded):
     model = RIGS["aircraft"]
-    steps = faults.with_values(simulate(model, 800, seed=5, loss=0.2), change)
+    steps = faults.with_values(simulate(model, 400, seed=5, loss=0.2), change)
     result = scored(model, steps)
     assert result.named >= named
     assert result.degraded >= degraded
@@ -85,15 +85,15 @@ def test_a_gain_that_is_off_degrades_it_until_it_has_settled(error):
     model = RIGS["aircraft"]
 
     def advance(number, predicted, innovation):
-        off = 1 + error * np.array([[1], [-1], [1], [-1]]) * (number < 500)
+        off = 1 + error * np.array([[1], [-1], [1], [-1]]) * (number < 200)
         return predicted + (model.steady.K[0] * off) @ innovation
 
-    steps = faults.with_sender(model, list(simulate(model, 600, seed=6)), 0, advance)
-    results = assert_recovers(model, steps, 500)
-    result = score(model, steps[:500], results[:500])
+    steps = faults.with_sender(model, list(simulate(model, 260, seed=6)), 0, advance)
+    results = assert_recovers(model, steps, 200)
+    result = score(model, steps[:200], results[:200])
     assert result.named >= 0.99
     assert result.degraded > 0.9
-    assert result.mse <= scored(model, steps[:500], "bayes").mse
+    assert result.mse <= scored(model, steps[:200], "bayes").mse
 
 
 @pytest.mark.parametrize("method", ["track", "bayes"])

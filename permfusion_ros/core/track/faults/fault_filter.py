@@ -15,6 +15,7 @@ from permfusion_ros.core.track.faults.hypotheses import Hypotheses
 from permfusion_ros.core.track.faults.modes import (
     JUMPED,
     LASTING,
+    LASTING_BEGINS,
     PLANT,
     SENDERS,
     Modes,
@@ -51,8 +52,12 @@ class FaultFilter:
         self._scales = np.ones(len(self._names))  # each sender's mean NIS, by the model's noise
         self.has_lasting_errors = False
 
-    def start(self, noise: Array, exact: bool, naming: Naming | None) -> None:
-        """Begin a run, given the variance on a packet, and the first step's senders if known."""
+    def start(self, noise: Array, exact: bool, naming: Naming | None, new: bool) -> None:
+        """Begin a run, given the variance on a packet, and the first step's senders if known.
+
+        Unless the rig is `new`, the test that it has passed so far speaks against lasting errors.
+        """
+        self._lasting = 1.0 if self.has_lasting_errors else 0.1 if new else LASTING_BEGINS
         count = len(self._names)
         self._update.noise = noise + _JITTER * self._model.steady.scale
         self._room = _ROOM if exact else 2 * _ROOM
@@ -63,7 +68,7 @@ class FaultFilter:
         self._unheard, self._repeated = np.zeros((2, count))
         self.faulty = np.zeros(count)  # each sender's probability, in the last step
         self.quiet = 0  # steps running in which the likeliest hypothesis has been the plain model
-        self.astray = 0  # and in which some packet has not followed from its sender's last
+        self.astray = 0  # and in which most packets were of no use, or one was a stray
 
     @property
     def level(self) -> float:
@@ -118,7 +123,7 @@ class FaultFilter:
 
     def _predicted(self, estimates: Array, elapsed: int, level: float) -> Hypotheses:
         if self._hypotheses is None:
-            hypotheses = self._prediction.first(estimates, level, self.has_lasting_errors)
+            hypotheses = self._prediction.first(estimates, level, self._lasting)
             nis = (np.ptp(estimates, axis=0) ** 2 / self._model.steady.scale).sum()
         else:
             hypotheses = self._prediction.later(self._hypotheses, elapsed, level, self._room)
@@ -161,11 +166,13 @@ class FaultFilter:
         self._outliers = self._outliers.clip(*fault_modes.OUTLIERS)
         self._unheard = (self._unheard + 1) * (1 - presence)
         # An offset as small as a lasting error is one, whatever its mode.
-        modes, offsets = hypotheses.modes[best], hypotheses.means[best, self._modes.offsets]
-        large = (modes[SENDERS] >= WILD).any() or np.abs(offsets).max() > LASTING_ERROR * level**0.5
-        self.quiet = 0 if large or modes[PLANT] or events[best].any() else self.quiet + 1
+        modes, offsets = hypotheses.modes[best], np.abs(hypotheses.means[:, self._modes.offsets])
+        large = (offsets.max(axis=2) > LASTING_ERROR * level**0.5) * hypotheses.modes[:, SENDERS]
+        eventful = (modes[SENDERS] >= WILD).any() or modes[PLANT] or events[best].any()
+        self.quiet = 0 if eventful or weights @ large.any(axis=1) > 1 - _SURE else self.quiet + 1
         self.has_lasting_errors = bool(modes[SENDERS].any() or modes[LASTING])
-        self.astray = self.astray + 1 if (events[best] == STRAY).any() else 0
+        most_unused = (events[best] >= OUTLIER).sum() > max(1, heard[best].sum() / 2)
+        self.astray = self.astray + 1 if most_unused or (events[best] == STRAY).any() else 0
         used = heard & (events == PLAIN)
         return float(weights @ ((squares * used).sum(axis=1) / used.sum(axis=1).clip(1)))
 

@@ -24,6 +24,7 @@ from permfusion_ros.core.track.links import reading_filters, reading_gains
 MODES = FROZEN + 1  # of a sender; the plant has fewer
 JUMPED = len(fault_modes.SLIP_SIZES)  # the plant's mode after a jump, plus the steps since
 SENDERS, PLANT, LASTING = slice(-2), -2, -1  # the columns of a hypothesis's modes
+LASTING_BEGINS = 1e-4  # in a second: such errors belong to a rig, and seldom begin in mid-run
 _HASTES = 1.0, 15.0  # lasting errors have the table's time, or this much less
 
 
@@ -42,14 +43,14 @@ class Modes:
         m = gains.shape[2]
         unit, still = np.eye(stack_size(model)), np.zeros((2 * m * count,) * 2)
         self.estimates = np.arange(n, n * (count + 1)).reshape(count, n)  # their rows
-        own = np.arange(n * (count + 1), len(unit)).reshape(count, 2 * m)
+        self._own = own = np.arange(n * (count + 1), len(unit)).reshape(count, 2 * m)
         self.offsets, self.selectors = own[:, :m], unit[self.estimates]
         self.jump = unit[:, :n] + (self.selectors.swapaxes(1, 2) @ steady.KC).sum(axis=0)
         self.shift = unit[:, :n] + self.selectors.sum(axis=0).T  # a jump, once all have followed
         self.settled = block_diag(0 * model.A, steady.joint, still)  # the covariance, given x
 
         # What a change of (b, its rate) does to the stack: in its step, and in the end.
-        self._picks = picks = unit[own]
+        picks = unit[own]
         seen = self.selectors.swapaxes(1, 2) @ gains @ np.eye(m, 2 * m)
         effects = picks.swapaxes(1, 2) + seen
         lasting = self.selectors.swapaxes(1, 2) @ np.linalg.solve(np.eye(n) - steady.F, gains)
@@ -82,11 +83,14 @@ class Modes:
         both = (chosen @ self._terms).reshape(len(modes), 2, *self.settled.shape)
         return both[:, 0], both[:, 1]
 
-    def lasting_errors(self, modes: Array) -> Array:
-        """The covariance that they begin with, for each row of `modes`."""
-        own = np.kron(self._lasting[modes[:, LASTING] - 1], np.eye(self.gains.shape[2]))
-        picks = self._picks * self._drifting(modes)[:, :, None, None]
-        return (picks.swapaxes(2, 3) @ own[:, None] @ picks).sum(axis=1)
+    def renew_offsets(self, means: Array, P: Array, old: Array, new: Array, level: float) -> None:
+        """Where a change of modes begins a lasting error, that owes nothing to an old offset."""
+        changed = (old != new)[:, SENDERS] | (old != new)[:, LASTING, None]
+        each, senders = (self._drifting(new) & changed).nonzero()
+        rows, variances = self._own[senders], level * self._lasting[new[each, LASTING] - 1]
+        each = each[:, None]
+        means[each, rows] = P[each, rows] = P[each, :, rows] = 0
+        P[each, rows, rows] = variances.repeat(self.gains.shape[2], axis=1)
 
     def _drifting(self, modes: Array) -> Array:
         return (modes[:, SENDERS] == SOUND) & (modes[:, LASTING, None] > 0) & self._may_drift
@@ -110,17 +114,17 @@ def ordinary_offsets(model: Model) -> Array:
 
 
 def _offset_dynamics(period: float) -> tuple[Array, Array, Array]:
-    """F and Q of (b, its rate) by mode, and then for the lasting errors; and their covariances."""
+    """F and Q of (b, its rate) by mode, and then for the lasting errors; and their variances."""
     F, Q = (each[:MODES].copy() for each in fault_modes.offset_transitions(period))
     F[WILD:] = 0  # such a sender's packets are not used, so its offset is forgotten
-    covariances = []
+    variances = []
     for haste in _HASTES:
         units = np.array([1, haste])
         step, noise = (each[DRIFTING] for each in fault_modes.offset_transitions(haste * period))
         F = np.concatenate((F, [step * units[:, None] / units]))
         Q = np.concatenate((Q, [noise * units[:, None] * units]))
-        covariances.append(fault_modes.DRIFT_COVARIANCES[0] * units**2)
-    return F, Q, np.array(covariances)
+        variances.append(fault_modes.DRIFT_COVARIANCES[0].diagonal() * units**2)
+    return F, Q, np.array(variances)
 
 
 def _changes(rates: fault_modes.Rates) -> Array:
@@ -134,7 +138,7 @@ def _changes(rates: fault_modes.Rates) -> Array:
 
 def _lasting() -> Array:
     table, kinds = np.zeros((MODES, MODES)), slice(1, 1 + len(_HASTES))
-    table[0, kinds], table[kinds, 0] = RATES.small_drift, fault_modes.POSE_RATES.small_drift_end
+    table[0, kinds], table[kinds, 0] = LASTING_BEGINS, fault_modes.POSE_RATES.small_drift_end
     table[kinds, kinds] = RATES.resize * (1 - np.eye(len(_HASTES)))
     return table
 

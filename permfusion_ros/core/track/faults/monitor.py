@@ -25,7 +25,7 @@ _SUDDEN, _GRADUAL = (
     40,
 )  # the steps that are replayed; a rig of over half that stack has the first
 _QUIET = 20  # steps with nothing to explain, after which the filter stops
-_ASTRAY = 4  # steps running with a stray packet: that is noise, for the plain filter to measure
+_ASTRAY = 4  # such steps: the filter has lost the plant, or the packets have noise to measure
 
 _Step = tuple[Array, int, int]  # as for `Tracker.step`
 
@@ -72,13 +72,14 @@ class FaultMonitor:
     def open(self, sudden: bool, noise: Array) -> Result | None:
         """Replay the last steps, from one with estimates to compare; None if there is none."""
         entries = list(self._log)[-_SUDDEN if sudden else 0 :]
+        new = len(self._log) < (self._log.maxlen or 0)
         for first, (step, naming) in enumerate(entries):
             # A first step cannot show its own names, and the right ones must not be pruned.
             named = self._exact and naming.weights[naming.choice] > 0.99
             few = not self._exact or len(self._model.sensors) <= _ALL_ORDERS
             if len(step[0]) > 1 and (named or few):
                 self.running = self._filter = self._filter or FaultFilter(self._model, self._prior)
-                self.running.start(noise, self._exact, naming if named else None)
+                self.running.start(noise, self._exact, naming if named else None, new)
                 return self.run([step for step, _ in entries[first:]])
         return None
 

@@ -35,8 +35,8 @@ class Prediction:
         # A mode's share of the time is the rate at which it begins over that at which it ends.
         self._shifted = np.array([r.shift and r.shift / r.end for r in modes.rates])
 
-    def first(self, estimates: Array, level: float, lasting: bool) -> Hypotheses:
-        """With no history, but for whether the rig is known to have `lasting` errors."""
+    def first(self, estimates: Array, level: float, lasting: float) -> Hypotheses:
+        """With no history, but for the odds that the rig has `lasting` errors."""
         modes, spread = self._modes, self._spreads(estimates).max()
         anew = self._anew(estimates, level, self._steady.vagueness + spread * self._steady.scale)
         senders = np.flatnonzero(self._shifted)
@@ -46,8 +46,8 @@ class Prediction:
         shifted.P[:] += _padded(level * spread * modes.old_shifts[senders])
         drifting = anew.take(np.zeros(2, dtype=np.intp))
         drifting.modes[:, LASTING] = 1, 2
-        drifting.log_weights[:] += math.log(1.0 if lasting else _UNSETTLED)
-        drifting.P[:] += level * modes.lasting_errors(drifting.modes)
+        drifting.log_weights[:] += math.log(lasting)
+        modes.renew_offsets(drifting.means, drifting.P, anew.modes, drifting.modes, level)
         return joined([anew, shifted, drifting])
 
     def later(self, last: Hypotheses, elapsed: int, level: float, room: int) -> Hypotheses:
@@ -65,9 +65,7 @@ class Prediction:
         kept, log_weights = select(log_weights, changed, room)
 
         new, changed = last.take(parents[kept]), changed[kept]
-        begun = (new.modes[:, LASTING] == 0) & (changed[:, LASTING] > 0)
-        if begun.any():
-            new.P[begun] += level * self._modes.lasting_errors(changed[begun])
+        self._modes.renew_offsets(new.means, new.P, new.modes, changed, level)
         new.places[:], new.events[:], new.nis[:] = -1, 0, 0
         F, Q = self._modes.dynamics(changed)
         means, P = new.means[:, :, None], new.P
