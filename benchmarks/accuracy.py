@@ -4,7 +4,7 @@
 
 named    packets given to their true sender
 claimed  the mean probability that `track` gave to those names
-honesty  mean normalised error squared, over n
+NEES / n mean normalised error squared, over n
 """
 
 import os
@@ -38,7 +38,7 @@ CASES = [  # name, rig, loss, steps
 
 
 def rows(seed):
-    yield ["rig", "loss", "steps", "named", "claimed", "x limit", "x bayes", "honesty"]
+    yield ["rig", "loss", "steps", "named", "claimed", "x limit", "x bayes", "NEES / n"]
     for name, model, loss, count in CASES:
         steps = list(simulate(model, count, seed, loss))
         track = scored(model, steps)

@@ -1,4 +1,4 @@
-"""The recordings of beacons, in which one of those most in view lies for 20 s of a minute.
+"""The recordings of beacons, in which one of those most in view is faulty for 20 s of a minute.
 
     python benchmarks/faulty_beacons.py FOLDER OF RECORDINGS
 
@@ -39,10 +39,10 @@ def ratios(model, readings, truth, seen, fault):
         since = readings[0].stamp / SECOND + start
         part = [each for each in readings if each.stamp / SECOND < since + 2 * LASTS]
         during = [each.label for each in part if since < each.stamp / SECOND < since + LASTS]
-        liar = Counter(filter(None, during)).most_common()[turn % 2][0]
-        both = with_fault(part, liar, fault, since, since + LASTS)
-        lied, left_out = (score(model, seen(each), truth, since) for each in both)
-        yield lied / left_out
+        faulty = Counter(filter(None, during)).most_common()[turn % 2][0]
+        both = with_fault(part, faulty, fault, since, since + LASTS)
+        spoilt, left_out = (score(model, seen(each), truth, since) for each in both)
+        yield spoilt / left_out
 
 
 if __name__ == "__main__":

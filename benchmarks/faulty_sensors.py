@@ -25,14 +25,14 @@ def main():
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--each", action="store_true", help="show each sensor and seed")
     args = parser.parse_args()
-    print("| fault | error over the right one | honesty | steps lost |\n|---|---|---|---|")
+    print("| fault | error over the right one | NEES / n | steps lost |\n|---|---|---|---|")
     for fault in args.faults:
         sensors = range(1 if fault in OF_ALL else 3)
         runs = {(s, seed): compared(fault, s, seed) for s in sensors for seed in range(args.seeds)}
         rows = {f"{fault} {key}": run for key, run in runs.items()} if args.each else {}
         rows[fault] = [max(column) for column in zip(*runs.values(), strict=True)]
-        for name, (ratio, honesty, lost) in rows.items():
-            print(f"| {name} | {ratio:.2f} | {honesty:.2f} | {lost} |", flush=True)
+        for name, (ratio, nees, lost) in rows.items():
+            print(f"| {name} | {ratio:.2f} | {nees:.2f} | {lost} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The recordings with a truth, made harder: wrong starts, strangers, swapped labels and more.
+"""The recordings with a truth, made harder: wrong starts, clutter, swapped labels and more.
 
 python benchmarks/hard_recordings.py FOLDER OF RECORDINGS
 """
@@ -52,7 +52,7 @@ def wrong_starts(name, model, arrivals, truth):
     return f"the worst of {STARTS} wrong starts, in the second minute", max(errors), usual
 
 
-def strangers(_, model, arrivals, truth):
+def clutter(_, model, arrivals, truth):
     """Each has the values of a sighting from another time."""
     random, mixed = np.random.default_rng(0), []
     values = [each.reading.values for each in arrivals if each.reading.label]
@@ -62,7 +62,7 @@ def strangers(_, model, arrivals, truth):
             other, stamp = values[random.integers(len(values))], each.reading.stamp + SECOND // 1000
             mixed.append(changed(each, values=other, stamp=stamp))
     errors = (error(model, each, truth)[0] for each in (mixed, arrivals))
-    return "one sighting in six a stranger's", *errors
+    return "one sighting in six is clutter", *errors
 
 
 def swapped(_, model, arrivals, truth):
@@ -113,9 +113,9 @@ def outage(_, model, arrivals, truth):
 
 
 TRIALS = {
-    "plaza": (wrong_starts, strangers, swapped),
-    "labyrinth": (wrong_starts, strangers, swapped),
-    "mrclam": (strangers, swapped, carried_off),
+    "plaza": (wrong_starts, clutter, swapped),
+    "labyrinth": (wrong_starts, clutter, swapped),
+    "mrclam": (clutter, swapped, carried_off),
     "highway": (outage,),
 }
 

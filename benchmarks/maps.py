@@ -7,7 +7,7 @@ third of them clutter, and the GNSS is 2 m off. "unstated" leaves that error out
 for a wider `std`. With --recordings, `mrclam` is also sent as one PoseArray for each frame.
 
 error      root mean square, in the plane; and that of the worst seed
-honesty    the normalised error squared over what it should be
+NEES / n   the normalised error squared over what it should be
 real time  the run's length over the CPU time of fusing it
 """
 
@@ -139,7 +139,7 @@ class NearestNeighbour:
 
 
 def score(steps, seconds, truth):
-    """Mean squared error, honesty, the share named rightly, and times real time."""
+    """Mean squared error, NEES, the share named rightly, and times real time."""
     misses = [(place - truth(stamp), covariance) for stamp, place, covariance, *_ in steps]
     pairs = [pair for *_, names, tags in steps for pair in zip(names, tags, strict=True)]
     return (
@@ -151,10 +151,10 @@ def score(steps, seconds, truth):
 
 
 def row(case, method, scores):
-    squares, honesty, named, speed = np.transpose(scores)
+    squares, nees, named, speed = np.transpose(scores)
     errors = (f"{math.sqrt(each):.3f} m" for each in (squares.mean(), squares.max()))
     share = "" if np.isnan(named).any() else f"{named.mean():.1%}"
-    return [case, method, *errors, f"{honesty.mean():.2f}", share, f"{np.median(speed):.1f} x"]
+    return [case, method, *errors, f"{nees.mean():.2f}", share, f"{np.median(speed):.1f} x"]
 
 
 def car_rows(folder, count, seeds, seconds):
@@ -222,7 +222,7 @@ def main():
             rows += car_rows(Path(scratch), count, args.seeds, args.seconds)
         if args.recordings:
             rows += mrclam_rows(Path(scratch), args.recordings / "mrclam")
-    head = ["", "", "error", "worst", "honesty", "named rightly", "real time"]
+    head = ["", "", "error", "worst", "NEES / n", "named rightly", "real time"]
     print(table([head, *rows], "<<>>>>>"))
 
 

@@ -6,7 +6,7 @@
 error    mean squared error, summed over the states. A recording has no truth: there it is the
          mean squared distance from the limit, the best estimate with the senders known.
 named    packets given to their true sender
-honesty  mean normalised error squared, over n: 1 is honest, more is overconfident
+NEES / n mean normalised error squared, over n: 1 is honest, more is overconfident
 time     CPU time a step, and as a multiple of one FilterPy predict + update (4 states, 4 readings)
 
 The first 50 steps are not scored. Stone Soup is helped in three ways that our methods are not: it
@@ -85,7 +85,7 @@ class Run(NamedTuple):
     def error(self, targets):
         return np.square(self.states - targets[: len(self.states)]).sum(axis=1).mean()
 
-    def honesty(self, truths):
+    def nees(self, truths):
         errors = self.states - truths
         return (errors * np.linalg.solve(self.covariances, errors[..., None])[..., 0]).mean()
 
@@ -142,7 +142,7 @@ def rows(case):
             name,
             f"{result.error(targets):.4g}",
             "told" if result.named is None else f"{result.named:.2%}",
-            f"{result.honesty(targets):.2f}" if has_truth else "-",
+            f"{result.nees(targets):.2f}" if has_truth else "-",
             f"{result.seconds * 1e6:.0f}",
             f"{result.seconds / unit:.1f}",
             note,
@@ -160,7 +160,7 @@ def main():
     cases = [] if arguments.readings_only else list(simulated_cases(arguments.seed))
     if arguments.recordings and cases:
         cases += recorded_cases(arguments.recordings, arguments.seed)
-    lines = [["case", "method", "error", "named", "honesty", "µs a step", "x FilterPy", "tuning"]]
+    lines = [["case", "method", "error", "named", "NEES / n", "µs a step", "x FilterPy", "tuning"]]
     for case in cases:
         print(f"{case.name}: {len(case.steps)} steps", file=sys.stderr)
         lines += rows(case)

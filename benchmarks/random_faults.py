@@ -40,10 +40,10 @@ def random_run(seed):
 def named_rows(pool, seeds):
     yield ["fault", "error, m", "plain", "ratio", "NEES / n", "plain", "left out"]
     for name in named_scenes(0):
-        scores, blamed = zip(*pool.map(named_run, [(name, seed) for seed in seeds]), strict=True)
+        scores, left_out = zip(*pool.map(named_run, [(name, seed) for seed in seeds]), strict=True)
         ours, plain = np.sqrt(np.square(scores).mean(axis=0))[[0, 3]]
         nees = [f"{each:.1f}" for each in np.mean(scores, axis=0)[[1, 4]]]
-        names = " ".join(sorted(set().union(*blamed)))
+        names = " ".join(sorted(set().union(*left_out)))
         yield [name, f"{ours:.3f}", f"{plain:.3f}", f"{ours / plain:.2f}", *nees, names]
 
 

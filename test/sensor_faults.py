@@ -135,7 +135,7 @@ def _creeping(speed):
     return _shifted(slice(100, 300), np.outer(np.arange(1, 201) * speed * PERIOD / 1e9, [0, 1]))
 
 
-_LIES = {
+_OF_VALUES = {
     "spike": _shifted(slice(100, 101), [15, 0]),
     "burst": _shifted(slice(100, 103), [3, 3]),
     "frozen": _frozen,
@@ -157,19 +157,19 @@ _TIMINGS = {
     "10.1 Hz": {"interval": PERIOD / 1.01},
     "9.9 Hz": {"interval": PERIOD / 0.99},
 }
-FAULTS = (*_LIES, *_TIMINGS)
+FAULTS = (*_OF_VALUES, *_TIMINGS)
 OF_ALL = [fault for fault in FAULTS if fault in _TIMINGS or fault.endswith("on all")]
 
 
-def compared(fault, culprit=0, seed=0):
-    """The error over the right one, the honesty, and how many steps fewer there are."""
+def compared(fault, faulty=0, seed=0):
+    """The error over the right one, the NEES, and how many steps fewer there are."""
     truth = drive(seed, 0.3 if "at 0.3" in fault else 4.0)
     right = [log(truth, sensor, seed) for sensor in MODEL.sensors]
     wrong = [log(truth, sensor, seed, **_TIMINGS.get(fault, {})) for sensor in MODEL.sensors]
     random = np.random.default_rng(seed)
-    if fault in _LIES:
-        for number in range(3) if fault in OF_ALL else [culprit]:
-            right[number].values[_LIES[fault](wrong[number], random)] = np.nan
+    if fault in _OF_VALUES:
+        for number in range(3) if fault in OF_ALL else [faulty]:
+            right[number].values[_OF_VALUES[fault](wrong[number], random)] = np.nan
     steps, right_steps = fused(MODEL, wrong, seed), fused(MODEL, right, seed)
-    error, honesty = score(steps, truth)
-    return error / score(right_steps, truth)[0], honesty, len(right_steps) - len(steps)
+    error, nees = score(steps, truth)
+    return error / score(right_steps, truth)[0], nees, len(right_steps) - len(steps)

@@ -149,9 +149,9 @@ def _learning(model: Model, theory: Theory) -> str:
     if "nothing" in signs:
         history = "Nor can track, because they run the same filter."
     elif "statistics" in signs:
-        history = "track can, but slowly: their histories differ only in statistics."
+        history = "track can, but slowly: their past packets differ only in statistics."
     else:
-        history = "track tells them apart by their histories, so it can."
+        history = "track tells them apart by their past packets, so it can."
     return (
         "The paper's EM cannot learn the whole prior: a step has the same distribution with "
         f"{renaming}. {history}"
@@ -173,7 +173,7 @@ def _notes(model: Model, theory: Theory) -> list[str]:
         )
     if not theory.samples:
         notes.append(
-            "bayes, greedy and map are left out: they try every order of the sensors, which they "
+            "bayes, greedy and map are omitted: they try every order of the sensors, which they "
             f"can for at most {MAX_ENUMERATED}, and this rig has {len(model.sensors)}."
         )
     if model.reference is None:

@@ -74,7 +74,7 @@ def _confusable(trial: Trial) -> list[tuple[tuple[str, ...], float]]:
 def _methods(model: Model, errors: dict[str, dict[str, Any]]) -> str:
     meaning = {KNOWN: "each reading names its sender", **kind_of(model).meanings}
     error = "error in space" if model.inertial else "error in the plane"
-    rows = [["senders", error, "honesty", "named rightly", "claimed", "lost", ""]]
+    rows = [["senders", error, "NEES / n", "named rightly", "claimed", "lost", ""]]
     for method, each in errors.items():
         distance, honest = each["position_rms"], each["honest_nees"]
         rows.append(
@@ -92,7 +92,7 @@ def _methods(model: Model, errors: dict[str, dict[str, Any]]) -> str:
         )
     filled = [column for column in zip(*rows, strict=True) if any(column[1:])]
     shown = [list(row) for row in zip(*filled, strict=True)]
-    title = "Root mean squared error while not lost, and honesty (1 is honest, more is too sure):"
+    title = "Root mean squared error while not lost, and NEES / n (above 1 is too sure):"
     return f"{title}\n{table(shown, '<' + '>' * (len(filled) - 2) + '<')}"
 
 

@@ -86,7 +86,12 @@ def add_conditions(parser: argparse.ArgumentParser) -> None:
         metavar="HOW",
         help="several senders on one input are heard in turns (default), at random, or together",
     )
-    add("--strangers", metavar="P", type=number(float, 0, 1), help="their share of such readings")
+    add(
+        "--strangers",
+        metavar="P",
+        type=number(float, 0, 1),
+        help="outliers' share of such readings",
+    )
     add("--reach", metavar="M", type=number(float, 1e-3), help="how far a detector sees")
     add(
         "--missed",

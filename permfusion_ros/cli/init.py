@@ -42,7 +42,7 @@ def add_parser(subparsers: Subparsers) -> None:
         metavar="TOPIC",
         action="append",
         default=[],
-        help="leave this topic out; may be repeated",
+        help="skip this topic; may be repeated",
     )
     add(
         "--motion",
@@ -122,7 +122,7 @@ def _text(draft: Draft, args: argparse.Namespace) -> str:
             if sensor.notes
             for line in (sensor.name, *(f"  {printable(note)}" for note in sensor.notes))
         ],
-        "Left out": [printable(line) for line in left_out_lines(draft)],
+        "Skipped": [printable(line) for line in left_out_lines(draft)],
         "What the recording cannot tell": [printable(line) for line in draft.unknown],
     }
     model, bag = shlex.quote(str(args.out)), shlex.quote(str(args.input))

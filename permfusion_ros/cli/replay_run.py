@@ -26,7 +26,7 @@ from permfusion_ros.formats.output import atomic_output
 from permfusion_ros.formats.prior_file import load_prior, save_prior
 from permfusion_ros.offline.paths import check_outputs, is_csv
 from permfusion_ros.offline.replay import EstimatesReplay, ReadingsReplay, Replay
-from permfusion_ros.offline.scoring import Judge, KnownSenders
+from permfusion_ros.offline.scoring import KnownSenders, Scorer
 
 
 def replay(args: argparse.Namespace) -> Outcome:
@@ -49,9 +49,9 @@ def replay(args: argparse.Namespace) -> Outcome:
         opened = open_estimates(args, centre, warnings)
 
     with opened as source, _open_output(args, run) as write:
-        judge = Judge(
+        scorer = Scorer(
             run.centre,
-            Scoreboard(model, args.prior, **learning, rivals=source.has_truth),
+            Scoreboard(model, args.prior, **learning, compare=source.has_truth),
             RunLog(model) if args.report else None,
             tagged=source.tagged,
             has_truth=source.has_truth,
@@ -59,15 +59,15 @@ def replay(args: argparse.Namespace) -> Outcome:
             truth_file=source.truth_file,
         )
         known = KnownSenders(model) if source.sensors else None
-        is_judged = source.has_truth or source.from_sensors or args.report
-        for step in run.run(source.arrivals, judge.add_truth):
+        is_scored = source.has_truth or source.from_sensors or args.report
+        for step in run.run(source.arrivals, scorer.add_truth):
             write(step)
             if known:
                 known.add(step)
-            if is_judged:
-                judge.add(step)
-        judge.flush()
-        summary = summarise(args, run, source, judge, known)
+            if is_scored:
+                scorer.add(step)
+        scorer.flush()
+        summary = summarise(args, run, source, scorer, known)
         if not run.centre.counts.fused:
             raise PermfusionError(f"{args.input}: nothing to fuse: {summary.why_nothing()}")
 
@@ -75,13 +75,13 @@ def replay(args: argparse.Namespace) -> Outcome:
         warnings.add(concern)
     if args.save_prior:
         save_prior(args.save_prior, run.centre.fuser.prior.snapshot())
-    if judge.log:
+    if scorer.log:
         with atomic_output(args.report, args.force) as path:
             write_report(
                 path,
-                judge.log,
+                scorer.log,
                 title=f"Replay of {_name(args.input)}",
-                scoreboard=judge.scoreboard,
+                scoreboard=scorer.scoreboard,
                 counts=run.centre.counts,
                 facts={"Model": args.model, "Input": args.input, **summary.facts()},
                 warnings=warnings,

@@ -15,7 +15,7 @@ from permfusion_ros.cli.common import printable, table
 from permfusion_ros.cli.replay_input import Source
 from permfusion_ros.core.naming.result import GREAT_MISFIT
 from permfusion_ros.offline.replay import EstimatesReplay, ReadingsReplay, Replay
-from permfusion_ros.offline.scoring import Judge, KnownSenders
+from permfusion_ros.offline.scoring import KnownSenders, Scorer
 
 _LISTED_ORDERS = 720  # in JSON: all of them, for up to six sensors
 _FATES = ("readings", "sent", "unused", "unsettled", "not_finite", "bad_stamp", "missed_steps")
@@ -31,12 +31,12 @@ class Summary(ABC):
     args: argparse.Namespace
     run: Replay
     source: Source
-    judge: Judge
+    scorer: Scorer
     known: KnownSenders | None
 
     def data(self) -> dict[str, Any]:
         """The JSON, but for the paths and the warnings."""
-        centre, board = self.run.centre, self.judge.scoreboard
+        centre, board = self.run.centre, self.scorer.scoreboard
         counts, prior = centre.counts, centre.fuser.prior
         data = {
             "method": centre.fuser.method,
@@ -93,7 +93,7 @@ class Summary(ABC):
 
     def why_nothing(self) -> str:
         """The cause, where nothing was fused."""
-        noun = self.judge.scoreboard.kind.noun
+        noun = self.scorer.scoreboard.kind.noun
         causes = [*self._idle_sensors(), *self.source.findings()]
         if self.run.centre.counts.received:
             causes.insert(0, f"every {noun} was dropped: {self._drops()}")
@@ -121,7 +121,7 @@ class Summary(ABC):
                 )
 
     def _truth_concerns(self) -> Iterator[str]:
-        judge, board = self.judge, self.judge.scoreboard
+        scorer, board = self.scorer, self.scorer.scoreboard
         if board.unknown_steps > _MOSTLY * (board.steps + board.unknown_steps):
             yield (
                 f"{board.unknown_steps:,} steps are not scored, as the fusion had not found the "
@@ -130,8 +130,8 @@ class Summary(ABC):
         elif not board.steps:
             spans = [
                 f"; {whose} stamps are from {span[0] / 1e9:.1f} to {span[1] / 1e9:.1f} s"
-                for whose, span in (("its", judge.truth_span), ("the steps'", judge.step_span))
-                if span and judge.truth_span
+                for whose, span in (("its", scorer.truth_span), ("the steps'", scorer.step_span))
+                if span and scorer.truth_span
             ]
             yield "".join(["the truth has no valid row or message at a fused step's time", *spans])
 
@@ -166,7 +166,7 @@ class Summary(ABC):
 
     def lines(self, warnings: Sequence[str]) -> Iterator[str]:
         """The text for a terminal."""
-        args, run, board = self.args, self.run, self.judge.scoreboard
+        args, run, board = self.args, self.run, self.scorer.scoreboard
         counts, fuser, health = run.centre.counts, run.centre.fuser, run.centre.health
         noun, state = self._fused_words()
         yield (
@@ -196,7 +196,7 @@ class Summary(ABC):
         )
 
     def _drops(self) -> str:
-        causes, dropped = self.judge.scoreboard.kind.drop_causes, self.run.centre.counts.dropped
+        causes, dropped = self.scorer.scoreboard.kind.drop_causes, self.run.centre.counts.dropped
         return ", ".join(f"{n:,} {cause} ({causes[cause]})" for cause, n in dropped.items() if n)
 
 
@@ -217,7 +217,7 @@ class EstimatesSummary(Summary):
         }
 
     def _naming_facts(self) -> dict[str, str]:
-        identified = self.judge.scoreboard.identified
+        identified = self.scorer.scoreboard.identified
         if not self.known or identified is None:
             return {}
         # A packet's sender is the filter of a topic, whichever device has come up on that.
@@ -265,7 +265,7 @@ class ReadingsSummary(Summary):
         } | sender_tables.as_json(centre)
 
     def _naming_facts(self) -> dict[str, str]:
-        facts, naming = {}, self.judge.scoreboard.naming
+        facts, naming = {}, self.scorer.scoreboard.naming
         if swapped := self.run.centre.swapped():
             facts["Swapped"] = "; ".join(f"{a} carries {b}'s readings" for a, b in swapped.items())
         if naming.inferred:
@@ -300,7 +300,9 @@ class ReadingsSummary(Summary):
         return "readings", f"{self.run.centre.health.degraded_steps:,} lost or not yet found"
 
     def _has_orders(self) -> bool:
-        return bool(self.judge.scoreboard.naming.inferred and self.run.centre.fuser.prior.orders(1))
+        return bool(
+            self.scorer.scoreboard.naming.inferred and self.run.centre.fuser.prior.orders(1)
+        )
 
 
 def _cell(value: object) -> str:

@@ -119,7 +119,7 @@ def _as_header(path: Path, line: int, delimiter: str, cells: list[str]) -> _Layo
     if not shared:
         return None
     claims = {axis: find(axis, shared[:1]) for axis in "xyz"}
-    if shared[0]:  # rivals, such as true_x and seen_x
+    if shared[0]:  # candidates, such as true_x and seen_x
         claims["x"] = [place for prefix in shared for place in find("x", [prefix])]
     claims["name"] = find("name", ["", *(f"{kind}{gap}" for kind in _KINDS for gap in "_ ")])
     places, units, degrees = {}, {}, 0

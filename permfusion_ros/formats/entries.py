@@ -52,7 +52,7 @@ class Entry:
                     raise entry.error(f"this release reads up to {supported}; install a later one")
 
     def section(self, *keys: str) -> Section:
-        """A mapping with some of the given keys, in any letter case. Empty values are left out."""
+        """A mapping with some of the given keys, in any letter case. Empty values are omitted."""
         if not isinstance(self.node.value, dict):
             raise self.error(f"{self._found()}; write keys and values, of {listed(keys)}")
         seen: dict[str, Entry] = {}

@@ -27,7 +27,7 @@ from permfusion_ros.formats.table import Column, Table
 
 _SHORT_NAMES = {"latitude": ("lat",), "longitude": ("lon", "lng", "long"), "altitude": ("alt",)}
 _ANGLE = re.compile(r"(.*)\.(roll|pitch|yaw)")
-# Stand for columns that are not there, and disown nothing.
+# Stand for columns that are not there, and mark no reading as invalid.
 _NEUTRAL = {
     "status.status": 0,
     "altitude": math.nan,

@@ -46,7 +46,7 @@ def sent_stamp(source: Input, reading: Reading) -> int:
 class MessageFiller:
     """Fills messages of rclpy's or of a bag writer's. It sets only what its input reads.
 
-    `labels` are its senders', in order: where ids are numbers, a stranger gets another.
+    `labels` are its senders', in order: where ids are numbers, clutter gets another.
     """
 
     def __init__(

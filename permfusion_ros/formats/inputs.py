@@ -18,10 +18,10 @@ from permfusion_ros.formats.sets import SetMapper
 
 
 class Inputs:
-    """Topics are named as in the model. `types` gives those that the model leaves out.
+    """Topics are named as in the model. `types` gives those that the model omits.
 
     In a rig of readings, the results are for its centre, which keeps `lateness` seconds for
-    latecomers. In a rig of estimates they are for each `SensorFilter`, which does the judging.
+    latecomers. In a rig of estimates they are for each `SensorFilter`, which has the gate.
     """
 
     def __init__(

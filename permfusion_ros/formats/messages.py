@@ -70,7 +70,7 @@ class PosteriorFields:
         self._fuser = fuser
         self._arrangement = arrangement
         self._prior_version: int | None = None
-        self._standing: Fields = {}
+        self._of_prior: Fields = {}
 
     def of_step(self, step: FusedStep) -> Fields:
         """The fields that change with every step. Of a large map, `sensors` are its candidates."""
@@ -87,20 +87,20 @@ class PosteriorFields:
         names = [result.names[number] for number in candidates.tolist()]
         return fields | {"sensors": names, "sender_probabilities": doubles(probabilities)}
 
-    def standing(self) -> Fields:
+    def of_prior(self) -> Fields:
         """The other fields. The same dict comes back until the prior changes."""
         prior = self._fuser.prior
         if prior.version != self._prior_version:
             self._prior_version = prior.version
             orders, remaining = self._listed(prior.orders(LISTED_ORDERS))
-            self._standing = {
+            self._of_prior = {
                 "model_id": self._model.model_id,
                 "sensors": () if self._model.has_large_map else self._fuser.names,
                 "prior": orders,
                 "prior_remaining_probability": remaining,
                 "prior_places": array("d") if prior.places is None else doubles(prior.places),
             }
-        return self._standing
+        return self._of_prior
 
     def _listed(self, orders: Sequence[Arrangement]) -> tuple[list[Any], float]:
         """The orders as messages, and the probability that they leave over."""

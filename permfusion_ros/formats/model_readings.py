@@ -226,7 +226,7 @@ def _check_limits(model: Model, file: Section) -> None:
 
 
 def _row(entry: Entry, lengths: tuple[int, int], form: str) -> list[float]:
-    """A list of numbers whose last ones may be left out, and are then 0."""
+    """A list of numbers whose last ones may be omitted, and are then 0."""
     count = len(entry.items())
     if count not in lengths:
         raise entry.error(f"has {count} number(s); write {form}")

@@ -33,7 +33,7 @@ class ReadingsFolder:
     """The rows of all files by stamp. Those of one stamp keep the order of their file.
 
     `inputs` made the latest readings, as it would from messages. `span` is about the first and
-    the last stamp: it leaves out a few at either end, which may be strays.
+    the last stamp: it trims a few at either end, which may be outliers.
     """
 
     def __init__(
@@ -114,7 +114,7 @@ class _File:
     def check(self, period: float, warn: Warn) -> None:
         """Refuse rounded stamps, and warn of what may not be as meant."""
         table = self.table
-        # A logger may write a row twice, and a camera may see strangers beside its beacons.
+        # A logger may write a row twice, and a camera may see clutter beside its beacons.
         check_digits(table, period, self._most)
         if self._wants_variances and not self._export.has_variances:
             warn(f"{table.path}: has no column of a message's covariance, so `std` is used")

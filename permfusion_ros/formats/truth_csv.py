@@ -72,7 +72,7 @@ class TruthFile:
                 yield stamp, values
 
     def _warn_of_a_near_name(self, state: str, warn: Warn) -> None:
-        """A column such as `yaw [deg]` would else be left out in silence."""
+        """A column such as `yaw [deg]` would else be ignored in silence."""
         header = self._table.header
         near = re.compile(
             rf"{re.escape(state)}[\W_].*|(true|truth|gt)[\W_]{re.escape(state)}", re.I

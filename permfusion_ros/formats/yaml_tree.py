@@ -30,7 +30,7 @@ _NULLS = ("", "~", "null", "Null", "NULL")
 
 @dataclass(slots=True)
 class Node:
-    """A scalar's text, a list, a mapping, or None where the value was left out."""
+    """A scalar's text, a list, a mapping, or None where the value was omitted."""
 
     value: str | list[Node] | dict[str, Node] | None
     line: int = field(compare=False)

@@ -98,8 +98,8 @@ def unmatched(node: Node, subscription: Subscription) -> str | None:
     for publisher in publishers:
         if publisher.topic_type != wanted:
             return f"wrong type on {topic}: {publisher.topic_type}, not {wanted}"
-        verdict, reason = qos_check_compatible(publisher.qos_profile, subscription.qos_profile)
-        if verdict == QoSCompatibility.ERROR:
+        match, reason = qos_check_compatible(publisher.qos_profile, subscription.qos_profile)
+        if match == QoSCompatibility.ERROR:
             detail = reason.removeprefix("ERROR: ").split(";")[0]
             return f"incompatible QoS on {topic}: {detail}"
     return None

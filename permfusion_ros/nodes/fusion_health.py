@@ -22,7 +22,7 @@ from permfusion_ros.nodes.diagnostics import PAUSED, Status, missing_clock, unma
 from permfusion_ros.nodes.reading_intake import ReadingIntake
 
 _QUIET_STEPS = 20  # no output for this long, and for a second, is an error
-# A rig meets a stranger or loses a fix now and then. The centre's alerts say when it is too often.
+# A rig meets clutter or loses a fix now and then. The centre's alerts say when it is too often.
 _ROUTINE = ("nobody", "contradicted", "not_finite", "invalid", "out_of_range")
 _OVERFLOW = "the node stalled or fell behind, or the link lost them"
 

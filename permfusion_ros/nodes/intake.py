@@ -134,7 +134,7 @@ class Intake:
 class _ListeningTime:
     """The seconds that timeouts run on: steady, or ROS time under `use_sim_time`.
 
-    Time in which the node stood still or was behind is left out, since a step's missing packets
+    Time in which the node stood still or was behind is not counted, since a step's missing packets
     may then be on their way through this very process. So is a jump back: a looping bag's first
     packets come before it, and must still be waiting when the rest of their lap does.
     """
@@ -142,14 +142,14 @@ class _ListeningTime:
     def __init__(self, node: Node) -> None:
         self._clock = node.get_clock()
         self._last = self._read()
-        self._left_out = 0.0
+        self._uncounted = 0.0
 
     def now(self, *, stood_still: bool) -> float:
         reading = self._read()
         if stood_still or reading < self._last:
-            self._left_out += reading - self._last
+            self._uncounted += reading - self._last
         self._last = reading
-        return reading - self._left_out
+        return reading - self._uncounted
 
     @property
     def simulated(self) -> int | None:

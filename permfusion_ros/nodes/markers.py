@@ -35,11 +35,11 @@ class Markers:
         self._header = Header(
             frame_id=model.odometry.frame_id if model.odometry else model.frame_id
         )
-        size, self._standing = _LANDMARK, []
+        size, self._fixed = _LANDMARK, []
         if not model.has_large_map:
             places = np.array([each[1:3] for each in self._beacons.values()])
             size = _SIZE * max(math.hypot(*np.ptp(places, axis=0)), _LEAST_DIAGONAL)
-            self._standing = list(self._named_beacons(size))
+            self._fixed = list(self._named_beacons(size))
         self._lines = self._marker("senders", Marker.LINE_LIST, size / 8)
         set_stamp(self._lines.lifetime, round(1e9 * max(_REPEAT, 2 * model.period)))
         self._steps_apart = math.ceil(_REPEAT / model.period)
@@ -50,7 +50,7 @@ class Markers:
         result, lines = step.result, self._lines
         x, y = result.state[self._axes].tolist()
         z = None if self._height is None else result.state.item(self._height)
-        markers = [] if self._steps % self._steps_apart else [*(self._standing or self._near(x, y))]
+        markers = [] if self._steps % self._steps_apart else [*(self._fixed or self._near(x, y))]
         self._steps += 1
         lines.points, lines.colors = [], []
         for name, sure in zip(result.senders, result.confidences.tolist(), strict=True):

@@ -54,8 +54,8 @@ class Outputs:
         self._header.frame_id = model.frame_id
         self._posterior = ArrangementPosterior(header=self._header)
         self._posterior_fields = PosteriorFields(model, centre.fuser, Arrangement)
-        self._standing: Fields = {}
-        self._posteriors: dict[Naming, bytes] = {}  # under the prior in `_standing`
+        self._of_prior: Fields = {}
+        self._posteriors: dict[Naming, bytes] = {}  # under the prior in `_of_prior`
         self._packet = LocalEstimate(header=self._header)
         self.tf: Broadcaster | None = None
         self._odometry = self._markers = None
@@ -74,7 +74,7 @@ class Outputs:
         """Goes on in the frame of this model, which is otherwise the same."""
         mapping = require_pose(model)
         self._header.frame_id = model.frame_id
-        self._standing = {}
+        self._of_prior = {}
         self._writer = OdometryWriter(mapping.frame_id, mapping.child_frame_id)
         if self.tf:
             self.tf.reframe(model)
@@ -144,10 +144,10 @@ class Outputs:
 
     def _serialised_posterior(self, step: FusedStep) -> bytes:
         """While `track` is sure, the same few namings come again and again."""
-        standing, naming = self._posterior_fields.standing(), step.result.naming
-        if standing is not self._standing or len(self._posteriors) > _KEPT_POSTERIORS:
-            self._standing, self._posteriors = standing, {}
-            _filled(self._posterior, standing)
+        of_prior, naming = self._posterior_fields.of_prior(), step.result.naming
+        if of_prior is not self._of_prior or len(self._posteriors) > _KEPT_POSTERIORS:
+            self._of_prior, self._posteriors = of_prior, {}
+            _filled(self._posterior, of_prior)
         if naming not in self._posteriors:
             _filled(self._posterior, self._posterior_fields.of_step(step))
             self._posteriors[naming] = serialize_message(self._posterior)

@@ -60,7 +60,7 @@ class PlayerNode(Node):
         self._bag.close()
 
     def _advertise(self, chosen: list[str]) -> dict[str, Publisher]:
-        """A topic that cannot be played is an error if it was asked for, and else left out."""
+        """A topic that cannot be played is an error if it was asked for, and else skipped."""
         publishers = {}
         for topic in map(self._bag.topic, chosen or self._bag.topics):
             if topic.name == "/clock" or not topic.count:

@@ -96,10 +96,10 @@ def _run(factory: Callable[[], Node], arguments: Sequence[str]) -> None:
         ) from None
     with ExitStack() as cleanup:
         cleanup.callback(rclpy.try_shutdown)
-        stray = rclpy.utilities.remove_ros_args(["", *arguments])[1:]
-        if stray:
+        extra = rclpy.utilities.remove_ros_args(["", *arguments])[1:]
+        if extra:
             raise PermfusionError(
-                f"unexpected argument {stray[0]!r}; give parameters as --ros-args -p NAME:=VALUE"
+                f"unexpected argument {extra[0]!r}; give parameters as --ros-args -p NAME:=VALUE"
             )
         try:
             node = factory()

@@ -148,7 +148,7 @@ class SensorNode(Node):
             invalid = f"the messages on {topic} hold no valid reading (NaN, no fix, out of range)"
             return missing_clock(self) or invalid
         if self._filter.alerts().keys() & {"disowned", "frozen", "refuted"}:
-            return "its readings are left out"
+            return "its readings are rejected"
         if self._filter.settled:
             return f"the stamps on {topic} do not advance steadily"
         return "the filter has not settled yet"

@@ -1,8 +1,8 @@
 """Merges the CSV files of the packets, the reference and the truth into one order of arrival.
 
 The files share only their stamps, and those may be wrong. So the merge goes by each row's
-*position*: the step that its file has reached, which a stray stamp does not move. Every row keeps
-its own stamp and its place in its file; judging the stamps is left to the centre.
+*position*: the step that its file has reached, which a wrong stamp does not move. Every row keeps
+its own stamp and its place in its file; checking the stamps is left to the centre.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from permfusion_ros.formats.table.stamps import Warn
 from permfusion_ros.formats.truth_csv import TruthFile
 from permfusion_ros.offline.arrivals import Arrival, Progress, Stream
 
-_LOOKAHEAD = 8  # steps' worth of rows that decide whether a jump is a stray
+_LOOKAHEAD = 8  # steps' worth of rows that decide whether a jump is an outlier
 
 
 class _Row(NamedTuple):

@@ -43,7 +43,7 @@ class FusedBag:
         self._time = time
         place = time, step.stamp, self._model.frame_id
         self._bag.write(self._fused_topic, *place, messages.fused_fields(self._model, step))
-        posterior = self._posterior.standing() | self._posterior.of_step(step)
+        posterior = self._posterior.of_prior() | self._posterior.of_step(step)
         self._bag.write(self._posterior_topic, *place, posterior)
         if self._filler:
             self._filler.fill(self._odometry, step.result.state, step.result.covariance)

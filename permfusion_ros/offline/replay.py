@@ -77,7 +77,7 @@ class EstimatesReplay(Replay):
     def _receive(self, arrival: Arrival | Recorded, now: float | None) -> list[FusedStep]:
         assert isinstance(arrival, Arrival)
         self.packets += arrival.stream is Stream.PACKETS
-        # A recorder need not run on the rig's clock. Where it does, it settles rival timelines.
+        # A recorder need not run on the rig's clock. Where it does, it picks among timelines.
         shares_clock = arrival.time is not None and abs(arrival.time - arrival.stamp) < _SAME_CLOCK
         return self.centre.receive(
             arrival.stamp,

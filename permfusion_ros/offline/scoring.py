@@ -1,4 +1,4 @@
-"""Judges a replay: against the true senders, against the true state, and for a report."""
+"""Scores a replay: against the true senders, against the true state, and for a report."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ class KnownSenders:
         if step.restarted:
             self._limit = LimitFilter(self._model)
         senders, packets, reference = true_senders(step), step.packets, step.reference
-        if left_out := step.result.left_out:  # knowing a liar's name would not make it worth fusing
+        if left_out := step.result.left_out:  # a faulty sensor is not fused, named or not
             kept = np.array([name not in left_out for name in step.result.senders], dtype=bool)
             senders, packets = senders[kept], packets[kept]
             if self._model.reference is not None and self._model.reference.name in left_out:
@@ -81,7 +81,7 @@ class _Waiting(NamedTuple):
     last_heard: dict[str, int]
 
 
-class Judge:
+class Scorer:
     """Pairs each step with its truth, which may come a little later; then scores and logs it.
 
     A truth is either handed over as it arrives, by `add_truth`, or is a `truth_file` that is read
@@ -112,7 +112,7 @@ class Judge:
         self._read_to: int | None = None  # the stamp of the file's latest row
         self._waiting: deque[_Waiting] = deque()
         self._latest: int | None = None
-        self._judged: FusedStep | None = None
+        self._scored: FusedStep | None = None
 
     def add_truth(self, stamp: int, values: Array) -> None:
         numbers = values.tolist()
@@ -133,12 +133,12 @@ class Judge:
         while waiting and (
             self._truth.covers(waiting[0].step.stamp) or len(waiting) > _TRUTH_WINDOW
         ):
-            self._judge(*waiting.popleft())
+            self._score(*waiting.popleft())
 
     def flush(self) -> None:
-        """Judge the steps that are still waiting."""
+        """Score the steps that are still waiting."""
         while self._waiting:
-            self._judge(*self._waiting.popleft())
+            self._score(*self._waiting.popleft())
 
     def _read_file(self, stamp: int) -> None:
         if self._latest is not None and stamp < self._latest:  # the recording has looped
@@ -148,7 +148,7 @@ class Judge:
             self.add_truth(*row)
             self._read_to = row[0]
 
-    def _judge(self, step: FusedStep, dropped: dict[str, int], last_heard: dict[str, int]) -> None:
+    def _score(self, step: FusedStep, dropped: dict[str, int], last_heard: dict[str, int]) -> None:
         truth = self._truth_of(step) if self._has_truth else None
         senders = true_senders(step) if self._tagged else None
         confidences = step.result.confidences if step.tags and self._with_claims else None
@@ -165,7 +165,7 @@ class Judge:
             )
 
     def _truth_of(self, step: FusedStep) -> Array | None:
-        last, self._judged = self._judged, step
+        last, self._scored = self._scored, step
 
         def pace() -> Array | None:
             if last is None or last.stamp >= step.stamp or step.restarted:

@@ -25,7 +25,7 @@ def _pose(place: str, turn: str | None = None) -> dict[str, str]:
     return {axis: f"{place}.{axis}".lstrip(".") for axis in AXES[:3]} | turns
 
 
-# By type, the field that holds each axis. A twist is left out: many publishers leave it at zero.
+# By type, the field that holds each axis. A twist is ignored: many publishers leave it at zero.
 _POSES = {
     "nav_msgs/msg/Odometry": _pose("pose.pose.position", "pose.pose.orientation"),
     "geometry_msgs/msg/PoseWithCovarianceStamped": _pose(

@@ -27,11 +27,11 @@ from permfusion_ros.sim.lasting import LastingErrors
 from permfusion_ros.sim.roaming import Grounds, true_motion
 
 POLLINGS = ("turns", "random", "together")
-STRANGER = "stranger"  # what a stranger's reading has for an id
+CLUTTER_ID = "stranger"  # the id of clutter
 MAX_RATE = 10_000.0  # Hz
 MAX_CLUTTER = 0.95
 IMU_RATE = 200.0  # Hz, of one that drives the motion and is given none
-_STRANGENESS = 100.0  # deviations of the noise, over which a stranger's value is spread
+_OUTLIER_SPREAD = 100.0  # deviations of the noise, over which an outlier's value is spread
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Conditions:
 
     rates: Mapping[str, float] = field(default_factory=dict)  # Hz by sensor; else once a period
     polling: str = "turns"
-    strangers: float = 0.0  # their share of the readings of each feed that has several senders
+    strangers: float = 0.0  # outliers' share of the readings of each feed with several senders
     loss: float = 0.0  # of each reading
     swapped: Mapping[str, str] = field(default_factory=dict)
     steered: bool = True  # or else the motion is the model's and nothing more
@@ -154,7 +154,7 @@ class SimulatedRig:
             if (view := self._views.get(sensor)) and not (feed.input and feed.input.id):
                 odds = conditions.clutter / (1 - conditions.clutter)
                 for _ in range(faults.poisson(odds * (1 - conditions.missed) * view.usual_count)):
-                    thing = Sender(NOBODY, STRANGER, sensor, view.anywhere(self.state, faults))
+                    thing = Sender(NOBODY, CLUTTER_ID, sensor, view.anywhere(self.state, faults))
                     readings.append(self._read(feed, thing))
         empty = Reading(feed.name, self.stamp, Missing(len(feed.sensors[0].C), EMPTY), tag=NOBODY)
         return [readings[each] for each in faults.permutation(len(readings))] or [empty]
@@ -203,7 +203,7 @@ class SimulatedRig:
         if len(feed.senders) > 1 and self._faults.random() < self.conditions.strangers:
             name = NOBODY
             label = (
-                label if _sends_sets(feed) and feed.input and feed.input.id == INDEX else STRANGER
+                label if _sends_sets(feed) and feed.input and feed.input.id == INDEX else CLUTTER_ID
             )
             if view := self._views.get(sensor):
                 beacon = view.anywhere(self.state, self._faults)
@@ -211,7 +211,7 @@ class SimulatedRig:
                 place = self._grounds.anywhere(self._faults)
                 beacon = beacon._replace(x=place.real, y=place.imag)
             else:
-                noise[0] = self._faults.uniform(-_STRANGENESS, _STRANGENESS, len(sensor.C))
+                noise[0] = self._faults.uniform(-_OUTLIER_SPREAD, _OUTLIER_SPREAD, len(sensor.C))
         if sensor.calibrate:
             seconds = (self.stamp - self._last_read[sensor]) / 1e9
             self.biases[sensor.name] += sensor.calibrate.drift * math.sqrt(seconds) * noise[1]

@@ -36,8 +36,8 @@ def test_analyze_gives_json(capsys):
     assert data["prior_learnable"] is True
 
 
-def test_analyze_says_what_twins_hide(tmp_path, capsys):
-    model = save(rigs.one_state((1.0, 50.0, 1.0)), tmp_path / "twins.yaml")
+def test_analyze_says_what_identical_sensors_hide(tmp_path, capsys):
+    model = save(rigs.one_state((1.0, 50.0, 1.0)), tmp_path / "identical.yaml")
     assert main(["analyze", model, "--samples", "500"]) == 0
     text = " ".join(capsys.readouterr().out.split())
     assert "s0 s2 50.00%" in text
@@ -49,7 +49,7 @@ def test_analyze_knows_when_history_shows_a_prior_that_one_step_hides(tmp_path, 
     told = (Arrangement(("s0", "s1"), 0.8), Arrangement(("s1", "s0"), 0.2))
     model = rigs.planar((0.3, 2.0))
     assert main(["analyze", save(model, tmp_path / "two.yaml"), "--samples", "100"]) == 0
-    assert "by their histories, so it can" in " ".join(capsys.readouterr().out.split())
+    assert "by their past packets, so it can" in " ".join(capsys.readouterr().out.split())
 
     fusers = {method: Fuser(model, method) for method in ("bayes", "track")}
     for step in simulate(replace(model, arrangements=told), 600, seed=0):
@@ -66,7 +66,7 @@ def test_analyze_gives_what_it_can_of_a_large_rig(tmp_path, capsys):
     mse = data["mse"]
     assert list(mse) == ["track", "direct", "average", "oracle", "limit"]
     assert mse["limit"] <= mse["track"] < mse["oracle"] < mse["average"] < data["bound"]
-    assert any("bayes, greedy and map are left out" in note for note in data["notes"])
+    assert any("bayes, greedy and map are omitted" in note for note in data["notes"])
 
 
 def test_the_experiment_is_redrawn(tmp_path, monkeypatch, capsys):

@@ -58,7 +58,7 @@ def test_a_car_is_found_among_the_poles_of_a_large_map():
     assert scores["identified"] > 0.8
 
 
-def test_no_sensor_is_blamed_for_the_simulations_speed(lossy):
+def test_no_sensor_is_reported_for_the_simulations_speed(lossy):
     lines = (lossy[0] / "stderr.txt").read_text().splitlines()
     assert lines[0].startswith("Starting 9 nodes")
     assert not [line for line in lines if "sensor" in line.partition("]")[0]]

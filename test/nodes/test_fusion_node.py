@@ -147,11 +147,11 @@ def test_warns_of_another_model_id_and_of_packets_that_do_not_fit(bench):
 
 
 def test_shows_the_models_cautions(bench, tmp_path):
-    twin = "measures: [x], std: 1, input: {topic: at, type: std_msgs/Float64, fields: [data]}"
-    (tmp_path / "twins.yaml").write_text(
+    alike = "measures: [x], std: 1, input: {topic: at, type: std_msgs/Float64, fields: [data]}"
+    (tmp_path / "identical.yaml").write_text(
         "period: 0.1\nmotion: {type: constant_velocity, axes: [x], noise: 1}\n"
-        f"sensors: [{{name: a, {twin}}}, {{name: b, {twin}}}]"
+        f"sensors: [{{name: a, {alike}}}, {{name: b, {alike}}}]"
     )
     watch = Watch(bench, "fusion_node")
-    bench.start(FUSION, model=tmp_path / "twins.yaml", diagnostics_period=0.05)
+    bench.start(FUSION, model=tmp_path / "identical.yaml", diagnostics_period=0.05)
     watch.says("a and b read the same fields of at")

@@ -55,7 +55,7 @@ def test_a_subscriber_that_stands_still_gets_the_steps_given_at_the_end(bench):
     now = START
     while not listener.output:
         rig.send([Reading("gyro", now := now + STEP, [0.0])])
-    # Only the end shows that this stamp is no stray, so every step up to it is given then.
+    # Only the end shows that this stamp is no outlier, so every step up to it is given then.
     rig.send([Reading("gyro", last := now + 590 * STEP, [0.0])])
 
     listener.signal(SIGSTOP)

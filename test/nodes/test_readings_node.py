@@ -200,7 +200,9 @@ def test_the_first_fix_is_the_datum_and_each_silent_input_has_its_cause(bench, t
     assert status.level == DiagnosticStatus.WARN
 
 
-def test_diagnostics_tell_of_swapped_labels_a_liar_and_a_field_that_is_not_there(bench, tmp_path):
+def test_diagnostics_tell_of_swapped_labels_a_faulty_sensor_and_a_field_that_is_not_there(
+    bench, tmp_path
+):
     text = (
         shipped_models()["robot"].read_text().replace("[range]}", "[range], id: header.frame_id}")
     )

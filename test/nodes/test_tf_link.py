@@ -120,7 +120,7 @@ def test_any_broadcaster_warns_of_a_rival_and_gives_no_second_parent(rig, frame,
     assert stack.run(25, *driver) and not stack.warnings
 
 
-def test_a_twin_with_the_same_stamps_is_a_rival(rig):
+def test_a_second_node_with_the_same_stamps_is_a_rival(rig):
     stack = Stack(rig("odom", WHEELS))
     stack.hear(*stack.run(1))
     assert "another node broadcasts odom to base_link" in stack.warnings

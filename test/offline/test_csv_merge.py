@@ -49,7 +49,7 @@ def test_the_reference_follows_its_steps_packets():
 
 @pytest.mark.parametrize("stray", [0, -7, 3, 75, FAR])
 @pytest.mark.parametrize("place", [0, 1, 40, 58, 60, 61, 120])
-def test_one_stray_stamp_in_either_file_of_a_looping_run(stray, place):
+def test_one_wrong_stamp_in_either_file_of_a_looping_run(stray, place):
     packets, reference = span(11, 70, 3) * 2, span(11, 70) * 2
     spoilt = [*packets[: 3 * place], stray, *packets[3 * place :]]
     assert met(merge(spoilt, reference)) == reference
@@ -78,7 +78,7 @@ def test_loops_of_unequal_ends():
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_loss_loops_and_strays_together(seed):
+def test_loss_loops_and_wrong_stamps_together(seed):
     generator = random.Random(seed)
     files, sound = [[], []], [set(), set()]
     for loop, step in [(loop, step) for loop in range(3) for step in span(101, 160)]:

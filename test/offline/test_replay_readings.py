@@ -160,7 +160,7 @@ def test_a_mistake_is_named_and_leaves_nothing(arguments, problem):
     assert sorted(Path().rglob("*")) == before
 
 
-def test_analyze_finds_twins_and_what_cannot_be_seen():
+def test_analyze_finds_identical_sensors_and_what_cannot_be_seen():
     saved(ROBOT.replace("c: [3, 12]", "c: [-6, -4.02]"))
     outcome = result("analyze", "rig.yaml", "--samples", 150, "--polling", "random")
     assert outcome["confusable"][0]["sensors"] == ["a", "c"] and outcome["unobservable"] == []

@@ -70,13 +70,13 @@ def write_report(
     head = page.warning_list(warnings) + page.fact_list(lines.items())
     if log.steps:
         time = TimeAxis(log)
-        has_rivals = scoreboard is not None and len(scoreboard.mse) > 1
+        compares = scoreboard is not None and len(scoreboard.mse) > 1
         with plotting.style():
             sections = {
                 "From above": figures(path_plots.from_above(log.path)),
                 "Height and attitude": figures(run_plots.height_and_attitude(time)),
                 "States": figures(run_plots.states(time)),
-                "Errors by method" if has_rivals else "Errors": [
+                "Errors by method" if compares else "Errors": [
                     *_scores(scoreboard),
                     *figures(run_plots.errors(time)),
                 ],

@@ -27,7 +27,7 @@ KEPT_PRIORS = 200
 KEPT_ORDERS = 24
 
 
-class JudgedEstimate(Estimate, Protocol):
+class LoggedEstimate(Estimate, Protocol):
     """What is logged of a `Result`."""
 
     @property
@@ -40,7 +40,7 @@ class StampedStep(Step, Protocol):
     """What is logged of a `FusedStep`."""
 
     @property
-    def result(self) -> JudgedEstimate: ...
+    def result(self) -> LoggedEstimate: ...
     @property
     def stamp(self) -> int: ...
 
@@ -109,12 +109,12 @@ class RunLog:
         self.names = model.sender_names
         # Who can be heard: the senders, and then the sensors that are not themselves among them.
         # The beacons of a large map are heard only as their sensor.
-        voices = list(self.names)
+        sources = list(self.names)
         if model.has_large_map:
-            voices[:-1] = (sender.sensor.name for sender in model.senders)
-        self.voices = tuple(dict.fromkeys([*voices, *(s.name for s in model.all_sensors)]))
-        self._rows = {name: row for row, name in enumerate(self.voices)}
-        self._row_of_sender = np.array([self._rows[name] for name in voices])
+            sources[:-1] = (sender.sensor.name for sender in model.senders)
+        self.sources = tuple(dict.fromkeys([*sources, *(s.name for s in model.all_sensors)]))
+        self._rows = {name: row for row, name in enumerate(self.sources)}
+        self._row_of_sender = np.array([self._rows[name] for name in sources])
         # The last readings whose sender was inferred: its number, and the true one or `UNTOLD`.
         self.inferred: deque[tuple[int, int]] = deque(maxlen=RECENT_READINGS)
         self._numbers = {name: number for number, name in enumerate(self.names)}
@@ -187,8 +187,8 @@ class RunLog:
     def _heard(
         self, step: StampedStep, named: Array, last_heard: Mapping[str, int] | None
     ) -> Array:
-        """For each of `voices`, whether this step had anything of its."""
-        heard = np.zeros(len(self.voices))
+        """For each of `sources`, whether this step had anything of its."""
+        heard = np.zeros(len(self.sources))
         heard[self._row_of_sender[named]] = 1
         if step.reference is not None:
             heard[-1] = 1

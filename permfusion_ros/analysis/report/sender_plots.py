@@ -108,9 +108,9 @@ def _heard(time: TimeAxis) -> Picture:
     shares = time.bins("heard", "total").sum(axis=0) / log.steps
     sensors = {sensor.name for sensor in model.all_sensors}
     # A beacon that its readings name is heard only as a part of its sensor.
-    shown = [row for row, name in enumerate(log.voices) if shares[row] or name in sensors]
-    shown.sort(key=lambda row: log.voices[row] not in sensors)
-    names, shares = [log.voices[row] for row in shown], shares[shown]
+    shown = [row for row, name in enumerate(log.sources) if shares[row] or name in sensors]
+    shown.sort(key=lambda row: log.sources[row] not in sensors)
+    names, shares = [log.sources[row] for row in shown], shares[shown]
     figure, [[axes]] = panels(1, 1, plotting.rows_height(len(names)))
     axes.set_facecolor(NO_OUTPUT)
     image = _bin_image(axes, time, time.bins("heard").T[shown])

@@ -33,8 +33,8 @@ class ErrorSums:
         return {i: self._squares[i] / count for i, count in enumerate(self._counts) if count}
 
 
-class Honesty:
-    """The sum of normalised errors squared, which should come near its `degrees` of freedom."""
+class NeesSum:
+    """The sum of the NEES, which a consistent filter keeps near its `degrees` of freedom."""
 
     def __init__(self) -> None:
         self.degrees = 0

@@ -17,7 +17,7 @@ _LONGEST_GAP = 1000  # steps; after a longer one the filter starts again
 class LimitFilter:
     """A plain Kalman filter on the whole stack [x, x̂₁ … x̂_N, x̂₀], observing what arrives.
 
-    It shares none of the shortcuts of `track`, so that it can judge them.
+    It shares none of the shortcuts of `track`, so that it can check them.
     """
 
     def __init__(self, model: Model) -> None:

@@ -20,7 +20,7 @@ from permfusion_ros.core.rig.angles import wrapped
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.sensors import IMU, Beacon, Sensor
 from permfusion_ros.sim.readings import (
-    STRANGER,
+    CLUTTER_ID,
     Conditions,
     SimulatedPeriod,
     simulate_readings,
@@ -95,7 +95,7 @@ class _Run:
         self._truths[period.stamp] = period.truth
         for reading in period.readings:
             sender = str(reading.tag)
-            label = self._labels.get(sender, STRANGER) if self._method == KNOWN else None
+            label = self._labels.get(sender, CLUTTER_ID) if self._method == KNOWN else None
             given = reading._replace(label=label, tag=self._numbers[sender])
             for step in self.centre.receive(given):
                 truth, result = self._truths.pop(step.stamp, None), step.result

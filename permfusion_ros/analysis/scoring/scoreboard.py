@@ -1,4 +1,4 @@
-"""Running errors of a run's method, and of its rivals on the same packets."""
+"""Running errors of a run's method, and of other methods on the same packets."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from permfusion_ros.analysis.kinds import kind_of
 from permfusion_ros.analysis.scoring import baselines
-from permfusion_ros.analysis.scoring.error_sums import ErrorSums, Honesty
+from permfusion_ros.analysis.scoring.error_sums import ErrorSums, NeesSum
 from permfusion_ros.analysis.scoring.limit import LimitFilter
 from permfusion_ros.analysis.scoring.naming_score import NamingScore
 from permfusion_ros.analysis.scoring.pose import UNKNOWN_VARIANCE, plane_states
@@ -58,8 +58,8 @@ class Step(Protocol):
 class Scoreboard:
     """Scores steps against the truth, in constant memory.
 
-    A truth has NaN for each state that it lacks. In a rig of estimates the `rivals`, which are the
-    paper's methods and yardsticks, run beside the scored method with the given prior and learning
+    A truth has NaN for each state that it lacks. With `compare`, the paper's methods and the
+    baselines run beside the scored method in a rig of estimates, with the given prior and learning
     settings, as far as the rig's size allows.
     """
 
@@ -70,22 +70,22 @@ class Scoreboard:
         *,
         batch_size: int = DEFAULT_BATCH_SIZE,
         forgetting: float = 0.0,
-        rivals: bool = True,
+        compare: bool = True,
     ) -> None:
         self.model, self.kind = model, kind_of(model)
         self.steps = 0  # scored
         self.unknown_steps = 0  # that had a truth, but only of states not yet found
         self.naming = NamingScore(model)
-        self._has_rivals = rivals and self.kind.synchronous
-        enumerable = self._has_rivals and len(model.sensors) <= MAX_ENUMERATED
-        self._rivals = {
+        self._compares = compare and self.kind.synchronous
+        enumerable = self._compares and len(model.sensors) <= MAX_ENUMERATED
+        self._others = {
             method: Fuser(model, method, prior, batch_size=batch_size, forgetting=forgetting)
             for method in (PAPER_METHODS if enumerable else ())
         }
         self._limit: LimitFilter | None = None
         self._sums: dict[str, ErrorSums] = defaultdict(lambda: ErrorSums(len(model.states)))
         self._found = ErrorSums(len(model.states))  # of the steps that were not lost
-        self._honesty = Honesty()
+        self._nees = NeesSum()
 
     def add(
         self,
@@ -102,8 +102,8 @@ class Scoreboard:
         result = step.result
         self.naming.add(result.senders, senders, confidences)
         states = {step.method: result.state}
-        if self._has_rivals:
-            states |= self._rival_states(step, senders, scored=truth is not None)
+        if self._compares:
+            states |= self._other_states(step, senders, scored=truth is not None)
         if truth is None:
             return {}
         # Plain floats: on so few states, NumPy's calls would cost as much as fusing a reading.
@@ -117,9 +117,7 @@ class Scoreboard:
         misses = {method: self._miss(values, state, held) for method, state in states.items()}
         own = misses[step.method]
         # A state that is held fixed, such as the slide of a robot that has none, has no part.
-        self._honesty.add(
-            {i: miss for i, miss in own.items() if variances[i] > 0}, result.covariance
-        )
+        self._nees.add({i: miss for i, miss in own.items() if variances[i] > 0}, result.covariance)
         if self.kind.degraded_is_lost and not result.degraded:
             self._found.add(own)
         self.steps += 1
@@ -132,16 +130,16 @@ class Scoreboard:
                 miss[angle] = math.remainder(miss[angle], math.tau)
         return miss
 
-    def _rival_states(
+    def _other_states(
         self, step: Step, senders: Sequence[int] | Array | None, scored: bool
     ) -> dict[str, Array]:
         model, reference = self.model, step.reference
         packets = np.reshape(step.packets, (-1, len(model.states)))
         states = {}
         if scored:
-            for method, rival in self._rivals.items():
+            for method, fuser in self._others.items():
                 if method != step.method:
-                    states[method] = rival.step(packets, reference, elapsed=step.elapsed).state
+                    states[method] = fuser.step(packets, reference, elapsed=step.elapsed).state
             states["direct"] = baselines.direct(model, packets, reference)
             states["average"] = baselines.average(packets, reference)
         if senders is None:
@@ -190,13 +188,13 @@ class Scoreboard:
 
     @property
     def nees(self) -> float | None:
-        """Mean normalised error squared: `honest_nees`, if the covariance is honest."""
-        return self._honesty.total / self.steps if self.steps else None
+        """Mean normalised estimation error squared: `honest_nees`, if the filter is consistent."""
+        return self._nees.total / self.steps if self.steps else None
 
     @property
     def honest_nees(self) -> float:
         """The mean number of states that `nees` is taken over."""
-        return self._honesty.degrees / max(1, self.steps)
+        return self._nees.degrees / max(1, self.steps)
 
     @property
     def identified(self) -> float | None:

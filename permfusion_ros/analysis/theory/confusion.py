@@ -21,7 +21,7 @@ SAME = 1e-8  # a relative difference that only rounding makes
 def swap_chances(model: Model) -> Array:
     """For each pair, the chance that one full step is likelier with their names swapped.
 
-    The other names are right, and the prior is left out. Let V be the covariance of the two
+    The other names are right, and the prior is ignored. Let V be the covariance of the two
     estimates' difference, and D the same second difference of the residual's precision. Twice the
     log likelihood ratio is then a quadratic form in normal variables, set by the eigenvalues λ of
     DV. Inverting its Laplace transform along Re t = 1/4, where that is real, gives

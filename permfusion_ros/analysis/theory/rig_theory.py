@@ -29,7 +29,7 @@ class Pair(NamedTuple):
 
 @dataclass(frozen=True)
 class Theory:
-    """Errors are by method. The paper's methods are left out where the rig is too large."""
+    """Errors are by method. The paper's methods are omitted where the rig is too large."""
 
     errors: dict[str, Expected]
     local: dict[str, float]  # each local filter's mean squared error

@@ -159,7 +159,7 @@ class _Search:
             return None
         names = _Names(cells, self._topic, [column.name for column in self._columns])
         places = [names.find(column) for column in self._columns]
-        stamp, rivals = names.find_stamp({found[0] for found in places if found})
+        stamp, candidates = names.find_stamp({found[0] for found in places if found})
         missing = [
             column.name
             for column, found in zip(self._columns, places, strict=True)
@@ -173,7 +173,7 @@ class _Search:
                 self._nearest = matched, line, cells, ["stamp"] * (stamp is None) + missing
             return None
         wanted = ["stamp", *(column.name for column in self._columns)]
-        for name, found in zip(wanted, [rivals, *places], strict=True):
+        for name, found in zip(wanted, [candidates, *places], strict=True):
             if len(found) > 1:
                 which = listed([text.quoted(cells[place]) for place in found])
                 problem = f"{len(found)} columns are {name!r} ({which}); keep one"
@@ -221,14 +221,14 @@ class _Names:
             seconds, nanoseconds = map(self._places, pair)
             if seconds and nanoseconds and "stamp" not in self._paths:
                 return StampColumns(seconds[0], 1, nanoseconds[0], log_time), seconds
-        if not (rivals := stamps or logged):
+        if not (candidates := stamps or logged):
             return None, []
-        place, unit = next(iter(rivals.items()))
+        place, unit = next(iter(candidates.items()))
         if "%time" in self._paths and not named:  # rostopic writes all times so
             unit = "ns"
         log_time = log_time if self._paths[place].endswith("header.stamp") else None
         columns = StampColumns(place, _UNITS.get(unit), None, log_time, CLOCK_UNITS.get(unit))
-        return columns, [*rivals]
+        return columns, [*candidates]
 
     def _best(self, names: Sequence[str], taken: set[int]) -> dict[int, str]:
         """The free cells with the first of `names` that is there, and the unit that each states."""

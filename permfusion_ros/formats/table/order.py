@@ -1,7 +1,7 @@
 """Tells rows that are in order of arrival from rows that must first be sorted.
 
-A file in order of arrival may have late rows, stray stamps and time that starts again, and these
-are kept for the centre to judge as it would live. Only an order that no network gives is undone.
+A file in order of arrival may have late rows, wrong stamps and time that starts again, and these
+are kept for the centre to check as it would live. Only an order that no network gives is undone.
 """
 
 from __future__ import annotations

@@ -11,7 +11,7 @@ import numpy as np
 from permfusion_ros.formats.table.cells import BILLION
 
 _KEPT = 1024  # stamps from the start of the file, and about as many from all along it
-_STRAYS = 0.02  # the share at either end of the stamps that may be wrong
+_OUTLIERS = 0.02  # the share at either end of the stamps that may be wrong
 _BURST = 8  # stamps over which a gap is averaged, as a sensor may send several in quick succession
 
 
@@ -44,10 +44,10 @@ class Survey:
 
     @property
     def span(self) -> tuple[int, int] | None:
-        """From the earliest stamp to the latest, but for strays."""
+        """From the earliest stamp to the latest, but for outliers."""
         ordered = sorted(self.sample)
-        strays = int(_STRAYS * len(ordered))
-        return (ordered[strays], ordered[-1 - strays]) if ordered else None
+        outliers = int(_OUTLIERS * len(ordered))
+        return (ordered[outliers], ordered[-1 - outliers]) if ordered else None
 
     @property
     def gap(self) -> float | None:

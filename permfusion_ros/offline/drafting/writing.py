@@ -22,7 +22,7 @@ def model_text(draft: Draft) -> str:
         *_comment(f"Drafted by `permfusion init` from {draft.source}."),
         "# Its numbers are first guesses: `permfusion fit` tunes them on a recording.",
         *_listing("What the recording cannot tell", draft.unknown),
-        *_listing("Left out", left_out_lines(draft)),
+        *_listing("Skipped", left_out_lines(draft)),
         "",
         f"period: {draft.period:g}  # seconds between outputs; readings come when they like",
         "packets: readings",

@@ -52,7 +52,7 @@ def test_history_tells_apart_filters_that_differ():
         pytest.param(rigs.aircraft(), True, id="aircraft"),
         pytest.param(rigs.aircraft(reference=None), True, id="no reference"),
         pytest.param(rigs.one_state((1.0, 1.01, 1.02)), True, id="nearly alike"),
-        pytest.param(rigs.one_state((1.0, 3.0, 1.0, 9.0)), False, id="twins"),
+        pytest.param(rigs.one_state((1.0, 3.0, 1.0, 9.0)), False, id="identical"),
         pytest.param(rigs.one_state((1.0, 9.0)), False, id="two, and only their difference"),
         pytest.param(
             rigs.one_state((1.0, 9.0), reference=(1, 2.0)), True, id="two and a reference"
@@ -86,7 +86,7 @@ def test_a_symmetry_that_no_single_swap_shows_is_found():
     assert list(confusion.hidden_renaming(model)) == [3, 2, 1, 0]
 
 
-def test_twins_are_found_in_a_swarm():
+def test_identical_sensors_are_found_in_a_swarm():
     swarm = rigs.swarm(40)
     pairs = [(sensor.C, sensor.R) for sensor in swarm.sensors]
     assert confusion.hidden_renaming(swarm) is None

@@ -77,17 +77,19 @@ class RobotBag:
 
         return self.sample(topic, "nav_msgs/msg/Odometry", 10, fields, drive, frame)
 
-    def twist(self, topic, kind="TwistStamped", path="twist", seat=LEVEL, gain=1, **options):
+    def twist(self, topic, kind="TwistStamped", path="twist", mounting=LEVEL, gain=1, **options):
         def fields(state):
-            linear = seat.apply([state.velocity.real, state.velocity.imag, 0], inverse=True)
-            angular = seat.apply([0, 0, state.turn], inverse=True)
+            linear = mounting.apply([state.velocity.real, state.velocity.imag, 0], inverse=True)
+            angular = mounting.apply([0, 0, state.turn], inverse=True)
             linear = xyz(f"{path}.linear", gain * (linear + self.noise(0.02, 3)))
             return linear | xyz(f"{path}.angular", angular + self.noise(0.02, 3))
 
         return self.sample(topic, kind, 10, fields, **options)
 
-    def imu(self, topic="/imu", seat=LEVEL, gravity=9.8, unit=1, bias=0, frame="imu", drive=None):
-        up = seat.apply([0, 0, 1], inverse=True)
+    def imu(
+        self, topic="/imu", mounting=LEVEL, gravity=9.8, unit=1, bias=0, frame="imu", drive=None
+    ):
+        up = mounting.apply([0, 0, 1], inverse=True)
 
         def fields(state):
             rates = unit * (up * (state.turn + bias) + self.noise(0.005, 3))

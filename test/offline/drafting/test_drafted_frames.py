@@ -49,12 +49,12 @@ def test_a_pose_from_the_earths_centre_is_left_out_but_not_one_in_utm(robot, dra
     assert draft.measures["/utm"] == "x y yaw"
 
 
-def add_accelerometer(robot, slope=0.0, unit=1.0, seat=LEVEL):
-    for time, fields in robot.imu(seat=seat):
+def add_accelerometer(robot, slope=0.0, unit=1.0, mounting=LEVEL):
+    for time, fields in robot.imu(mounting=mounting):
         now, soon = robot.drive.at(time), robot.drive.at(time + 0.01)
         level = (soon.velocity - now.velocity) / 0.01 + 1j * now.turn * now.velocity
         level += 9.8 * slope * np.exp(-1j * now.yaw)
-        force = seat.apply([level.real, level.imag, 9.8], inverse=True) + robot.noise(0.02, 3)
+        force = mounting.apply([level.real, level.imag, 9.8], inverse=True) + robot.noise(0.02, 3)
         fields |= xyz("linear_acceleration", force / unit)
 
 
@@ -83,9 +83,9 @@ def test_motion_is_inertial_on_slopes_and_without_wheels(
 
 
 def test_an_imu_in_g_and_on_its_side_drives_in_the_robots_axes(robot, drafted):
-    seat = Rotation.from_euler("x", 90, degrees=True)
+    mounting = Rotation.from_euler("x", 90, degrees=True)
     robot.fix(std=0.02)
-    add_accelerometer(robot, unit=9.8, seat=seat)
+    add_accelerometer(robot, unit=9.8, mounting=mounting)
     imu = drafted(robot).sensors["/imu"]
     assert imu.input.scale == approx([9.807] * 3 + [1] * 3)
     assert imu.mount == approx((0, 0, 0, math.pi / 2, 0, 0), abs=1e-3)

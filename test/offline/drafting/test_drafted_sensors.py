@@ -41,10 +41,10 @@ def test_wheels_a_gyro_and_fixes(robot, drafted, name):
 def test_a_gyros_axis_sign_and_unit_are_found_by_comparison(robot, drafted):
     robot.wheels()
     gyros = {
-        "/upside_down": ({"seat": turned("x", 180)}, "z", -1),
-        "/on_its_side": ({"seat": turned("x", 90)}, "y", 1),
-        "/nose_down": ({"seat": turned("y", 90)}, "x", -1),
-        "/tilted": ({"seat": turned("y", 30)}, "z", 1 / math.cos(math.radians(30))),
+        "/upside_down": ({"mounting": turned("x", 180)}, "z", -1),
+        "/on_its_side": ({"mounting": turned("x", 90)}, "y", 1),
+        "/nose_down": ({"mounting": turned("y", 90)}, "x", -1),
+        "/tilted": ({"mounting": turned("y", 30)}, "z", 1 / math.cos(math.radians(30))),
         "/degrees": ({"unit": -180 / math.pi}, "z", -math.pi / 180),
     }
     for topic, (options, *_) in gyros.items():
@@ -56,7 +56,7 @@ def test_a_gyros_axis_sign_and_unit_are_found_by_comparison(robot, drafted):
 
 def test_a_gyros_sign_is_found_from_the_path_of_the_fixes(drafted):
     robot = RobotBag(Drive(speed=8, turn=0.15))
-    robot.imu(seat=turned("x", 180), gravity=0)
+    robot.imu(mounting=turned("x", 180), gravity=0)
     robot.fix(std=0.3)
     assert drafted(robot).reads("/imu", "vyaw") == ("angular_velocity.z", -1)
 
@@ -76,7 +76,7 @@ def test_with_no_turn_to_compare_transforms_or_gravity_tell_or_else_it_says_so(d
 
 def test_comparison_overrules_a_wrong_transform_and_says_so(robot, drafted):
     robot.wheels()
-    robot.imu(seat=turned("x", 180))
+    robot.imu(mounting=turned("x", 180))
     robot.transforms(("base_link", "imu", (0, 0, 0), LEVEL))
     draft = drafted(robot)
     assert draft.reads("/imu", "vyaw") == ("angular_velocity.z", -1)
@@ -107,8 +107,8 @@ def test_a_field_that_is_never_filled_or_is_nonsense_is_not_fused(robot, drafted
 
 def test_a_twist_is_read_along_the_axes_of_its_mount(robot, drafted):
     robot.wheels()
-    robot.twist("/rear", seat=turned("z", 170), frame="rear")
-    robot.twist("/camera", seat=turned("zyx", 0, 90, -90), frame="eye")
+    robot.twist("/rear", mounting=turned("z", 170), frame="rear")
+    robot.twist("/camera", mounting=turned("zyx", 0, 90, -90), frame="eye")
     for _ in range(2):  # as ROS 1 repeats its mounts
         rear = "base_link", "rear", (-0.01, 0, 0), turned("z", 170)
         eye = "base_link", "eye", (0, 0, 0), turned("zyx", 0, 90, -90)
@@ -268,7 +268,7 @@ def test_a_robot_at_rest_is_drafted_too(drafted):
     robot = RobotBag(Drive(speed=0, turn=0, seconds=5))
     for _, fields in robot.wheels():
         fields |= {"twist.twist.linear.x": 0, "twist.twist.angular.z": 0}
-    robot.imu(seat=turned("x", 180))
+    robot.imu(mounting=turned("x", 180))
     robot.fix(std=2)
     draft = drafted(robot)
     assert draft.measures == {"/fix": "x y", "/imu": "vyaw", "/odom": "vx"}

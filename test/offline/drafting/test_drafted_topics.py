@@ -84,7 +84,7 @@ def test_wheels_that_pass_the_gyro_on_give_only_their_speed(robot, drafted):
     assert drafted(robot).measures == {"/imu": "vyaw", "/odom": "vx"}
 
 
-def test_twin_sensors_are_no_repeats_however_coarse_their_values(robot, drafted):
+def test_identical_sensors_are_no_repeats_however_coarse_their_values(robot, drafted):
     for side in ("front", "rear"):
         for _, fields in robot.imu(f"/{side}/imu"):
             fields["angular_velocity.z"] = round(fields["angular_velocity.z"], 2)

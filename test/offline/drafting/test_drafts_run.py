@@ -31,7 +31,7 @@ def truth_of(drive, origin=0j, yaw=0.0):
 def test_skidding_wheels_and_a_biased_gyro_upside_down_reckon_the_path(drafted, scores):
     robot = RobotBag(Drive(seconds=20))
     robot.wheels(gains=(1, 1.3))
-    robot.imu(seat=Rotation.from_euler("x", np.pi), bias=0.02)
+    robot.imu(mounting=Rotation.from_euler("x", np.pi), bias=0.02)
     start = robot.drive.at(0)
     result = scores(drafted(robot), truth_of(robot.drive, start.place, start.yaw))
     assert result["position_rms"] < 0.02 * 20  # of the distance driven
