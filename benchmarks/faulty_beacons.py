@@ -2,8 +2,8 @@
 
     python benchmarks/faulty_beacons.py FOLDER OF RECORDINGS
 
-A cell has the median and the worst of four runs: the error over that with the faulty readings left
-out. In brackets is the worst mean normalised error squared, over that of the same yardstick.
+A cell has the median and the worst of four runs: the error over that with the faulty readings
+removed. In brackets is the worst mean normalised error squared, over that of the same yardstick.
 """
 
 import os
@@ -41,8 +41,8 @@ def ratios(model, readings, truth, seen, fault):
         during = [each.label for each in part if since < each.stamp / SECOND < since + LASTS]
         faulty = Counter(filter(None, during)).most_common()[turn % 2][0]
         both = with_fault(part, faulty, fault, since, since + LASTS)
-        spoilt, left_out = (score(model, seen(each), truth, since) for each in both)
-        yield spoilt / left_out
+        spoilt, removed = (score(model, seen(each), truth, since) for each in both)
+        yield spoilt / removed
 
 
 if __name__ == "__main__":
