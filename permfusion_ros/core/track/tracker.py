@@ -131,7 +131,9 @@ class Tracker:
         self._age += not general.is_exact
         result, follows = None, elapsed == 1
         # Before the level fails the test, the general step looks for noise on the packets.
-        usual_level = level < GREAT_MISFIT and level < 0.8 * usual * self._nis.raised
+        usual_level = level < GREAT_MISFIT and (
+            level < 1.5 or level < 0.8 * usual * self._nis.raised
+        )
         if usual_level and not test.excludes and self._age <= _LONGEST_DOUBT:
             most = self._nis.alarm * (level if level > 1 else 1)
             if self._holder is self._steady and follows:
