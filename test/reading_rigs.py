@@ -21,7 +21,6 @@ sensors:
   - {name: c, measures: [x, y], std: 0.3, input: {topic: /c, fields: [x, y]}}
 """
 BEST_IS_FAST = {"a": (2, 0), "b": (10, 3), "c": (20, 7)}  # 50, 10 and 5 Hz, out of step
-MIDDLE_IS_FAST = {"a": (10, 0), "b": (2, 1), "c": (10, 7)}
 MOTION = """
 period: 0.1
 motion: {type: planar, noise: {x: 0.02, y: 0.02, yaw: 0.005, vx: 0.2, vyaw: 0.2}}

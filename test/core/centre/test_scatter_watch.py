@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-import lies
+import faulty_senders
 import numpy as np
 import pytest
 import rigs
@@ -15,7 +15,7 @@ def told(model, sensor, times, loss, motion=1.0):
     sensors = list(model.sensors)
     sensors[sensor] = replace(sensors[sensor], R=times**2 * sensors[sensor].R)
     real = replace(model, sensors=tuple(sensors), Q=motion**2 * model.Q)
-    run = lies.sent(real, seed=lies.SEED, loss=loss, steps=260 if loss else 150)
+    run = faulty_senders.sent(real, seed=faulty_senders.SEED, loss=loss, steps=260 if loss else 150)
     estimates, steady = np.tile(run[0].truth, (len(model.all_sensors), 1)), model.steady
     for number, step in enumerate(run):
         filters = zip(steady.F, steady.K, estimates, step.readings, strict=True)
@@ -23,7 +23,7 @@ def told(model, sensor, times, loss, motion=1.0):
         reference = None if model.reference is None else estimates[-1]
         run[number] = step._replace(packets=estimates[step.senders], reference=reference)
     centre = Centre(Fuser(model))
-    lies.through_centre(model, run[50:], centre)
+    faulty_senders.through_centre(model, run[50:], centre)
     lists = centre.alerts().values(), centre.findings()
     return [[text for text in texts if "scatter" in text] for texts in lists]
 
@@ -31,10 +31,10 @@ def told(model, sensor, times, loss, motion=1.0):
 @pytest.mark.parametrize(
     ("model", "sensor", "times", "loss", "words"),
     [
-        (lies.robot(), 0, 4, 0.0, "of s0 scatter much more"),
-        (lies.robot(), 2, 3, 0.1, "of s2 scatter much more"),
-        (lies.robot(), 2, 0.1, 0.1, "of s2 scatter much less"),
-        (lies.robot([0.1] * 3), 1, 4, 0.0, "(or a sensor like it) scatter much more"),
+        (faulty_senders.robot(), 0, 4, 0.0, "of s0 scatter much more"),
+        (faulty_senders.robot(), 2, 3, 0.1, "of s2 scatter much more"),
+        (faulty_senders.robot(), 2, 0.1, 0.1, "of s2 scatter much less"),
+        (faulty_senders.robot([0.1] * 3), 1, 4, 0.0, "(or a sensor like it) scatter much more"),
         (rigs.aircraft(), 1, 8, 0.0, "of velocity scatter much more"),
     ],
 )
@@ -45,5 +45,5 @@ def test_the_sensor_is_named(model, sensor, times, loss, words):
 
 
 @pytest.mark.parametrize("motion", [0.3, 1, 2])
-def test_a_right_std_is_not_blamed_even_for_a_wrong_motion(motion):
-    assert told(lies.robot(), 0, 1, 0.1, motion) == [[], []]
+def test_a_right_std_is_not_reported_even_for_a_wrong_motion(motion):
+    assert told(faulty_senders.robot(), 0, 1, 0.1, motion) == [[], []]

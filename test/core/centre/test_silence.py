@@ -34,7 +34,7 @@ def play(model, steps, is_silent, method="track", loss=0.0):
         (rigs.identical(), 1, "track"),
         (rigs.one_state(), 0, "track"),
     ],
-    ids=["sensor", "reference", "bayes", "twins", "one state"],
+    ids=["sensor", "reference", "bayes", "identical", "one state"],
 )
 def test_a_silent_sensor_is_not_waited_for_until_it_returns(model, silent, method):
     counts, prompt, centre = play(model, 110, lambda k, s: s == silent and 20 <= k < 80, method)
@@ -50,7 +50,9 @@ def test_a_sensor_that_pauses_again_and_again_is_soon_waited_for():
     assert sum(centre.counts.dropped.values()) <= 2
 
 
-@pytest.mark.parametrize("model", [rigs.aircraft(), rigs.identical(4)], ids=["aircraft", "twins"])
+@pytest.mark.parametrize(
+    "model", [rigs.aircraft(), rigs.identical(4)], ids=["aircraft", "identical"]
+)
 @pytest.mark.parametrize("loss", [0.2, 0.6])
 def test_loss_is_no_silence(model, loss):
     _, _, centre = play(model, 600, lambda *_: False, loss=loss)

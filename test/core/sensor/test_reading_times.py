@@ -16,7 +16,7 @@ TRUTH = drive(0)
 SECOND = 10**9
 
 
-def honesty(model, packets):
+def nees(model, packets):
     errors = np.array([x - TRUTH[(stamp - START) // TICK] for _, stamp, x in packets])
     return np.einsum("ki,ij,kj", errors, np.linalg.inv(model.steady.P[0]), errors) / errors.size
 
@@ -38,7 +38,7 @@ def test_readings_between_steps_give_honest_packets_that_move_through_the_gain(d
     packets = sent(SensorFilter(model, model.sensors[0]), log(TRUTH, model.sensors[0], 1, **timing))
     assert set(np.diff([stamp for _, stamp, _ in packets])) == {PERIOD}
     assert len(packets) > 285
-    assert honesty(model, packets) < 1.8
+    assert nees(model, packets) < 1.8
     states = np.array([x for *_, x in packets])
     moves = states[1:] - states[:-1] @ model.A.T
     K = model.steady.K[0]
@@ -122,7 +122,7 @@ def test_a_declared_delay_is_taken_off_the_stamp():
     sensor = replace(MODEL.sensors[0], input=Input("a", "", ("x", "y"), delay=0.13))
     model, readings = replace(MODEL, sensors=(sensor,)), log(TRUTH, sensor, 1)
     readings.times[:] += 130 * TICK
-    assert honesty(model, sent(SensorFilter(model, sensor), readings)) < 1.5
+    assert nees(model, sent(SensorFilter(model, sensor), readings)) < 1.5
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""The quick steps of `track` against its general one, and identical sensors against all orders."""
+"""The quick steps of `track` against its general one, and against enumeration."""
 
 import math
 

@@ -1,6 +1,6 @@
 """A real fusion node, behind senders of the user's own that have no test of their readings."""
 
-import lies
+import faulty_senders
 import pytest
 from ros_nodes import Fusion
 
@@ -16,11 +16,11 @@ sensors:
 """
 
 
-def test_a_liar_is_named_and_taken_back(bench, tmp_path):
+def test_a_faulty_sensor_is_named_and_taken_back(bench, tmp_path):
     path = tmp_path / "rig.yaml"
     path.write_text(RIG)
-    fault = lies.during(0, lambda y, *_: y + 5, start=30, end=60)
-    run = lies.sent(load_model(path), fault, seed=1, steps=90)
+    fault = faulty_senders.during(0, lambda y, *_: y + 5, start=30, end=60)
+    run = faulty_senders.sent(load_model(path), fault, seed=1, steps=90)
     fusion = Fusion(bench, path).connected()
 
     def play(numbers):

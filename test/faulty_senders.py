@@ -145,7 +145,7 @@ def through_centre(model, run, centre=None):
     return {step.stamp // period - 1: step.result for step in fused + centre.flush()}
 
 
-def blamed(results):
+def excluded(results):
     """The sensors that were left out more than twice: chance gives any one an outlier."""
     counts = Counter(name for result in results.values() for name in result.left_out)
     return {name for name, count in counts.items() if count > 2}

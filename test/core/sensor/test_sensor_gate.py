@@ -155,7 +155,7 @@ def test_a_poor_fix_that_says_so_is_left_out():
         (0.03, 3, None),
     ],
 )
-def test_a_wrong_std_is_named_but_a_wrong_motion_is_not_blamed_on_it(std, noise, said):
+def test_a_wrong_std_is_named_but_a_wrong_motion_is_not_put_down_to_it(std, noise, said):
     packets, local = run(log(TRUTH, BEST, 1), robot([std], noise))
     assert len(packets) > 280
     named = [text for text in local.findings() if "scatter" in text]
