@@ -95,6 +95,7 @@ def hidden(readings):
 
 FAULTS = {
     "spike": lambda values, first, seconds, _: values + 15 * (seconds == 0),
+    "shifted": lambda values, *_: values + 1.5,
     "frozen": lambda _, first, *__: first,
     "restarted": lambda values, first, *_: values - first,
     "creeping": lambda values, _, seconds, __: values + 0.15 * seconds,

@@ -31,7 +31,7 @@ class Rates(NamedTuple):
     shift: float = 0.001
     long_shift: float = 0.001  # where the value is larger than expected by `LONG` deviations
     abrupt_drift: float = 0.001  # where it is off by as much, either way
-    creep: float = 0.002  # a drift of the size CREEPING begins smoothly
+    creep: float = 0.002  # a drift begins smoothly: of the size CREEPING, and of the next
     small_drift: float = 0.03  # of the least size, which is ordinary and no alarm
     small_drift_end: float = 0.01
     outgrow: float = 0.005  # that one grows by a size

@@ -231,7 +231,8 @@ class ReadingCentre:
         elif not self.fuser.add(entry):
             self._ledger.drop(entry, "duplicate")
         clock = self._clock
-        if clock.offset and (newest := clock.newest or 0) < self._due - clock.tolerance:
+        newest = clock.newest or 0
+        if clock.offset and not clock.apart and newest < self._due - clock.tolerance:
             self._restart_at(newest)  # the clock ran on while the recording was paused
 
     def _restart_at(self, stamp: int) -> None:

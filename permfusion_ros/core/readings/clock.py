@@ -8,6 +8,7 @@ from permfusion_ros.core.readings.reading import SECOND, Entry
 
 _LEAST_TOLERANCE = SECOND  # by which a stamp may differ from the clock, and still be on it
 _FOLLOWERS = 3  # stamps that must agree before time is taken to have jumped
+_CATCHING_UP = 0.05  # of real time: the least by which a backlog is taken to shrink
 _MOST_HELD = 2048
 _FAR = 60 * SECOND  # a longer gap in the stamps is a jump, unless the clock has seen it pass
 
@@ -38,7 +39,8 @@ class Clock:
         self.newest: int | None = None
         self.offset: int | None = None  # the clock less the stamps; 0 while they agree
         self._heard: int | None = None  # when the last reading on the timeline came
-        self._apart: int | None = None  # since when the stamps have not agreed with the clock
+        # While the stamps do not agree with `offset`: a time, and the clock less the stamp then.
+        self.apart: tuple[int, int] | None = None
         self._feeds: set[int] = set()  # that have been on the timeline
         return self.release()
 
@@ -101,12 +103,20 @@ class Clock:
         if now is None:
             return
         if abs(now - stamp) <= self.tolerance:
-            self.offset, self._apart = 0, None
+            self.offset, self.apart = 0, None
         elif newest is None or stamp > newest:
-            # A backlog comes in a burst, and then the stamps agree with the clock again.
-            self._apart = now if self._apart is None else self._apart
-            if self.offset != 0 or abs(now - self._apart) > self.tolerance:
-                self.offset = now - stamp
+            self._follow(now, now - stamp)
+
+    def _follow(self, now: int, lag: int) -> None:
+        """Take the stamps to be so far behind the clock, unless they are a backlog that shrinks."""
+        offset, apart = self.offset, self.apart
+        if offset is None or (offset and not apart and lag - offset <= self.tolerance):
+            self.offset = lag
+        elif not apart:
+            self.apart = now, lag
+        elif abs(waited := now - apart[0]) > self.tolerance:
+            shrinks = lag > offset and apart[1] - lag > _CATCHING_UP * waited > 0
+            self.offset, self.apart = (offset, (now, lag)) if shrinks else (lag, None)
 
     def _is_on_clock(self, entry: Entry, now: int | None) -> bool:
         return now is not None and abs(now - entry.stamp) <= self.tolerance

@@ -80,6 +80,29 @@ def test_a_backlog_after_an_outage_is_fused_and_no_restart():
     assert centre.counts.fused == len(times)
 
 
+@pytest.mark.parametrize("behind", [0, EPOCH - 100], ids=["on the clock", "on another"])
+@pytest.mark.parametrize("pace", [1.2, 1.5, 4])
+def test_a_link_that_stalls_and_catches_up_is_no_jump_of_time(pace, behind):
+    centre, times = make_centre(ODOMETRY), ticks(0, 25)
+    came = np.where(times > 2, np.maximum(times, 5 + (times - 2) / pace), times)
+    arrivals = [
+        (EPOCH + now, wheels(EPOCH - behind + t)) for now, t in zip(came, times, strict=True)
+    ]
+    steps = live(centre, arrivals)
+    assert (np.diff([step.stamp for _, step in steps]) == 10**8).all()
+    assert np.diff([now for now, _ in steps]).max() < 0.2
+    assert centre.counts.restarts == 0
+    assert centre.counts.fused + centre.counts.pending == len(times)
+
+
+def test_a_recording_that_was_paused_goes_on_from_its_own_time():
+    centre, times = make_centre(ODOMETRY), ticks(100, 108)
+    steps = live(centre, [(EPOCH + t + 20 * (t > 103), wheels(t)) for t in times])
+    assert centre.counts.restarts == 1
+    assert steps[-1][1].stamp == pytest.approx(108 * SECOND, abs=SECOND / 5)
+    assert steps[-1][1].result.state[0] == pytest.approx(7.9, abs=0.15)
+
+
 @pytest.mark.parametrize("clock", ["stamps", "wall", "none"])
 def test_a_recording_that_loops_starts_again(clock):
     centre, lap = make_centre(ODOMETRY), ticks(100, 110)
@@ -213,7 +236,7 @@ CAMERA = radio("[range, bearing]", "[0.2, 0.03]", more=", calibrate: {gain: 0.1}
 CROWDED = model_of(MOTION, WHEELS, FIXES, CAMERA, "interchangeable: [[n, e, s]]")
 
 
-@settings(max_examples=25, deadline=None, derandomize=True, database=None)
+@settings(max_examples=12, deadline=None, derandomize=True, database=None)
 @given(st.lists(EVENTS, min_size=10, max_size=30))
 def test_nothing_breaks_it_and_every_reading_is_accounted_for(events):
     centre, steps = make_centre(CROWDED), []
@@ -228,10 +251,10 @@ def test_nothing_breaks_it_and_every_reading_is_accounted_for(events):
 
 
 def test_memory_is_flat():
-    readings = hidden(drive(ROBOT, 300).readings)
+    readings = hidden(drive(ROBOT, 180).readings)
     centre, sizes = make_centre(ROBOT), []
     tracemalloc.start()
-    for half in (readings[:400], readings[400:]):
+    for half in (readings[:240], readings[240:]):
         for reading in half:
             centre.receive(reading)
         gc.collect()

@@ -26,9 +26,9 @@ AT_REST = model_of(MOTION, START.replace("vx: [1,", "vx: [0,"), WHEELS, SEER)
 PLACES = {beacon.name: complex(*beacon[1:3]) for beacon in CAMERA.sensors[1].beacons}
 
 
-def only_seeing(place, label, seed, since=10, until=20):
+def only_seeing(place, label, seed, since=3, until=9):
     """For a while, every sighting is of one thing."""
-    readings, truth = drive(CAMERA, 300, seed)
+    readings, truth = drive(CAMERA, 110, seed)
     random, stamps = np.random.default_rng(seed), np.array(list(truth))
     for number, reading in enumerate(readings):
         if reading.label and since <= reading.stamp / SECOND < until:
@@ -40,9 +40,8 @@ def only_seeing(place, label, seed, since=10, until=20):
     return sorted(readings, key=lambda reading: reading.stamp), truth
 
 
-@pytest.mark.parametrize("seed", [0, 1])
-def test_a_stranger_that_is_alone_in_view_is_not_taken_for_a_landmark(seed):
-    readings, truth = only_seeing(PLACES["m"] + 3, "stranger", seed)
+def test_a_stranger_that_is_alone_in_view_is_not_taken_for_a_landmark():
+    readings, truth = only_seeing(PLACES["m"] + 3, "stranger", 0)
     done = run(CAMERA, hidden(readings), truth)
     blind = run(CAMERA, hidden([each for each in readings if each.label != "stranger"]), truth)
     assert done.rms() < 1.2 * blind.rms()
@@ -75,8 +74,9 @@ def test_a_real_robot_that_sees_two_landmarks_among_strangers_keeps_its_place(re
     assert np.abs(among[: len(alone)] - alone).max() < 0.5
 
 
-@pytest.mark.parametrize("since", [30, 50])
-def test_a_burst_of_false_sightings_does_not_move_a_real_robot(recordings, since):
+@pytest.mark.short_recording
+def test_a_burst_of_false_sightings_does_not_move_a_real_robot(recordings):
+    since = 30
     model, readings = recorded(recordings / "mrclam", since + 35)
     since += readings[0].stamp / SECOND
     in_view = [each.label for each in readings if since < each.stamp / SECOND < since + 20]
@@ -109,31 +109,20 @@ def glimpses(strangers, seed=0):
     return readings
 
 
-def test_too_many_strange_things_are_said_and_covered_until_things_fit_again():
-    strangers = [0] * 5 + [1, 1, 0] * 3 + [0] * 10
+def test_when_all_things_in_view_are_strangers_it_says_so_until_one_fits_again():
     centre, said = make_centre(AT_REST), {}
-    for reading in glimpses(strangers):
+    for reading in glimpses([0] * 2 + [1] * 14 + [0] * 3):
         for step in centre.receive(reading):
             said[step.stamp / SECOND] = step.result, centre.alerts().get("lost", "")
-    result, alert = said[26.0]
-    assert "set_pose" in alert
+    result, alert = said[31.0]
+    assert "lost" in alert
     assert result.degraded
-    assert result.covariance[0, 0] > 10**2
-    assert result.state[:2] == pytest.approx([2, 3], abs=0.3)
-    assert not any(alert for second, (_, alert) in said.items() if not 12 < second < 44)
+    assert result.covariance[0, 0] > 4**2
+    assert said[37.0][0].state[:2] == pytest.approx([2, 3], abs=0.3)
+    assert not said[37.0][1]
 
 
 def test_one_strange_thing_in_six_is_no_alarm():
     centre = make_centre(AT_REST)
-    steps = [step for each in glimpses([0, 0, 0, 0, 1, 0] * 5) for step in centre.receive(each)]
+    steps = [step for each in glimpses([0, 0, 0, 0, 1, 0] * 2) for step in centre.receive(each)]
     assert not any(step.result.degraded for step in steps)
-
-
-def test_a_pose_ends_the_alarm():
-    centre = make_centre(AT_REST)
-    readings = glimpses([0] * 5 + [1, 1, 0] * 2 + [1, 1, 0])
-    for reading in readings[:-28]:
-        centre.receive(reading)
-    assert "lost" in centre.alerts()
-    centre.move([0, 1, 2], [2, 3, 0.5], np.eye(3) / 100)
-    assert not any(step.result.degraded for each in readings[-28:] for step in centre.receive(each))

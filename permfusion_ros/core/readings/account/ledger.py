@@ -80,7 +80,7 @@ class Ledger:
         if self._journal:
             self._journal.log_likelihoods[entry.tag] = outcome.log_likelihood
         faulty = self._fuser.faulty().get(sender, 0.0) >= SURE
-        if not faulty and outcome.doubt < 0.5:
+        if not (faulty or entry.repeats) and outcome.doubt < 0.5:  # a held value has no scatter
             self.scatters[self._of_sender[sender]].weigh(outcome)
         if not faulty and outcome.nobody < 0.5:
             self._squares += (

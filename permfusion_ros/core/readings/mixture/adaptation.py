@@ -14,9 +14,10 @@ from permfusion_ros.core.readings.reading import SECOND, Entry
 _MEMORY = 100  # readings, of the shares
 _FAULT_MEMORY = 30.0  # seconds
 _NOISE_LEVELS = [2.25**level for level in range(5)]  # factors on a stated variance
-_NOISE_RISES, _NOISE_FALLS = 1e-4, 1e-2  # at a reading: to each other level; to the stated one
+_NOISE_RISES, _NOISE_FALLS = 3e-4, 3e-3  # at a reading: to each other level; to the stated one
 _JUMPS = 0.05  # their density, over the peak of the highest level's
-_OWN_NOISE = 1 / 3  # of an innovation's variance; with less, it tells little of the noise
+_FIRST_NOISE = [0.9, 0.05, 0.03, 0.01, 0.01]  # the levels' probabilities at first
+_MOSTLY_MOTION = 2.0  # times its noise; a rate that is predicted no better tells nothing of that
 
 
 class FeedStatistics:
@@ -87,34 +88,39 @@ def _odds(share: float) -> float:
 
 
 class NoiseLevels:
-    """Scales a sender's white noise up, never down: a hidden Markov model over a few levels.
+    """Scales a sensor's white noise up, never down: a hidden Markov model over a few levels.
 
     It sees the differences of successive innovations, from which a lasting error cancels.
     """
 
     def __init__(self, roster: Roster) -> None:
         self._roster = roster
-        self._states: dict[int, tuple[list[float], list[list[float]]]] = {}  # residuals; chances
-        self.scaled: dict[int, list[float]] = {}  # by pool, the factors that are not all 1
+        self._last: dict[int, list[float]] = {}  # residuals, by pool
+        self._chances: dict[int, list[list[float]]] = {}  # by sensor, value and level
+        self.scaled: dict[int, list[float]] = {}  # by sensor, the factors that are not all 1
 
     def note(self, outcome: Outcome, may_rise: bool) -> None:
         """Learn from a reading that was this sender's."""
-        pool, width = self._roster.pool.item(outcome.sender), len(outcome.residuals)
-        if not may_rise and pool not in self.scaled:
+        roster, width = self._roster, len(outcome.residuals)
+        sensor, pool = roster.sensor.item(outcome.sender), roster.pool.item(outcome.sender)
+        if not may_rise and sensor not in self.scaled:
             return
-        first = [[1.0] + [0.0] * (len(_NOISE_LEVELS) - 1)] * width
-        last, chances = self._states.get(pool) or (outcome.residuals, first)
-        factors = list(self.scaled.get(pool) or [1.0] * width)
-        self._states[pool] = outcome.residuals, chances
+        last, self._last[pool] = self._last.get(pool), outcome.residuals
+        chances = self._chances.setdefault(sensor, [_FIRST_NOISE] * width)
+        before, is_rate = (
+            self.scaled.get(sensor, [1.0] * width),
+            roster.measurements[sensor].is_rate,
+        )
+        factors = list(before)
         for i, (own, stated) in enumerate(zip(outcome.predicted, outcome.noises, strict=True)):
-            if factors[i] * stated > _OWN_NOISE * (own + factors[i] * stated):
+            if last and (not is_rate[i] or own < _MOSTLY_MOTION * factors[i] * stated):
                 square = (outcome.residuals[i] - last[i]) ** 2
                 chances[i] = _noise_chances(chances[i], square, own, stated)
                 factors[i] = _NOISE_LEVELS[chances[i].index(max(chances[i]))]
-        if factors != self.scaled.get(pool, [1.0] * width):
-            self._roster.noise[pool, :width] = self.scaled[pool] = factors
+        if factors != before:
+            roster.noise[sensor, :width] = self.scaled[sensor] = factors
             if max(factors) == 1:
-                del self.scaled[pool]
+                del self.scaled[sensor]
 
 
 def _noise_chances(before: list[float], square: float, own: float, stated: float) -> list[float]:

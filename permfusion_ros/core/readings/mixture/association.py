@@ -31,6 +31,8 @@ class Candidates(NamedTuple):
     senders: Array
     log_priors: Array
     expected: Array | None = None  # for all the feed's senders, the probability of being next
+    clutter: Array | None = None  # by hypothesis, its probability, if the sender is unknown
+    off_map: Array | None = None  # the part of that for which the whole scan is clutter
 
 
 class Association:
@@ -50,7 +52,7 @@ class Association:
     ) -> None:
         self.turns = turns  # the feed's columns of `Hypotheses.last`, if its order is learned
         self._off_map = off_map  # its column there, if it is a detector
-        self._channel, self._feed = channel, feed
+        self._channel, self._feed, self._nobody = channel, feed, roster.nobody
         self._position, self._heading = layout.space.position[:2], layout.space.heading
         self.senders = np.array(feed.senders)
         self._strangers = roster.strangers[feed.sensors[0]] if channel.places_beacons else None
@@ -60,9 +62,17 @@ class Association:
         self._in_view = -1, 1  # a stamp, and how many beacons were within reach then
 
     def candidates(
-        self, old: Hypotheses, entry: Entry, prior: SuccessionPrior | None, reach: float
+        self,
+        old: Hypotheses,
+        entry: Entry,
+        prior: SuccessionPrior | None,
+        reach: float,
+        share: float,
     ) -> Candidates:
-        """With no `prior`, every order of arrival is as likely. `reach` is the sensor's."""
+        """With no `prior`, every order of arrival is as likely.
+
+        `reach` is how far the sensor sees, and `share` is that of clutter.
+        """
         count, channel, expected = len(self.senders), self._channel, None
         numbers, in_view = None, self.in_view_of(old, entry, reach)
         if self._tree is not None and count > MOST_CANDIDATES:
@@ -89,9 +99,15 @@ class Association:
                 left = 1 - (priors * taken)[:, :count].sum(axis=1, keepdims=True)
                 priors = priors / np.maximum(left, 1e-6)
             priors = priors * ~taken
-        return Candidates(senders, np.log(priors + 1e-300), expected)
+        clutter, off_map = np.full(old.count, share), self._off_map_at(old, entry)
+        if off_map is not None:
+            clutter += off_map * (1 - share)
+            priors = priors * (1 - off_map[:, None] * (senders < self._nobody))
+        return Candidates(
+            senders, np.log(priors * (1 - share) + 1e-300), expected, clutter, off_map
+        )
 
-    def off_map(self, old: Hypotheses, entry: Entry) -> Array | None:
+    def _off_map_at(self, old: Hypotheses, entry: Entry) -> Array | None:
         """By hypothesis, the probability that all of a detector's scan is clutter.
 
         Without that, a map that is wrong would be made to fit by one or two chance matches.
@@ -102,9 +118,13 @@ class Association:
         kept = math.exp(-(LEAVES_MAP + ENTERS_MAP) * entry.interval)
         return OFF_MAP + (before - OFF_MAP) * kept
 
-    def note_clutter(self, new: Hypotheses, off_map: Array, share: float, clutter: Array) -> None:
-        """In place, by row: `off_map` after a reading, which was `clutter` or not."""
-        new.last[:, self._off_map] = clutter * off_map / (off_map + (1 - off_map) * share)
+    def note_clutter(
+        self, new: Hypotheses, before: Candidates, parents: Array, senders: Array, fresh: Array
+    ) -> None:
+        """In place, each row's probability of being off the map. A known stranger tells nothing."""
+        if before.off_map is not None and before.clutter is not None:
+            off_map = before.off_map[parents] * (senders >= self._nobody)
+            new.last[:, self._off_map] = np.where(fresh, off_map / before.clutter[parents], off_map)
 
     def newcomer(self, old: Hypotheses) -> int | None:
         """The number for a stranger that comes into view: the one that is least in use."""

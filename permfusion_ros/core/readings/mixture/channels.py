@@ -39,11 +39,11 @@ class Roster:
             sensors[i]: self.nobody + 1 + _STRANGERS * k + np.arange(_STRANGERS)
             for k, i in enumerate(seers)
         }
-        # Whose noise a sender's is learned as: its own, or on a large map its sensor's first's.
+        # Whose innovations a sender's follow: its own, or on a large map all its sensor's.
         pooled = np.array(counts)[self.sensor] > LARGE_MAP
         self.pool = np.arange(len(self.sensor)) - self.number * pooled
-        # The learned factor on each value's variance, by pool.
-        self.noise = np.ones((len(self.sensor), max(len(sensor.C) for sensor in sensors)))
+        # The learned factor on each value's variance, by sensor.
+        self.noise = np.ones((len(sensors), max(len(sensor.C) for sensor in sensors)))
 
 
 class Residuals(NamedTuple):
@@ -123,7 +123,7 @@ class Channel:
         misses = entry.values - values
         if self._any_wraps:
             misses = np.where(self._wraps[kinds], wrapped(misses), misses)
-        noise = roster.noise[roster.pool[senders], : self.width]
+        noise = roster.noise[roster.sensor[senders], : self.width]
         R = R + (curvature + (noise - 1) * units * units)[..., None] * self._identity
         return Residuals(misses, J, R, units, modes, offsets)
 

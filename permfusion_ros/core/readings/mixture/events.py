@@ -50,7 +50,8 @@ class Event:
     FREEZE = 14
     MOVE = 15
     CREEP = 16
-    ALL = range(17)  # plain numbers, since NumPy is slow to take an enumeration
+    FAST_CREEP = 17
+    ALL = range(18)  # plain numbers, since NumPy is slow to take an enumeration
 
 
 class Density:
@@ -80,6 +81,7 @@ _NEW_MODES = {
     Event.SHIFT: SHIFTED,
     Event.SMALL_DRIFT: DRIFTING,
     Event.CREEP: CREEPING,
+    Event.FAST_CREEP: CREEPING + 1,
     Event.END: SOUND,
     Event.WILD: WILD,
     Event.FREEZE: FROZEN,
@@ -115,7 +117,7 @@ def mode_rates(rates: table.Rates, places_beacons: bool) -> Array:
     working = slice(SOUND, WILD)
     out[Event.SHIFT, :MOVED] = rates.shift
     out[Event.ABRUPT_DRIFT, working] = rates.abrupt_drift
-    out[Event.CREEP, [SOUND, DRIFTING]] = rates.creep
+    out[Event.CREEP :, [SOUND, DRIFTING]] = rates.creep
     out[Event.SMALL_DRIFT, SOUND] = rates.small_drift
     out[Event.GROW, DRIFTING:LAST_DRIFT] = out[Event.SHRINK, DRIFTING + 1 : WILD] = rates.resize
     out[Event.GROW, DRIFTING] = rates.outgrow
@@ -295,10 +297,9 @@ def _change_modes(
     small, jumps = event == Event.SMALL_DRIFT, abrupt | (event == Event.SHIFT)
     x[rows, b] += jumps * jump.mean[rows, values] / fit.units[at]
     P[rows, b, b] += jumps * square + small * table.DRIFT_COVARIANCES[0, 0, 0]
-    P[rows, b + 1, b + 1] += (
-        abrupt * square / table.ONSET_TIME**2 + small * table.DRIFT_COVARIANCES[0, 1, 1]
-    )
-    P[rows, b + 1, b + 1] += (event == Event.CREEP) * table.DRIFT_COVARIANCES[2, 1, 1]
+    P[rows, b + 1, b + 1] += abrupt * square / table.ONSET_TIME**2
+    stationary = table.DRIFT_COVARIANCES[:, 1, 1].take(modes - DRIFTING, mode="clip")
+    P[rows, b + 1, b + 1] += (small | (event >= Event.CREEP)) * stationary
     if (moved := (event == Event.MOVE) & (values < channel.axes)).any():
         row, state = rows[moved], b[moved]
         x[row, state] = channel.located(x[row], entry)[np.arange(len(row)), values[moved]]

@@ -276,7 +276,9 @@ class Filter:
             seconds = min(entry.stamp - (stamp or entry.stamp), _LONGEST_WAIT) / SECOND
             onset = fault_modes.CARRIED * seconds * self.layout.model.fault_detection
             anywhere = math.log(math.exp(anywhere) + onset + 1e-300)
-            anywhere += sum(log_clutter(spans, outcome.variances)) - outcome.log_likelihood
+            # A stranger that is seen again would be, wherever the rig is.
+            news = 1 - (outcome.nobody - outcome.outlier)
+            anywhere += news * (sum(log_clutter(spans, outcome.variances)) - outcome.log_likelihood)
             if searching and weighed.cut > 0.5:  # most places that fit have had no room
                 anywhere = max(anywhere, math.log(weighed.cut))
             if belief.faults and anywhere > max(_WORTH_SEARCHING, odds + NEGLIGIBLE / 4):

@@ -155,7 +155,8 @@ class Summary:
         return found
 
     def _is_faulty(self, main: Hypotheses) -> Array:
-        large = np.abs(main.x[:, main.places]) > _HARMLESS
+        noise = self._roster.noise[self._roster.sensor[main.offsets.senders]].max(axis=1)
+        large = main.x[:, main.places] ** 2 > _HARMLESS**2 * noise
         return np.asarray((main.modes == MOVED) | (large & (main.modes != DRIFTING)))
 
     def _by_sender(self, main: Hypotheses, holds: Array) -> dict[int, float]:

@@ -40,7 +40,6 @@ class Question(NamedTuple):
     candidates: Candidates
     spans: list[float]  # of clutter, by value
     room: int  # for children, where no fault event can happen
-    clutter: Array | None = None  # by hypothesis, its probability; if the sender is unknown
     nobody: int = 0  # the sender of clutter
     newcomer: int | None = None  # the number for a stranger, if one may come into view
 
@@ -95,7 +94,7 @@ def updated(
     entry, channel, residuals = asked.entry, asked.channel, fit.residuals
     clutter = np.array(log_clutter(asked.spans, fit.variances[0].min(axis=0).tolist()))
     scores, densities = fit.log_likelihoods[:, :, None], None
-    uninformed = None if asked.clutter is None else clutter
+    uninformed = None if asked.candidates.clutter is None else clutter
     if fit.unused is not None:
         scores = scores + events.of_unused(residuals, fit.variances, entry, uninformed)[:, :, None]
     if odds:
@@ -104,8 +103,7 @@ def updated(
             plain = channel.residuals(old, entry, asked.candidates.senders, sound=True)
             sound = plain.values, _covariances(plain, old.P).diagonal(0, 2, 3)
         densities = events.densities(residuals, fit.variances, sound, entry, clutter, uninformed)
-    named = 0.0 if asked.clutter is None else np.log(1 + 1e-12 - asked.clutter)
-    priors = (old.log_weights + named)[:, None] + asked.candidates.log_priors
+    priors = old.log_weights[:, None] + asked.candidates.log_priors
     if odds and densities is not None:
         kinds = channel.kinds(asked.candidates.senders)
         exact, chances = scores[:, :, 0], asked.events.log_priors(old, residuals, kinds, odds)
@@ -174,8 +172,8 @@ def _best(
     """The parent, candidate, column and score of each child that is worth an update; the cut."""
     count, candidates, width = scores.shape
     table = (priors + scores).reshape(count, -1)
-    if asked.clutter is not None:
-        nobody = old.log_weights + np.log(asked.clutter) + clutter.sum()
+    if asked.candidates.clutter is not None:
+        nobody = old.log_weights + np.log(asked.candidates.clutter) + clutter.sum()
         kinds = np.log([1.0] if asked.newcomer is None else [1 - _STAYS, _STAYS])
         table = np.concatenate((table, nobody[:, None] + kinds), axis=1)
     flat, cut = table.ravel(), 0.0
@@ -190,7 +188,7 @@ def _best(
         cells = cells[flat[cells] > flat.max() - NEGLIGIBLE]
         cells = cells[(-flat[cells]).argsort(kind="stable")]
     else:
-        if asked.clutter is not None:
+        if asked.candidates.clutter is not None:
             minor = table < table.max(axis=1, keepdims=True) - _MINOR_SIBLING
             flat = np.where(minor, -np.inf, table).ravel()
         cells = reduction.prune(flat, asked.room, NEGLIGIBLE)

@@ -61,12 +61,10 @@ class Weigher:
             if owner < 0:
                 return None
             sender = source.senders.item(self._labels.place_in_group(owner))
-        measurement = roster.measurements[roster.sensor.item(sender)]
+        measurement = roster.measurements[sensor := roster.sensor.item(sender)]
         if not measurement.is_independent and entry.variances is None:
             return None
-        noise = (
-            self.noise.scaled.get(roster.pool.item(sender), _ONES) if self.noise.scaled else _ONES
-        )
+        noise = self.noise.scaled.get(sensor, _ONES)
         done = updated_alone(old, entry, sender, measurement, roster.number.item(sender), noise)
         return done if done[1].nis < kalman.gate(len(entry.values), _SURPRISE_ALONE) else None
 
@@ -85,7 +83,9 @@ class Weigher:
         branches = faults and (due or any(0 < each < _RARE_REPEAT for each in entry.repeats or ()))
         prior = None if self.greedy else self._prior
         if association:
-            candidates = association.candidates(old, entry, prior, source.statistics.reach)
+            candidates = association.candidates(
+                old, entry, prior, source.statistics.reach, odds.outlier
+            )
         elif source.label >= 0:
             priors = self._labels.prior(old.labels, entry.sender)
             candidates = Candidates(source.senders[None], np.log(priors + 1e-300))
@@ -106,14 +106,9 @@ class Weigher:
         asked = update.Question(
             entry, channel, source.events, candidates, spans, max(room, update.CHILDREN)
         )
-        off_map = association.off_map(old, entry) if association else None
         if association:
-            clutter = np.full(old.count, odds.outlier)
-            asked = asked._replace(
-                clutter=clutter if off_map is None else off_map + (1 - off_map) * clutter,
-                nobody=self._roster.nobody,
-                newcomer=association.newcomer(old) if faults and branches and not crowded else None,
-            )
+            newcomer = association.newcomer(old) if faults and branches and not crowded else None
+            asked = asked._replace(nobody=self._roster.nobody, newcomer=newcomer)
         children = update.updated(old, self._layout, asked, fit, odds if branches else None)
 
         new, senders, successions = children.hypotheses, children.senders, None
@@ -127,10 +122,9 @@ class Weigher:
                     new.last, expected, senders, weights, self._prior
                 )
             association.pass_turn(new, expected, senders)
-        if association and off_map is not None:
-            clutter = senders >= self._roster.nobody
-            association.note_clutter(new, off_map[children.parents], odds.outlier, clutter)
         if association:
+            fresh = children.events != Event.NONE
+            association.note_clutter(new, candidates, children.parents, senders, fresh)
             new = self.named(new, entry, senders)
         outcome = self._outcome(fit, candidates, children, weights)
         if new.modes.size:
@@ -182,7 +176,7 @@ class Weigher:
         """What an `Outcome` says of the innovations."""
         roster, units, variances = self._roster, fit.residuals.units, fit.variances[row, choice]
         stated = units[row % len(units), choice % units.shape[1]] ** 2
-        own = np.maximum(variances - roster.noise[roster.pool[sender], : len(stated)] * stated, 0)
+        own = np.maximum(variances - roster.noise[roster.sensor[sender], : len(stated)] * stated, 0)
         misses = fit.residuals.values[row, choice].tolist()
         return misses, variances.tolist(), own.tolist(), stated.tolist(), fit.nis.item(row, choice)
 
