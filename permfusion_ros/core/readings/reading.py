@@ -73,6 +73,7 @@ class Entry:
     tag: object
     serial: int = 0  # its place in the order of arrival
     interval: float = 0.0  # seconds since its feed's last reading
+    seen_again: bool = False  # it is another detection of a thing that has stayed in view
     before: Any = None  # what was believed before it, if that is kept
     sample: Any = None  # what a motion that it drives has made of it
     repeats: list[float] | None = None  # by value that repeats exactly, how likely that was; or 0

@@ -143,15 +143,16 @@ class ReadingHealth:
         for feed in self._model.feeds:
             names = [sensor.name for sensor in feed.sensors]
             fates = sum((by_sensor[name] for name in names), Counter[str]())
-            if fates["nobody"] > _NOTABLE_SHARE * fates.total():
+            detects = feed.sensors[0].places_beacons and feed.is_unordered  # so clutter is usual
+            if fates["nobody"] > (0.5 if detects else _NOTABLE_SHARE) * fates.total():
                 yield (
                     f"{fates['nobody']:,} of the {fates.total():,} readings of {listed(names)} "
                     "were nobody's: outliers, or sightings of what the model does not have"
                 )
-        totals = Counter(sender.sensor.name for sender in self._model.senders)
-        for sender in self._model.senders:
-            count, name = ledger.counts.left_out[sender.name], sender.sensor.name
-            if count > min(_NOTABLE_SHARE * by_sensor[name].total() / totals[name], _MEMORY):
+        for sender in self._model.senders if ledger.counts.left_out else ():
+            count, sensor = ledger.counts.left_out[sender.name], sender.sensor
+            usual = by_sensor[sensor.name].total() / (len(sensor.beacons) or 1)
+            if count > min(_NOTABLE_SHARE * usual, _MEMORY):
                 yield (
                     f"{sender.name} was left out for {count:,} readings, as the other sensors "
                     "contradicted it"

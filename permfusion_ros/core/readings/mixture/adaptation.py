@@ -12,6 +12,8 @@ from permfusion_ros.core.readings.models.measurement import Measurement
 from permfusion_ros.core.readings.reading import SECOND, Entry
 
 _MEMORY = 100  # readings, of the shares
+_SAME_THING = 6.0  # deviations between two detections, which allows for some motion
+_CROWD = 2.0  # as scans of five have
 _FAULT_MEMORY = 30.0  # seconds
 _NOISE_LEVELS = [2.25**level for level in range(5)]  # factors on a stated variance
 _NOISE_RISES, _NOISE_FALLS = 3e-4, 3e-3  # at a reading: to each other level; to the stated one
@@ -27,7 +29,8 @@ class FeedStatistics:
         self._outliers = self._manoeuvres = self._distance = 0.0
         self._count = self._distances = self._place = 0
         self.stamp = 0  # of its last reading
-        self.crowd = 1.0  # the mean number of readings before it with the same stamp
+        self._crowd = 1.0  # the mean number of readings before it with the same stamp
+        self._recent: list[Entry] = []
         self.correlation = SerialCorrelation()
         self._faulty = self._drifting = 0.0  # the shares of the time
 
@@ -52,6 +55,11 @@ class FeedStatistics:
         return max(_odds(self._drifting), self.correlation.odds)
 
     @property
+    def is_crowded(self) -> bool:
+        """Whether its scans have so many detections that no one of them decides the place."""
+        return self._crowd >= _CROWD
+
+    @property
     def reach(self) -> float:
         """How far the sensor sees: twice the mean distance of what it has seen."""
         return 2 * self._distance
@@ -60,7 +68,20 @@ class FeedStatistics:
         """Fill in a reading's `interval`."""
         entry.interval, self.stamp = max(entry.stamp - self.stamp, 0) / SECOND, entry.stamp
         self._place = 0 if entry.interval else self._place + 1
-        self.crowd += (self._place - self.crowd) / _MEMORY * 4
+        self._crowd += (self._place - self._crowd) / _MEMORY * 4
+
+    def note_detection(self, entry: Entry, variances: list[float]) -> None:
+        """Fill in its `seen_again`, from the readings just before."""
+        recent = self._recent = [
+            each for each in self._recent if abs(entry.stamp - each.stamp) < SECOND
+        ]
+        stated = entry.variances or variances
+        entry.seen_again = any(
+            sum((a - b) ** 2 / v for a, b, v in zip(entry.values, each.values, stated, strict=True))
+            < _SAME_THING**2
+            for each in recent
+        )
+        self._recent = [*recent[-_MEMORY // 10 :], entry]
 
     def note_distance(self, distance: float) -> None:
         """A beacon, or clutter, has been seen so far away."""

@@ -18,6 +18,7 @@ from permfusion_ros.core.readings.mixture import hypotheses as mixtures
 from permfusion_ros.core.readings.mixture.channels import Roster
 from permfusion_ros.core.readings.mixture.events import Odds
 from permfusion_ros.core.readings.mixture.hypotheses import Hypotheses
+from permfusion_ros.core.readings.mixture.kidnapping import Kidnapping, Lost, news
 from permfusion_ros.core.readings.mixture.labels import Labels
 from permfusion_ros.core.readings.mixture.reduce import (
     DETECTOR_ROOM,
@@ -30,8 +31,7 @@ from permfusion_ros.core.readings.mixture.reduce import (
 from permfusion_ros.core.readings.mixture.search import WIDEST_HEADING, Search
 from permfusion_ros.core.readings.mixture.single import Outcome
 from permfusion_ros.core.readings.mixture.sources import Source, Sources
-from permfusion_ros.core.readings.mixture.update import log_clutter
-from permfusion_ros.core.readings.mixture.weighing import Weighed, Weigher
+from permfusion_ros.core.readings.mixture.weighing import Weigher
 from permfusion_ros.core.readings.models.layout import Layout
 from permfusion_ros.core.readings.models.motion import DrivenMotion, motion_of
 from permfusion_ros.core.readings.reading import SECOND, Entry, record
@@ -40,23 +40,7 @@ from permfusion_ros.core.rig.grid import StepGrid
 _BRANCH_EVERY = SECOND // 2  # a sender's mode, or the motion's, unless a reading surprises
 _LONGEST_WAIT = 10 * SECOND  # counted between two chances to change: most faults end by then
 _MOST_IN_TURN = 8  # senders among which an anonymous feed's time is taken to be shared
-_WORTH_SEARCHING = -7.0  # the log odds of being anywhere
 _MOTION = -(2**31)  # the key of the motion's clock
-
-
-class Lost(NamedTuple):
-    """The hypothesis that the rig has been carried among its beacons. Odds are on `Belief.main`.
-
-    At first it is `anywhere`, and predicts no reading. Once that is likely enough, it is resolved
-    into a `search`: hypotheses at all places that fit, which join the main ones when few are left.
-    """
-
-    anywhere: float = -math.inf  # log odds
-    stamp: int | None = None  # of the last reading that told of the position
-    search: Hypotheses | None = None
-    odds: float = -math.inf  # the search's
-    searching: str = ""  # "unknown" or "lost", while the main hypotheses have not met
-    twinned: bool = False  # the beacons look the same from several places
 
 
 class Belief(NamedTuple):
@@ -83,7 +67,7 @@ class Filter:
         self.search = Search(layout)
         self._prior, self._grid = prior, StepGrid(layout.model.period)
         self._slips = bool(self.motion.slip.any())
-        self._twins: dict[int, bool] = {}
+        self._kidnapping = Kidnapping(layout, self.search, self.weigher)
 
     def start(self, stamp: int, x: Array, P: Array, old: Belief | None = None) -> Belief:
         """From one Gaussian. What `old` knows of the senders' order and labels is kept."""
@@ -157,17 +141,18 @@ class Filter:
         elif source.association and source.channel.places_beacons and not odds.seconds:
             room = max(room, DETECTOR_ROOM)
         learn = learn and self._prior.learns
-        weighed = self.weigher.weigh(main, entry, source, odds, due, room, learn)
+        weighed = self.weigher.weigh(main, entry, source, odds, due, room, learn, news(lost, entry))
         if weighed.successions is not None:
             self._prior.observe(self.layout.model.feeds[entry.feed].senders, weighed.successions)
         clocks = belief.clocks
         if weighed.branched or (due and not odds.seconds):
             clocks = {**clocks, source.key: entry.stamp}
             clocks |= {_MOTION: entry.stamp} if odds.motion_seconds else {}
-        belief = belief._replace(main=weighed.hypotheses, clocks=clocks)
-        if weighed.hypotheses.batch and belief.due == math.inf:
+        main, lost = self._kidnapping.follow(lost, entry, source, weighed, faults)
+        belief = belief._replace(main=main, lost=lost, clocks=clocks)
+        if main.batch and belief.due == math.inf:
             belief = belief._replace(due=self._grid.stamp(self._grid.step_after(entry.stamp)))
-        return self._follow_lost(belief, entry, source, weighed), weighed.outcome
+        return belief, weighed.outcome
 
     def settled(self, belief: Belief) -> Belief:
         """With the step's senders forgotten. `greedy` keeps only the likeliest of them."""
@@ -239,7 +224,10 @@ class Filter:
             places, _ = self.search.around(main, entry, channel, source.senders, nearest=False)
             if places is None:
                 return belief, False
-            main, twinned = places, lost.twinned or (nowhere and self._has_twins(entry, source))
+            main, twinned = (
+                places,
+                lost.twinned or (nowhere and self._kidnapping.has_twins(entry, source)),
+            )
             lost = Lost(searching="unknown", twinned=twinned)
         room = SEARCH_ROOM if lost.searching else 2 * ROOM
         main = self.search.with_headings(main, room) if channel.sees_course else main
@@ -255,70 +243,3 @@ class Filter:
         return belief, Outcome(
             nobody, zeros, stated, zeros, stated, 0.0, 0.0, doubt=1.0, nobody=1.0
         )
-
-    def _follow_lost(
-        self, belief: Belief, entry: Entry, source: Source, weighed: Weighed
-    ) -> Belief:
-        """Weigh the hypothesis that the rig has been carried, given what the others made of it."""
-        main, channel, outcome = belief.main, source.channel, weighed.outcome
-        anywhere, stamp, search, odds, searching, twinned = belief.lost
-        plain = Odds(source.statistics.outliers, source.statistics.manoeuvres)
-        if search:
-            search = (
-                self.search.with_headings(search, SEARCH_ROOM) if channel.sees_course else search
-            )
-            search, own, *_ = self.weigher.weigh(
-                search, entry, source, plain, channel.sees_course, SEARCH_ROOM
-            )
-            odds += own.log_likelihood - outcome.log_likelihood
-        if channel.first.sightings:
-            spans = channel.first.clutter_spans(source.statistics.reach)
-            seconds = min(entry.stamp - (stamp or entry.stamp), _LONGEST_WAIT) / SECOND
-            onset = fault_modes.CARRIED * seconds * self.layout.model.fault_detection
-            anywhere = math.log(math.exp(anywhere) + onset + 1e-300)
-            # A stranger that is seen again would be, wherever the rig is.
-            news = 1 - (outcome.nobody - outcome.outlier)
-            anywhere += news * (sum(log_clutter(spans, outcome.variances)) - outcome.log_likelihood)
-            if searching and weighed.cut > 0.5:  # most places that fit have had no room
-                anywhere = max(anywhere, math.log(weighed.cut))
-            if belief.faults and anywhere > max(_WORTH_SEARCHING, odds + NEGLIGIBLE / 4):
-                senders = np.append(self.layout.model.feeds[entry.feed].senders, self.roster.nobody)
-                vague = self.search.forgotten(main.settled(), senders)
-                places, share = self.search.around(
-                    vague, entry, channel, source.senders, channel.places_beacons
-                )
-                if places:
-                    search = self.weigher.weigh(places, entry, source, plain, True, SEARCH_ROOM)[0]
-                    odds, anywhere = (
-                        anywhere + math.log(share),
-                        anywhere + math.log(1 - share + 1e-300),
-                    )
-            twinned = twinned or (odds > 0 and self._has_twins(entry, source))
-            stamp = entry.stamp
-        elif channel.sees_position:  # then being carried is one of its events
-            anywhere, stamp = -math.inf, entry.stamp
-        if search and (odds > NEGLIGIBLE or search.count <= ROOM):
-            anywhere -= float(np.logaddexp(0, odds))
-            searching = searching or ("lost" if odds > -NEGLIGIBLE / 10 else "")
-            if odds > NEGLIGIBLE:
-                main = self._in_place_of(search, main)
-            else:
-                main = self._in_place_of(mixtures.joined(main, search, odds), main)
-            search, odds = None, -math.inf
-        elif odds < -NEGLIGIBLE:
-            search, odds = None, -math.inf
-        excess = max(anywhere - NEGLIGIBLE, 0.0)  # so that the main hypotheses can come back
-        searching = "" if searching and self.search.is_found(main) else searching
-        lost = Lost(anywhere - excess, stamp, search, odds - excess, searching, twinned)
-        return belief._replace(main=main, lost=lost)
-
-    def _in_place_of(self, new: Hypotheses, old: Hypotheses) -> Hypotheses:
-        """The step's senders stay as the old hypotheses named them."""
-        shares = np.exp(old.log_weights).dot(old.shares)
-        trail, shares = (np.tile(each, (new.count, 1)) for each in (old.trail[0], shares))
-        return new._replace(trail=trail, shares=shares, batch=old.batch)
-
-    def _has_twins(self, entry: Entry, source: Source) -> bool:
-        if source.association and entry.feed not in self._twins:
-            self._twins[entry.feed] = self.search.has_twins(self.layout.model.feeds[entry.feed])
-        return bool(source.association) and self._twins[entry.feed]

@@ -11,6 +11,7 @@ import math
 
 import numpy as np
 
+from permfusion_ros.core.fault_modes import MOVED, SOUND
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.readings.mixture.association import MOST_CANDIDATES
 from permfusion_ros.core.readings.mixture.channels import Channel
@@ -100,9 +101,11 @@ class Search:
 
     def forgotten(self, old: Hypotheses, senders: Array) -> Hypotheses:
         """The best hypothesis, if the rig may be anywhere: these senders were then never faulty."""
-        layout, kept = self._layout, ~np.isin(old.offsets.senders, senders)
+        layout, kept = self._layout, (old.modes[0] > SOUND) & (old.modes[0] < MOVED)
+        owners = old.offsets.senders
+        kept = np.isin(owners, owners[kept]) & ~np.isin(owners, senders)
         best = old.take(np.zeros(1, dtype=np.intp), np.zeros(1))
-        best = best.only_offsets(np.flatnonzero(kept & (old.modes[0] > 0)))
+        best = best.only_offsets(np.flatnonzero(kept))
         pose = [*self._space.position, *[self._space.heading] * (self._space.heading is not None)]
         # A wrong place may have been taken for a beacon sensor's gain or bias.
         slots = [layout.slots[sensor] for sensor in layout.slots if sensor.beacons]

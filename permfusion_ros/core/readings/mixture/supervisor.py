@@ -47,6 +47,8 @@ class Supervisor:
         measurement, learned = source.channel.first, source.statistics
         if source.association:
             learned.note_stamp(entry)
+            if source.channel.places_beacons and not learned.is_crowded:
+                learned.note_detection(entry, measurement.variances)
         if measurement.sightings and (distance := measurement.sightings.distance(entry.values)):
             learned.note_distance(distance)
         if source.key < 0 or not self._enabled:
@@ -70,6 +72,7 @@ class Supervisor:
         )
         alarmed |= self._fits_badly(source, outcome)
         unusual = belief.faults and self._summary.unusual(belief) > _UNUSUAL
+        alarmed |= belief.lost.search is not None
         if outcome.doubt < 0.5 > outcome.nobody:
             pool, cleared = self._roster.pool.item(sender), belief.faults and not unusual
             monitors = self._monitors.get(pool) or self._monitors.setdefault(

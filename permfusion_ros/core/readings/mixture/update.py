@@ -151,6 +151,17 @@ def updated(
     return Children(new, *origins, total - math.log1p(-cut), cut)
 
 
+def tempered(children: Children, before: Array, news: float) -> Children:
+    """With each parent's likelihood raised to the power `news`. Siblings keep their odds."""
+    new, parents = children.hypotheses, children.parents
+    families = np.log(np.bincount(parents, np.exp(new.log_weights)) + 1e-300)[parents]
+    log_weights = new.log_weights + children.log_likelihood
+    log_weights -= (1 - news) * (families + children.log_likelihood - before[parents])
+    total, order = log_sum(log_weights), (-log_weights).argsort(kind="stable")
+    origins = (each[order] for each in children[1:5])
+    return Children(new.take(order, log_weights[order] - total), *origins, total, children.cut)
+
+
 def plainly_updated(old: Hypotheses, layout: Layout, entry: Entry, fit: Fit) -> Hypotheses:
     """The Kalman update of every hypothesis by its one sender, with weights that are not scaled."""
     residuals, unused = fit.residuals, fit.unused

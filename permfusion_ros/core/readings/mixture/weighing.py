@@ -26,7 +26,6 @@ from permfusion_ros.core.readings.reading import Entry
 _SURPRISE = 1e-3  # a reading that is so rare for a likely hypothesis makes the mixture branch
 _SURPRISE_ALONE = 1e-5  # likewise where there is one hypothesis, and faults are not weighed
 _LIKELY = 6.0  # nats below the best
-_CROWD = 2.0  # among more detections of a scan, no stranger can pass for a landmark alone
 _RARE_REPEAT = 0.1
 _ONES = [1.0] * 64
 
@@ -77,8 +76,12 @@ class Weigher:
         due: bool,
         room: int,
         learn: bool = False,
+        news: float = 1.0,
     ) -> Weighed:
-        """With no `odds.seconds`, only an outlier or a manoeuvre can happen."""
+        """With no `odds.seconds`, only an outlier or a manoeuvre can happen.
+
+        `news` is the power to which the reading's likelihood counts between the hypotheses.
+        """
         channel, association, faults = source.channel, source.association, bool(odds.seconds)
         branches = faults and (due or any(0 < each < _RARE_REPEAT for each in entry.repeats or ()))
         prior = None if self.greedy else self._prior
@@ -92,7 +95,7 @@ class Weigher:
         else:
             candidates = Candidates(source.senders[None], np.zeros((old.count, 1)))
         fit = update.fitted(old, entry, channel, candidates.senders)
-        crowded = channel.places_beacons and source.statistics.crowd >= _CROWD
+        crowded = channel.places_beacons and source.statistics.is_crowded
         if not (branches or crowded) and (faults or source.events.has_noise_events):
             branches = _surprises(old, entry, candidates, fit)
         if len(source.senders) == 1 and not branches:
@@ -111,6 +114,8 @@ class Weigher:
             asked = asked._replace(nobody=self._roster.nobody, newcomer=newcomer)
         children = update.updated(old, self._layout, asked, fit, odds if branches else None)
 
+        if news < 1:
+            children = update.tempered(children, old.log_weights, news)
         new, senders, successions = children.hypotheses, children.senders, None
         weights = np.exp(new.log_weights)
         if source.label >= 0:
