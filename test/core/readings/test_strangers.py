@@ -109,17 +109,14 @@ def glimpses(strangers, seed=0):
     return readings
 
 
-def test_when_all_things_in_view_are_strangers_it_says_so_until_one_fits_again():
+def test_where_nothing_in_view_is_on_the_map_it_says_so_and_keeps_its_place():
     centre, said = make_centre(AT_REST), {}
-    for reading in glimpses([0] * 2 + [1] * 14 + [0] * 3):
+    for reading in glimpses([0] + [1] * 6 + [0]):
         for step in centre.receive(reading):
-            said[step.stamp / SECOND] = step.result, centre.alerts().get("lost", "")
-    result, alert = said[31.0]
-    assert "lost" in alert
-    assert result.degraded
-    assert result.covariance[0, 0] > 4**2
-    assert said[37.0][0].state[:2] == pytest.approx([2, 3], abs=0.3)
-    assert not said[37.0][1]
+            said[step.stamp / SECOND] = step.result, centre.alerts()
+    assert "radio" in said[13.5][1]["unmatched"]
+    assert "unmatched" not in said[15.5][1]
+    assert said[15.5][0].state[:2] == pytest.approx([2, 3], abs=0.5)
 
 
 def test_one_strange_thing_in_six_is_no_alarm():

@@ -14,6 +14,7 @@ from permfusion_ros.core.readings.fuser import ReadingFuser
 from permfusion_ros.core.readings.mixture.summary import SURE
 from permfusion_ros.core.readings.models.inertial_motion import InertialMotion
 from permfusion_ros.core.readings.reading import SECOND
+from permfusion_ros.core.rig.sensors import Feed
 from permfusion_ros.core.step import FusedStep
 
 _MEMORY = 50  # steps over which doubt and misfit are averaged
@@ -111,6 +112,15 @@ class ReadingHealth:
             n for n in self._model.names if self._stamp - heard.get(n, self._first) > _QUIET
         ]:
             yield "unheard", f"not heard: {listed(unheard)}"
+        if unmatched := [
+            feed.name
+            for feed in self._model.feeds
+            if heard.get(feed.name, 0) - self._last_named(feed) > 2 * _QUIET
+        ]:
+            yield (
+                "unmatched",
+                f"nothing that it reads fits the map or the pose: {listed(unmatched)}",
+            )
         for name in self._model.names:
             if sentence := self._ledger.scatters[name].alert():
                 yield f"scatter: {name}", sentence
@@ -162,6 +172,11 @@ class ReadingHealth:
             yield f"readings were dropped for ids that the model does not have: {ids}"
         if self.mean_misfit > GREAT_MISFIT:
             yield f"{_misfit(self.mean_misfit)}: check the sensors' noise, units and frames"
+
+    def _last_named(self, feed: Feed) -> int:
+        return max(
+            self._ledger.last_named.get(each.name, self._first or 0) for each in feed.sensors
+        )
 
     def _whereabouts_findings(self) -> Iterator[str]:
         seconds = {state: steps * self._model.period for state, steps in self._states.items()}

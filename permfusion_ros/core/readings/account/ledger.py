@@ -39,6 +39,7 @@ class Ledger:
         }
         self.scatters = {sensor.name: OwnScatter(sensor.name) for sensor in model.sensors}
         self.last_heard: dict[str, int] = {}
+        self.last_named: dict[str, int] = {}  # by sensor, the stamp of a reading that had a sender
         self.last_dropped: dict[tuple[str, str], int] = {}  # by sensor and cause, the stamp
         self.unknown_ids: dict[str, str] = {}  # the sensor of each
         self.log_likelihood = 0.0
@@ -56,6 +57,7 @@ class Ledger:
     def forget(self) -> None:
         """Time starts again. The counts are kept."""
         self.last_heard.clear()
+        self.last_named.clear()
         self._last_left_out.clear()
 
     def drop(self, entry: Entry, cause: str) -> None:
@@ -124,7 +126,7 @@ class Ledger:
             self.drop(entry, "nobody")
             return
         sensor = self._of_sender[sender]
-        self.last_heard[sensor] = entry.stamp
+        self.last_heard[sensor] = self.last_named[sensor] = entry.stamp
         if self._journal:
             self._journal.fates[entry.tag] = "contradicted" if faulty else "fused"
         if faulty:

@@ -79,7 +79,7 @@ class FeedStatistics:
         entry.seen_again = any(
             sum((a - b) ** 2 / v for a, b, v in zip(entry.values, each.values, stated, strict=True))
             < _SAME_THING**2
-            for each in recent
+            for each in reversed(recent)
         )
         self._recent = [*recent[-_MEMORY // 10 :], entry]
 

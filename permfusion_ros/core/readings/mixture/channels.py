@@ -59,7 +59,16 @@ class Residuals(NamedTuple):
     def take(self, rows: Array, columns: Array) -> Residuals:
         """One candidate for each of `rows`."""
         rows, columns = rows[:, None], columns[:, None]
-        return Residuals(*[part[rows % len(part), columns % part.shape[1]] for part in self])
+        shared = [
+            part.repeat(len(rows), 0)
+            if part.shape[:2] == (1, 1)
+            else part[rows % len(part), columns % part.shape[1]]
+            for part in (self.units, self.offsets)
+        ]
+        at = rows, columns
+        return Residuals(
+            self.values[at], self.J[at], self.R[at], shared[0], self.modes[at], shared[1]
+        )
 
 
 class Channel:

@@ -145,6 +145,9 @@ def updated(
         exact += priors[parents, choices, np.maximum(columns, 0)]
         log_weights = np.where(scored, log_weights, exact)
     senders[columns == _CLUTTER] = asked.nobody
+    if len(x) == 1:
+        new = Hypotheses(np.zeros(1), x, P, *new[3:])
+        return Children(new, parents, choices, senders, happened, log_weights.item(), cut)
     total, order = log_sum(log_weights), (-log_weights).argsort(kind="stable")
     new = new._replace(x=x, P=P).take(order, log_weights[order] - total)
     origins = parents[order], choices[order], senders[order], happened[order]

@@ -160,6 +160,10 @@ class Weigher:
     ) -> Outcome:
         senders, events, nobody = children.senders, children.events, self._roster.nobody
         parent, choice, sender = children.parents.item(0), children.choices.item(0), senders.item(0)
+        if len(senders) == 1 and sender < nobody and events.item() == Event.NONE:
+            return Outcome(
+                sender, *self._parts(sender, fit, parent, choice), children.log_likelihood
+            )
         if sender >= nobody:
             choice = int((candidates.log_priors[parent] + fit.log_likelihoods[parent]).argmax())
         outlier = weights.dot(

@@ -106,7 +106,9 @@ class Measurement:
         shape = len(x), numbers.shape[1], len(self._parts)
         out = Linearised(np.empty(shape), np.zeros((*shape, x.shape[1])), np.empty(shape))
         beacon = places[..., 0], places[..., 1], places[..., 2]
-        rows = self.rows(np, Columns(x), P.transpose(1, 2, 0)[..., None], beacon, numbers)
+        # One hypothesis is the usual case, and its states are then plain numbers.
+        states = (x[0], P[0]) if len(x) == 1 else (Columns(x), P.transpose(1, 2, 0)[..., None])
+        rows = self.rows(np, *states, beacon, numbers)
         for i, (value, slopes, curvature) in enumerate(rows):
             out.values[:, :, i], out.curvature[:, :, i] = value, curvature
             for place, slope in slopes:

@@ -124,4 +124,5 @@ class Sightings:
 
 
 def _dot(one: Vector, other: Vector) -> Any:
-    return one[0] * other[0] + one[1] * other[1] + one[2] * other[2]
+    level = one[0] * other[0] + one[1] * other[1]
+    return level if isinstance(one[2], float) and not one[2] else level + one[2] * other[2]
