@@ -89,7 +89,9 @@ class Supervisor:
         noise = self._filter.weigher.noise
         if not entry.heard:
             source.statistics.note(outcome)
-        if outcome.doubt < 0.5 and (belief.faults or noise.scaled):
+        # Interchangeable sensors are told apart by their noise, so that must stay as it is stated.
+        known = outcome.doubt < 0.5 and (source.label < 0 or len(source.channel.measurements) == 1)
+        if known and (belief.faults or noise.scaled):
             noise.note(outcome, belief.faults)
         if belief.faults:
             waited = entry.stamp - self._looked.setdefault(entry.feed, entry.stamp)
