@@ -208,7 +208,7 @@ class ReadingsHealth(FusionHealth):
         self._silent_inputs(status, intake)
 
     def _silent_inputs(self, status: Status, intake: ReadingIntake) -> None:
-        """A sensor may be slow, so the centre judges silence, unless the graph shows its cause."""
+        """A sensor may be slow, so the centre times silence, unless the graph shows its cause."""
         long_ago = time.time_ns() - 1e9 * self._quiet
         problems, causes = status.errors or status.warnings, {}
         for subscription in intake.subscriptions:

@@ -81,8 +81,9 @@ def true_motion(
         height, rise = airspace(model, state)
         middle = np.array([grounds.middle.real, grounds.middle.imag, height])
         half = np.append(grounds.half * _INSIDE, rise)
-        flown = (middle, half) if steered else (state[:3], np.zeros(3))
-        return Flight(model, state, *flown, random, loops=loops)
+        if not steered:
+            middle, half = state[:3], np.zeros(3)
+        return Flight(model, state, middle, half, random, loops=loops)
     if model.planar:
         return _Driven(model, state, grounds, random, steered)
     return _Tethered(model, state, grounds, random, steered and among_beacons)

@@ -15,7 +15,7 @@ from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.sensors import Sensor
 
 _ANGLE = re.compile(r"(.*\.)?(orientation|rotation|quaternion)\.(roll|yaw)")
-_LARGEST = 1e6  # a first packet beyond this is a stranger's, and no anchor
+_LARGEST = 1e6  # a first packet beyond this is clutter, and no anchor
 _FAR = 0.25  # of a turn from the anchor
 
 

@@ -25,7 +25,7 @@ SPECIFIC_FORCE = ("ax", "ay", "az")  # an accelerometer's, with gravity
 IMU = (*SPECIFIC_FORCE, "vroll", "vpitch", "vyaw")
 EACH = "[*]"  # in a field's path: every element of the array
 INDEX = "index"  # as an `id`: the element's place in the array is the sender's in its feed
-NOBODY = "nobody"  # the sender of an outlier, or of a stranger's reading
+NOBODY = "nobody"  # the sender of an outlier, or of clutter
 
 
 class Datum(NamedTuple):
