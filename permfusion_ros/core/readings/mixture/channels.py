@@ -169,11 +169,11 @@ class Channel:
                 J[h, c, :, cells[h, c, axis]] = -J[h, c, :, self._position[axis]]
             return expected
         if kinds is _FIRST:
-            return self.first.linearise(x, P, numbers, self.first.places[numbers])
+            return self.first.linearise(x, P, numbers, self.first.places[numbers], entry.values)
         parts = []
         for kind, measurement in enumerate(self.measurements):
             own = numbers * (kinds == kind)
-            parts.append(measurement.linearise(x, P, own, measurement.places[own]))
+            parts.append(measurement.linearise(x, P, own, measurement.places[own], entry.values))
         at = kinds, np.arange(len(x))[:, None], np.arange(senders.shape[1])
         return Linearised(*(np.array(each)[at] for each in zip(*parts, strict=True)))
 

@@ -45,7 +45,7 @@ def updated_alone(
     before, transposed, size = x.tolist(), P.T, len(x)
     stated, wraps = entry.variances or measurement.variances, measurement.wraps
     beacon = measurement.places[number].tolist() if measurement.sightings else ()
-    rows = measurement.rows(math, before, P.data, beacon, number)
+    rows = measurement.rows(math, before, P.data, beacon, number, entry.values)
     misses, spreads, predicted, nis, log_det = [], [], [], 0.0, 0.0
     for i, (expected, slopes, curvature) in enumerate(rows):
         miss = entry.values[i] - expected

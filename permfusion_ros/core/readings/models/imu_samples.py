@@ -155,7 +155,8 @@ class SampleScreen:
             return 0.0
         again = size == self._peaks[i] and values != last
         self._peaks[i] = size
-        if not (again or np.abs(size / _FULL_SCALES[i // 3] - 1).min() < 1e-3):
+        jumps = abs(last[i]) < 0.9 * size  # one that merely passes a usual end does not
+        if not (again or (jumps and np.abs(size / _FULL_SCALES[i // 3] - 1).min() < 5e-4)):
             return 0.0
         self._note("clipped", stamp)
         self._steady_for *= i < 3
@@ -214,7 +215,9 @@ class SampleScreen:
         weight, up = math.hypot(*self._recent) / GRAVITY, self._recent.dot(self._up) / GRAVITY
         self._weightless = self._weightless + seconds if weight < 0.5 else 0.0
         if self._weightless > _CHECK_TIME * self._proven:  # a sound one may be falling
-            return "in_g" if 0.8 < weight * GRAVITY < 1.5 and up > weight / 2 else "no_gravity"
+            usual = self._recent if self._proven else self._mean[:3]
+            near_one = abs(usual.dot(self._up) - 1) < 0.25
+            return self.fault or ("in_g" if near_one else "no_gravity")
         if self._upright and not self._proven and up < -weight / 2:
             return "upside_down"
         self._proven = self._proven or self._blocks * seconds > _CHECK_TIME

@@ -18,6 +18,7 @@ from permfusion_ros.core.readings.models.rotations import LEAST_COSINE, cross, d
 from permfusion_ros.core.readings.models.spaces import (
     Curvature,
     Formula,
+    Joint,
     Slopes,
     Vector,
     VectorSpace,
@@ -177,6 +178,31 @@ class InertialSpace(VectorSpace):
             return variance * steep + bend * bend
 
         return added
+
+    def joint(self, sensor: Sensor) -> Joint | None:
+        """A whole attitude is off by one small turn, which has no singularity.
+
+        Its parts are about the level axes ahead and to the left, and the vertical: near the level,
+        they are the errors of roll, pitch and yaw.
+        """
+        if not {*INERTIAL_STATES[ATTITUDE]} <= {*sensor.measures}:
+            return None
+        numbers = [sensor.measures.index(name) for name in INERTIAL_STATES[ATTITUDE]]
+        own = np.array(self.frame_of(sensor)[1])
+
+        def values(xp: Any, x: Any, read: Vector) -> dict[int, tuple[Any, Slopes]]:
+            angles = [read[number] for number in numbers]
+            told = rotations.matrices(rotations.from_euler(*angles)).dot(own).tolist()
+            R = self.attitude(xp, x)
+            turn = rotations.vector_of(xp, [[dot(one, other) for other in R] for one in told])
+            c, s = math.cos(angles[2]), math.sin(angles[2])
+            parts = zip(numbers, angles, ((c, s, 0.0), (-s, c, 0.0), _AXES[2]), strict=True)
+            return {
+                number: (angle - dot(axis, turn), [*zip(_ANGLES, axis, strict=True)])
+                for number, angle, axis in parts
+            }
+
+        return values
 
     def frame_of(self, sensor: Sensor) -> tuple[Vector, list[Vector]]:
         """A sensor's place from the IMU's, and its forward, left and up axes on the robot."""

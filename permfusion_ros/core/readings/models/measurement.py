@@ -66,12 +66,19 @@ class Measurement:
             else (False, space.formula(sensor, name, row), gain, bias)
             for name, row, gain, bias in zip(names, sensor.C, *layout.slots[sensor], strict=True)
         ]
+        self._joint = space.joint(sensor)
         self._curvatures = [
             space.curvature(sensor, *pair) for pair in zip(names, self.variances, strict=True)
         ]
 
-    def rows(self, xp: Any, x: Any, P: Any, beacon: Vector, number: Any = 0) -> list[Row]:
-        """`x[i]` is a state and `P[i, j]` a covariance. `number` is the beacon's, in the sensor."""
+    def rows(
+        self, xp: Any, x: Any, P: Any, beacon: Vector, number: Any = 0, read: Vector = ()
+    ) -> list[Row]:
+        """`x[i]` is a state and `P[i, j]` a covariance. `number` is the beacon's, in the sensor.
+
+        Given what was `read`, some values are such that the reading less them is a better residual.
+        """
+        joint = self._joint(xp, x, read) if self._joint and read else None
         sightings, surveyed, axes = self.sightings, self._surveyed, self._axes
         if sightings:
             if surveyed is not None:
@@ -85,6 +92,8 @@ class Measurement:
                 slopes = sightings.slopes(gradient, whole)
                 if surveyed is not None:
                     slopes += [(surveyed + i, gradient[i]) for i in range(axes)]
+            elif joint and len(rows) in joint:
+                (value, slopes), curvature = joint[len(rows)], 0.0
             else:
                 (value, slopes), curvature = formula(xp, x), 0.0
                 if curved := self._curvatures[len(rows)]:
@@ -101,14 +110,16 @@ class Measurement:
             rows.append((value, slopes, curvature))
         return rows
 
-    def linearise(self, x: Array, P: Array, numbers: Array, places: Array) -> Linearised:
+    def linearise(
+        self, x: Array, P: Array, numbers: Array, places: Array, read: Vector = ()
+    ) -> Linearised:
         """For stacked hypotheses and beacons. `numbers` has one row, or one for each hypothesis."""
         shape = len(x), numbers.shape[1], len(self._parts)
         out = Linearised(np.empty(shape), np.zeros((*shape, x.shape[1])), np.empty(shape))
         beacon = places[..., 0], places[..., 1], places[..., 2]
         # One hypothesis is the usual case, and its states are then plain numbers.
         states = (x[0], P[0]) if len(x) == 1 else (Columns(x), P.transpose(1, 2, 0)[..., None])
-        rows = self.rows(np, *states, beacon, numbers)
+        rows = self.rows(np, *states, beacon, numbers, read)
         for i, (value, slopes, curvature) in enumerate(rows):
             out.values[:, :, i], out.curvature[:, :, i] = value, curvature
             for place, slope in slopes:

@@ -99,6 +99,14 @@ def rows_of(xp: Any, x: Any, y: Any, z: Any) -> Rows:
     )
 
 
+def vector_of(xp: Any, R: Rows) -> Sequence[Any]:
+    """The reverse of `rows_of`."""
+    x, y, z = R[2][1] - R[1][2], R[0][2] - R[2][0], R[1][0] - R[0][1]
+    sine = xp.sqrt(x * x + y * y + z * z + _TINY)
+    angle = (math.atan2 if xp is math else np.arctan2)(sine, R[0][0] + R[1][1] + R[2][2] - 1)
+    return x * angle / sine, y * angle / sine, z * angle / sine
+
+
 def dot(a: Sequence[Any], b: Sequence[Any]) -> Any:
     """Of triples."""
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]

@@ -20,7 +20,9 @@ X, Y, YAW, VX, VY, VYAW = range(6)  # of planar motion
 Vector = Sequence[Any]
 Slopes = list[tuple[Any, Any]]  # derivatives, each after its place in the filtered vector
 Formula = Callable[[Any, Any], tuple[Any, Slopes]]  # from `xp` and the filtered vector
-Curvature = Callable[[Any, Any, Any], Any]  # from those and its covariance
+# From those and the values that were read; it gives a value and its slopes by their number.
+Joint = Callable[[Any, Any, Sequence[float]], dict[int, tuple[Any, Slopes]]]
+Curvature = Callable[[Any, Any, Any], Any]  # from `xp`, the vector and its covariance
 
 # Deviations that stand for "unknown", yet are small enough to compute with. Planar motion is
 # linearised, so its rates get no more than a fast vehicle has.
@@ -106,6 +108,10 @@ class VectorSpace:
 
     def curvature(self, sensor: Sensor, name: str, variance: float) -> Curvature | None:
         """The variance that linearising a `formula` leaves out, where that matters."""
+        return None
+
+    def joint(self, sensor: Sensor) -> Joint | None:
+        """For values that are best compared with a reading together, and not each by itself."""
         return None
 
     def frame_of(self, sensor: Sensor) -> tuple[Vector, list[Vector]]:
