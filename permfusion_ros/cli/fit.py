@@ -81,6 +81,7 @@ def run(args: argparse.Namespace) -> Outcome:
     data = {
         "out": args.out,
         "readings": found.readings,
+        "seconds": found.seconds,
         "used": found.used,
         "outliers": found.outliers,
         "model_id": {"before": model.model_id, "after": tuned.model_id},
@@ -91,7 +92,8 @@ def run(args: argparse.Namespace) -> Outcome:
         "warnings": warnings,
     }
     lines = [
-        f"Fitted to {found.used:,} of {found.readings:,} readings; outliers: {found.outliers:,}.",
+        f"Fitted to {found.used:,} of {found.readings:,} readings, in the first "
+        f"{found.seconds:,.0f} s; outliers: {found.outliers:,}.",
         "",
         common.table([["", "", "before", "after", "±", ""], *map(_row, changes)], "<<>>><"),
         "",

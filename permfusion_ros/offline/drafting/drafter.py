@@ -45,6 +45,7 @@ _PERIODS = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0)  # seconds
 _JITTER = 1.1  # a sensor this much slower than a period's rate still counts as keeping it
 # In a second. A calm recording must not make a filter that cannot follow a sudden stop or turn.
 _LEAST_SPEED_NOISE, _LEAST_TURN_NOISE = 0.2, 0.1
+_BRIEF = 0.5  # a turn builds up in part of a second, and more noise would blur the heading
 _JUMP = 10  # times the usual change of speed
 _SLIP = 0.025  # metres, for the root of each metre driven
 _LEAST_SLIP = 0.01  # metres in a second
@@ -189,7 +190,8 @@ def _draft_noise(speed: Array | None, turn: Array | None, draft: Draft) -> None:
     draft.noise["vx"] = max([_LEAST_SPEED_NOISE, *peaks])
     if draft.moves_sideways:
         draft.noise["vy"] = draft.noise["vx"]
-    draft.noise["vyaw"] = max(0.0 if turn is None else peak(slope(turn)), _LEAST_TURN_NOISE)
+    sharpest = 0.0 if turn is None else peak(slope(turn))
+    draft.noise["vyaw"] = max(_BRIEF * sharpest, _LEAST_TURN_NOISE)
 
 
 def _say_what_is_unknown(frames: Frames, draft: Draft) -> None:

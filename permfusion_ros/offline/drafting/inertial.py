@@ -58,7 +58,13 @@ def choose_motion(
     aided = bool(draft.world_frame or draft.incomplete)
     tilt = _tilt(imu, speed)
     why = "it was asked for" if asked == "inertial" else ""
-    if asked == "auto" and (aided or has_wheels) and (tilt > _STEEP or _climbs(motions, draft)):
+    leaves = tilt > _STEEP or _climbs(motions, draft)
+    if asked == "auto" and leaves and not aided:
+        draft.unknown.append(
+            "The robot leaves the plane, but with nothing to tell its place, planar motion drifts "
+            "less. For its height and its tilt, draft again with --motion inertial."
+        )
+    elif asked == "auto" and leaves:
         why = "the robot leaves the plane"
     elif asked == "auto" and aided and not has_wheels and _feels_speed(imu, speed):
         why = "the robot has no wheels"

@@ -22,8 +22,6 @@ def cautions(
 ) -> Iterator[str]:
     """`replay` is of the model that is written."""
     readings, model = sample.kept, parameters.tuned(tuning)
-    if sample.cut:
-        yield f"only the first {readings.times[-1]:,.0f} s were fitted"
     if (lost := replay.lost.mean()) > _MANY:
         yield (
             f"the rig does not know where it is for {lost:.0%} of the time, so the values may be "

@@ -18,10 +18,10 @@ from permfusion_ros.core.rig.model import Model
 from permfusion_ros.offline.fitting.parameters import Parameters
 
 MOST_READINGS = 300_000  # that are read; they bound the memory
-MOST_FITTED = 9_000  # and these the time: quick sensors are thinned
-MOST_HELD_OUT = 6_000  # which are never thinned, so that the filter meets them as it would live
+MOST_FITTED = 7_000  # and these the time: quick sensors are thinned
+MOST_HELD_OUT = 3_000  # which are never thinned, so that the filter meets them as it would live
 _MOST_DRIVEN = 30_000  # readings of a rig with an IMU, whose samples cannot be thinned
-_LONGEST = 900.0  # seconds, over which a thinned speed still shows the motion
+_LEAST_RATE = 10.0  # Hz, at which a thinned speed still shows the motion
 _HELD_OUT = ((0.30, 0.08), (0.63, 0.08), (1.0, 0.09))  # where each stretch ends, and its share
 _LARGEST = 1e12  # beyond this a value is a placeholder
 _BREAK = 30.0, 100  # seconds and periods; a longer silence or jump of time ends a run
@@ -55,7 +55,6 @@ class Sample:
     whole: Readings
     kept: Readings
     count: int  # of valid readings
-    cut: bool  # whether the recording goes on beyond it
 
 
 def with_stated_variances(model: Model) -> Model:
@@ -93,13 +92,9 @@ def take_sample(parameters: Parameters, readings: Iterable[Reading], hide_sender
     whole = Readings(times, feeds, senders, values, stated, np.zeros(len(rows), dtype=bool))
     if not parameters.model.of_readings:
         whole = _one_a_step(whole, rig.period, parameters.rig.stepwise)
-    end = max(_LONGEST, whole.times[:MOST_FITTED][-1])
-    if rig.imu is not None:
-        end = min(end, whole.times[:_MOST_DRIVEN][-1])
-    cut = count == MOST_READINGS or whole.times[-1] > end
-    whole = whole.rows(whole.times <= end)
+    whole = whole.rows(whole.times <= _end(whole, rig))
     whole = whole._replace(held_out=_held_out(whole.times))
-    return Sample(origin, whole, whole.rows(_thinned(whole, parameters)), count, bool(cut))
+    return Sample(origin, whole, whole.rows(_thinned(whole, parameters)), count)
 
 
 def _read(
@@ -147,6 +142,19 @@ def _one_a_step(readings: Readings, period: float, at_steps: bool) -> Readings:
     if at_steps:
         readings = readings._replace(times=nearest * period)
     return readings.rows(np.sort(order[first]))
+
+
+def _end(readings: Readings, rig: Model) -> float:
+    """The time by which there is as much as can be fitted, with no feed thinned too far."""
+    times = readings.times
+    seconds = max(float(np.ptp(times)), rig.period)
+    rate = 0.0
+    for feed in np.unique(readings.feeds):
+        own = times[readings.feeds == feed]
+        rate += min(len(own) / seconds, _LEAST_RATE * len(own) / len(np.unique(own)))
+    fitted = 1 - sum(share for _, share in _HELD_OUT)
+    end = times[0] + MOST_FITTED / fitted / rate
+    return float(end if rig.imu is None else min(end, times[:_MOST_DRIVEN][-1]))
 
 
 def _held_out(times: Array) -> Array:

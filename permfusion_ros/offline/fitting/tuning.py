@@ -41,6 +41,7 @@ class Fit:
     tuning: Tuning
     comparisons: list[Comparison]  # by feed
     readings: int  # valid ones in the recording
+    seconds: float  # from its start, that were looked at
     used: int
     outliers: int
     warnings: list[str]
@@ -92,7 +93,10 @@ def fit(
         meter.close()
     comparisons = compare(kept, len(parameters.feeds), before, after)
     warnings = list(cautions(parameters, sample, tuning, after))
-    return Fit(parameters, best[0], tuning, comparisons, sample.count, used, outliers, warnings)
+    seconds = float(np.ptp(kept.times))
+    return Fit(
+        parameters, best[0], tuning, comparisons, sample.count, seconds, used, outliers, warnings
+    )
 
 
 def _start(parameters: Parameters, sample: Sample, before: Replay) -> Tuning:

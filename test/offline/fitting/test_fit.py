@@ -34,7 +34,7 @@ sensors: [{name: a, measures: x, std: 0.1, input: {topic: a, fields: [v]}}]
 """
 
 
-def line(steps=800, seed=0, lag=0, noises=(0.05, 0.2)):
+def line(steps=500, seed=0, lag=0, noises=(0.05, 0.2)):
     """Times, and what a and b read of a point whose speed drifts by 0.5 in a second."""
     rng, fine = np.random.default_rng(seed), 10
     speed = np.cumsum(rng.normal(size=(steps + 10) * fine)) * 0.5 * 0.1
@@ -81,19 +81,19 @@ def test_corrects_the_worse_sensor_and_no_error_that_both_could_share():
 
 
 def test_the_late_sensor_gets_the_delay_even_if_it_is_listed_first():
-    times, a, b = line()
+    times, a, b = line(300)
     save("a", times + 0.15, a)
     save("b", times, b)
-    model, _ = fit(LINE.format(noise=1, a=0.1, b=0.1))
-    assert [each[2] for each in corrections(model)] == [pytest.approx(0.15, abs=0.02), 0]
+    model, _ = fit(LINE.format(noise=1, a=0.5, b=0.5))
+    assert [each[2] for each in corrections(model)] == [pytest.approx(0.15, abs=0.04), 0]
 
 
 def test_outliers_and_a_spell_of_nonsense_do_not_count():
     times, a, b = line()
     rng = np.random.default_rng(1)
-    b[::20] += rng.uniform(3, 50, size=40)
-    a[300:350] += 15
-    a[600] = 1e9
+    b[::20] += rng.uniform(3, 50, size=25)
+    a[200:250] += 15
+    a[400] = 1e9
     b[7] = np.nan
     save_line(times, a, b)
     model, _ = fit(LINE.format(noise=1, a=0.1, b=0.1))
@@ -177,15 +177,14 @@ def test_one_steps_matrices_keep_their_form():
     assert len(yaml.safe_load(Path("tuned.yaml").read_text())["Q"]) == 2
 
 
-def test_a_long_recording_is_thinned_from_end_to_end(monkeypatch):
-    monkeypatch.setattr(sample, "MOST_FITTED", 1000)
-    times, a, b = line(1000)
-    b[500:] += np.random.default_rng(1).normal(size=500) * 0.3
-    save_line(times, a, b)
-    model, data = fit(LINE.format(noise=1, a=0.1, b=0.5))
-    assert data["readings"] == 2000
-    assert 800 <= data["used"] <= 1000
-    assert deviations(model)[2] == pytest.approx(np.sqrt(0.2**2 + 0.3**2 / 2), rel=0.2)
+def test_a_quick_sensor_is_thinned_and_a_long_recording_is_cut(monkeypatch):
+    monkeypatch.setattr(sample, "MOST_FITTED", 300)
+    times = np.arange(6000) * 0.01
+    save("a", times, np.sin(times) + np.random.default_rng(0).normal(size=6000) * 0.2)
+    model, data = fit(SPEED.replace("0.1}", "1}").replace("std: 0.1", "std: 0.5"))
+    assert (data["readings"], round(data["seconds"])) == (6000, 40)
+    assert 270 <= data["used"] <= 300
+    assert deviations(model)[1] == pytest.approx(0.2, rel=0.3)
 
 
 def test_prints_before_and_after_and_is_deterministic():

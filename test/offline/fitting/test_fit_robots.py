@@ -68,21 +68,22 @@ class Robot:
 
 
 def test_like_receivers_whose_errors_last_each_get_that_error():
-    robot = Robot(240, rate=2)
+    robot = Robot(300, rate=1, pace=0.3)
     for name in "abc":
-        errors, fading = robot.noise(1.0, 2), math.exp(-0.5 / 5)
+        errors, fading = robot.noise(1.0, 2), math.exp(-1 / 8)
         for row in range(1, len(errors)):
             errors[row] = fading * errors[row - 1] + math.sqrt(1 - fading**2) * errors[row]
         robot.fixes(name, errors + robot.noise(0.3, 2), 2.0)
+    robot.rig["fault_detection"] = False  # which is slow among errors that it was not told of
     model, _ = robot.fit()
     for sensor in model.sensors[1:]:
         assert sensor.correlated.std == approx([1, 1], rel=0.35)
-        assert 2 < sensor.correlated.time < 12
-        assert np.sqrt(sensor.R.diagonal()) == approx([0.3, 0.3], rel=0.35)
+        assert 3 < sensor.correlated.time < 20
+        assert np.sqrt(sensor.R.diagonal()) == approx([0.3, 0.3], rel=0.5)
 
 
 def test_an_antenna_with_no_mount_gets_it():
-    robot = Robot()
+    robot = Robot(40)
     robot.fixes("gps", robot.noise(0.02, 2), 0.2, arm=-0.4 + 0.25j)
     model, data = robot.fit()
     assert model.sensors[1].mount == approx((-0.4, 0.25, 0), abs=0.03)
@@ -112,7 +113,7 @@ def test_roughly_surveyed_anchors_move_towards_their_places():
 
 
 def test_anonymous_ranges_from_a_map_in_another_folder():
-    robot = Robot(30)
+    robot = Robot(16)
     robot.ranges()
     Path("map.csv").write_text("x,y\n" + "".join(f"{p.real},{p.imag}\n" for p in ANCHORS.values()))
     robot.rig["sensors"][1]["beacons"] = "map.csv"
