@@ -101,9 +101,13 @@ def judged(truth, values):
     """The worst of the deviations that it claims, those that it does not, and the corrections."""
     errors, vague, found, wrong = [], [], 0, []
     for value in values:
+        if value["key"] not in ("noise", "std", *CORRECTIONS):  # these rigs have nothing else
+            changed = value["after"] != value["before"] and value["key"] not in ("bias", "drift")
+            wrong += [f"{value['owner']} {value['key']}"] * changed
+            continue
         true, name = true_value(truth, value), f"{value['owner']} {value['key']} {value['of']}"
         if value["key"] not in CORRECTIONS:
-            if value["status"] in ("rough", "undetermined"):
+            if value["status"] in ("rough", "undetermined", "kept"):
                 vague.append(name)
             else:
                 errors.append((abs(value["after"] / true - 1), name))

@@ -48,8 +48,7 @@ def whole_way(home, folder):
     draft, tuned = folder / "draft.yaml", folder / "tuned.yaml"
     permfusion("init", source, "--out", draft, "--force", *options)
     _, seconds, _ = permfusion("fit", draft, source, "--out", tuned, "--force")
-    models = [draft, tuned, *[given] * given.exists()]
-    scores = [scored(model, source, home / "truth.csv", folder) for model in models]
+    scores = [scored(model, source, home / "truth.csv", folder) for model in (draft, tuned)]
     print(f"{home.name:16}  {seconds:7.0f}  {'  '.join(scores)}", flush=True)
 
 
@@ -62,7 +61,7 @@ def main():
     names = args.only or (
         sorted(each.name for each in root.iterdir()) if args.cases else RECORDINGS
     )
-    print(f"{'':16}  CPU (s)  {'draft':>15}  {'tuned':>15}  {'on the truth':>15}")
+    print(f"{'':16}  CPU (s)  {'draft':>15}  {'tuned':>15}")
     for name in names:
         with tempfile.TemporaryDirectory() as folder:
             whole_way(root / name, Path(folder))

@@ -1,5 +1,5 @@
 # Four IMUs on one drone, each reading its roll rate in degrees a second. This is `quadrotor` with
-# inputs, for the folder that holds IMU_1.csv to IMU_4.csv, as `permfusion fit` tunes it:
+# inputs, for the folder that holds IMU_1.csv to IMU_4.csv, tuned by `permfusion fit`:
 #
 #   permfusion replay quadrotor_fitted quadrotor --from-sensors --out fused.csv
 #

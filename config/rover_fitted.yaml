@@ -1,4 +1,4 @@
-# Three sensors that see a ground robot's yaw rate: `rover`, as `permfusion fit` tunes it.
+# Three sensors that see a ground robot's yaw rate: `rover`, tuned by `permfusion fit`.
 # With its delay, the stereo camera's packet needs more than the default timeout:
 #
 #   permfusion replay rover_fitted rover.bag --from-sensors --timeout 0.5 --out fused.csv

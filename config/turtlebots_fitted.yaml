@@ -1,4 +1,4 @@
-# A TurtleBot located by its wheels and by motion capture: `turtlebots`, as `permfusion fit` tunes it.
+# A TurtleBot located by its wheels and by motion capture: `turtlebots`, tuned by `permfusion fit`.
 #
 #   permfusion replay turtlebots_fitted rosbag2_2022_09_07-17_32_37 --from-sensors --out fused.csv
 #

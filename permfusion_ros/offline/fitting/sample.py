@@ -18,8 +18,8 @@ from permfusion_ros.core.rig.model import Model
 from permfusion_ros.offline.fitting.parameters import Parameters
 
 MOST_READINGS = 300_000  # that are read; they bound the memory
-MOST_FITTED = 7_000  # and these the time: quick sensors are thinned
-MOST_HELD_OUT = 3_000  # which are never thinned, so that the filter meets them as it would live
+MOST_FITTED = 5_000  # and these the time: quick sensors are thinned
+MOST_HELD_OUT = 2_000  # which are never thinned, so that the filter meets them as it would live
 _MOST_DRIVEN = 30_000  # readings of a rig with an IMU, whose samples cannot be thinned
 _LEAST_RATE = 10.0  # Hz, at which a thinned speed still shows the motion
 _HELD_OUT = ((0.30, 0.08), (0.63, 0.08), (1.0, 0.09))  # where each stretch ends, and its share

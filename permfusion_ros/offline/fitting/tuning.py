@@ -24,7 +24,7 @@ from permfusion_ros.offline.fitting.validation import Comparison, compare, valid
 from permfusion_ros.offline.recording import unseen
 
 _MOST_ROUNDS = 3  # each about the path, and with the senders, that the one before gave
-_SETTLED = 0.03  # the share of the readings whose fate or sender may change in the last round
+_SETTLED = 0.05  # the share of the readings whose fate or sender may change in the last round
 _FOLLOWS = 0.6  # the share of each feed, and of the time, in which a filter is fit to start from
 _OPENING = 1000  # readings on which other starts are tried
 # Factors on every noise, each after the one that must have won. Wider is safer, so goes further.
