@@ -123,7 +123,7 @@ def test_a_frozen_sensor_is_not_believed_in_the_value_that_hardly_changes():
 
 def test_errors_that_last_widen_the_deviation():
     times, a, _ = line()
-    lasting = np.convolve(np.random.default_rng(1).normal(size=804), np.ones(5), "valid")
+    lasting = np.convolve(np.random.default_rng(1).normal(size=504), np.ones(5), "valid")
     save_line(times, a, a + 0.2 * lasting / np.sqrt(5))
     model, data = fit(LINE.format(noise=1, a=0.1, b=0.1))
     assert data["by_name"]["b", "std", "x"]["status"] == "widened"
