@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from flights import ASKEW, FIXES, RADIO, edited, fly, fused, rig
-from reading_rigs import SECOND
+from reading_rigs import SECOND, recorded
 from scipy.spatial.transform import Rotation
 
 from permfusion_ros.api import Reading, make_centre
@@ -195,3 +195,16 @@ def test_a_wrong_imu_is_named_and_not_followed(flight, words, factors, added):
     when, sentence = run.alerts["imu: imu"]
     assert when < 3 and words in sentence and words in run.centre.findings()[0]
     assert run.degraded(3).all() and run.rms(3)[PLACE] < 0.5 and run.honesty(3)[PLACE] < 3
+
+
+def test_a_real_walk_among_anchors_whose_names_are_hidden(recordings):
+    model, readings = recorded(recordings / "walk", 60)
+    rows = np.loadtxt(recordings / "walk/truth.csv", delimiter=",", skiprows=1)
+    centre = make_centre(model)
+    hidden = [each._replace(label=None, tag=each.label) for each in readings]
+    steps = [step for reading in hidden for step in centre.receive(reading)]
+    times = [step.stamp / SECOND for step in steps]
+    truth = np.transpose([np.interp(times, rows[:, 0], rows[:, axis]) for axis in (1, 2, 3)])
+    gaps = np.array([step.result.state[:3] for step in steps]) - truth
+    named = [a == b for step in steps for a, b in zip(step.result.senders, step.tags, strict=True)]
+    assert np.sqrt(np.square(gaps).sum(axis=1).mean()) < 0.3 and np.mean(named) > 0.97

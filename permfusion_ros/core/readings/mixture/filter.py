@@ -182,7 +182,10 @@ class Filter:
             return Odds(learned.outliers, learned.manoeuvres), due
         if source.association:
             in_view = source.association.in_view_of(belief.main, entry, learned.reach)
-            waited = min(waited * min(in_view, _MOST_IN_TURN), _LONGEST_WAIT)
+            turns = min(in_view, _MOST_IN_TURN)
+            waited = min(waited * turns, _LONGEST_WAIT)
+            # By lot, or of senders that come in a fixed order always the same would be due.
+            due &= source.channel.places_beacons or hash((entry.stamp, *entry.values)) % turns == 0
         moved = entry.stamp - belief.clocks.get(_MOTION, entry.stamp - _BRANCH_EVERY)
         return Odds(
             learned.outliers,
