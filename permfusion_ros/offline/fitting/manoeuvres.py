@@ -13,6 +13,7 @@ from permfusion_ros.offline.fitting.parameters import Kind, Parameters, Tuning
 _SPANS = (0.1, 0.3, 1.0)  # seconds over which a rate's changes are looked at
 _RARE, _GATE = 0.005, 3.2**2  # the share of those that may be beyond so many deviations, squared
 _FEWEST = 100  # changes
+_FAINT = 0.1  # m/s or rad/s: a robot whose speed or turn changed by less did not try it
 _STEADY = 4.0  # deviations of its estimate, within which a state did not really change
 
 
@@ -32,7 +33,8 @@ def with_room_to_move(
         if settled.any() and values[number] < 0:
             low, high = np.quantile(states[settled][:, places], [0.1, 0.9], axis=0)
             errors = np.sqrt(np.median(track[settled, 1][:, places], axis=0))
-            if (high - low <= _STEADY * errors).all():
+            faint = _FAINT * layout.space.steers * layout.rates[places]
+            if (high - low <= np.maximum(_STEADY * errors, faint)).all():
                 values[number], deviations[number] = 0.0, math.inf
         if len(places) == 1 and not (layout.model.stepwise or layout.space.moves[places].any()):
             needed = _sharpest(linear, states[:, places[0]], settled) / _GATE

@@ -28,9 +28,14 @@ class Comparison(NamedTuple):
     fused: tuple[float, float]  # the share of all its readings
     loses: bool
 
+    @property
+    def gains(self) -> bool:
+        """Whether more of its readings are fused."""
+        return self.fused[1] >= self.fused[0] + _CHANCE
+
     def falls(self, margin: float) -> bool:
         """Whether it is predicted worse. A fault's mode predicts well, but uses no reading."""
-        return self.gain < -margin and self.fused[1] < self.fused[0] + _CHANCE
+        return self.gain < -margin and not self.gains
 
 
 def compare(readings: Readings, feeds: int, before: Replay, after: Replay) -> list[Comparison]:
@@ -72,7 +77,9 @@ def validated(
         found = compare(readings, len(parameters.feeds), before, after)
         idle = [feed for feed, each in enumerate(found) if each.loses or each.falls(0.0)]
         harmed = any(each.loses or each.falls(2 * each.deviation + _BETTER) for each in found)
-        harmed |= after.lost.mean() > before.lost.mean() + _CHANCE
+        # A filter that refused readings because it was sure and wrong does better to doubt.
+        if not any(each.gains for each in found):
+            harmed |= after.lost.mean() > before.lost.mean() + _CHANCE
         undone = changed & np.isin(owners, idle) & ~timing
         if not undone.any():
             if not harmed and sum(each.gain for each in found) > _BETTER:
