@@ -59,6 +59,8 @@ LONE_OUTLIERS = 0.1  # a factor on the share of a rate that no other sensor read
 SLIP_SIZES = np.array([0.0, 3.0, 12.0, 48.0])  # the pose's drift in a second, in rate deviations
 SLIP_BEGINS, SLIP_GROWS, SLIP_ENDS = 0.001, 1.0, 0.2
 CARRIED = 1e-4  # the robot is put somewhere else
+# A pose's offset proves to have been the filter's own error: from a shift, the least drift, others.
+STRAYED = 0.002, 0.01, 0.05
 WRONG_START = 0.02  # the probability that it is not where the model starts it
 LEAVES_MAP, ENTERS_MAP = 0.05, 0.2  # all that a detector sees becomes clutter, and stops being
 

@@ -72,7 +72,8 @@ class Entry:
     variances: list[float] | None
     tag: object
     serial: int = 0  # its place in the order of arrival
-    interval: float = 0.0  # seconds since its feed's last reading
+    interval: float = math.inf  # seconds since the last stamp of a reading with its label
+    opens_scan: bool = False  # it is the first of those with its stamp
     seen_again: bool = False  # it is another detection of a thing that has stayed in view
     before: Any = None  # what was believed before it, if that is kept
     sample: Any = None  # what a motion that it drives has made of it

@@ -66,6 +66,9 @@ def children(weight, mode, x, P, z):
     if DRIFTING < mode <= LAST_DRIFT:
         fits = np.exp(-((x[1] / table.DRIFT_DEVIATIONS[mode - DRIFTING - 1]) ** 2) / 2)
         events += [(rates.resize * fits, mode - 1, x, P, 1)]
+    if SHIFTED <= mode < WILD:
+        T = np.array([H, 0 * H, 0 * H])
+        events += [(table.STRAYED[min(mode - SHIFTED, 2)], SOUND, T @ x, T @ P @ T.T, 1)]
     total = sum(event[0] for event in events)
     for odds, new, mean, spread, factor in events:
         if factor is None or new == WILD:

@@ -28,7 +28,6 @@ class FeedStatistics:
     def __init__(self) -> None:
         self._outliers = self._manoeuvres = self._distance = 0.0
         self._count = self._distances = self._place = 0
-        self.stamp = 0  # of its last reading
         self._crowd = 1.0  # the mean number of readings before it with the same stamp
         self._recent: list[Entry] = []
         self.correlation = SerialCorrelation()
@@ -64,10 +63,9 @@ class FeedStatistics:
         """How far the sensor sees: twice the mean distance of what it has seen."""
         return 2 * self._distance
 
-    def note_stamp(self, entry: Entry) -> None:
-        """Fill in a reading's `interval`."""
-        entry.interval, self.stamp = max(entry.stamp - self.stamp, 0) / SECOND, entry.stamp
-        self._place = 0 if entry.interval else self._place + 1
+    def note_place_in_scan(self, entry: Entry) -> None:
+        """Learn how many detections a scan has."""
+        self._place = 0 if entry.opens_scan else self._place + 1
         self._crowd += (self._place - self._crowd) / _MEMORY * 4
 
     def note_detection(self, entry: Entry, variances: list[float]) -> None:

@@ -115,7 +115,7 @@ class Association:
         if self._off_map is None:
             return None
         before = old.last[:, self._off_map]
-        kept = math.exp(-(LEAVES_MAP + ENTERS_MAP) * entry.interval)
+        kept = math.exp(-(LEAVES_MAP + ENTERS_MAP) * entry.interval) if entry.opens_scan else 1.0
         return OFF_MAP + (before - OFF_MAP) * kept
 
     def note_clutter(
@@ -172,6 +172,7 @@ class Association:
             if distance is not None:
                 numbers = numbers[np.abs(apart - distance).argsort()]
             return np.asarray(numbers[None, :MOST_CANDIDATES])
+        assert distance is not None
         variances = old.P.diagonal(0, 1, 2)
         spread = variances[:, position].max() + variances[:, self._heading].max() * distance**2
         within = in_view * _GATE**2 * spread / reach**2

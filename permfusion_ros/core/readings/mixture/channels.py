@@ -89,6 +89,8 @@ class Channel:
         self._any_wraps = bool(self._wraps.any())
         self._identity = np.eye(self.width)
         self.sees = sorted(frozenset().union(*[layout.sees[sensor] for sensor in sensors]))
+        pose = set(layout.pose.tolist()).intersection(self.sees)
+        self._rivals = np.array([bool(pose & layout.sees[each]) for each in layout.model.sensors])
         self.sees_position = not set(self.sees).isdisjoint(self._position)
         self.sees_course = any(map(layout.sees_course, sensors))
         self.places_beacons = len(sensors) == 1 and sensors[0].places_beacons
@@ -135,6 +137,10 @@ class Channel:
         noise = roster.noise[roster.sensor[senders], : self.width]
         R = R + (curvature + (noise - 1) * units * units)[..., None] * self._identity
         return Residuals(misses, J, R, units, modes, offsets)
+
+    def rivals(self, senders: Array) -> Array:
+        """Which of these senders' sensors see some of the same pose."""
+        return np.asarray(self._rivals[self._roster.sensor[senders]])
 
     def places(self, senders: Array) -> Array:
         """The stated x, y and height of these senders' beacons."""

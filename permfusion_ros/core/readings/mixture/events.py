@@ -18,7 +18,7 @@ from permfusion_ros.core.fault_modes import (
     SOUND,
     WILD,
 )
-from permfusion_ros.core.kalman import LOG_TAU
+from permfusion_ros.core.kalman import LOG_TAU, predict
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.readings.mixture.channels import Channel, Residuals
 from permfusion_ros.core.readings.mixture.hypotheses import Hypotheses
@@ -49,9 +49,10 @@ class Event:
     WILD = 13
     FREEZE = 14
     MOVE = 15
-    CREEP = 16
-    FAST_CREEP = 17
-    ALL = range(18)  # plain numbers, since NumPy is slow to take an enumeration
+    STRAYED = 16
+    CREEP = 17
+    FAST_CREEP = 18
+    ALL = range(19)  # plain numbers, since NumPy is slow to take an enumeration
 
 
 class Density:
@@ -83,6 +84,7 @@ _NEW_MODES = {
     Event.CREEP: CREEPING,
     Event.FAST_CREEP: CREEPING + 1,
     Event.END: SOUND,
+    Event.STRAYED: SOUND,
     Event.WILD: WILD,
     Event.FREEZE: FROZEN,
     Event.MOVE: MOVED,
@@ -101,6 +103,7 @@ class Odds(NamedTuple):
     motion_seconds: float = 0.0  # likewise for the motion's
     faulty: float = 0.0  # learned odds, which the rates of onset are raised to keep up
     drifting: float = 0.0
+    interval: float = math.inf  # the part of `seconds` in which a jump would show at this reading
     carried: float = 0.0  # the odds that the rig is elsewhere already, as after a wrong start
 
 
@@ -123,6 +126,7 @@ def mode_rates(rates: table.Rates, places_beacons: bool) -> Array:
     out[Event.GROW, DRIFTING] = rates.outgrow
     out[Event.END, SHIFTED:] = rates.end
     out[Event.END, DRIFTING] = rates.small_drift_end
+    out[Event.STRAYED, SHIFTED:WILD] = np.repeat(table.STRAYED, [1, 1, LAST_DRIFT - DRIFTING])
     out[Event.WILD, working] = rates.wild
     out[Event.FREEZE, working] = rates.freeze
     out[Event.MOVE, working] = rates.shift * places_beacons
@@ -153,6 +157,9 @@ class Events:
         moves = channel.places_beacons and not anonymous
         rates = [[each.fault_rates(i) for i in range(width)] for each in channel.measurements]
         by_value = faults * np.array([[mode_rates(one, moves) for one in each] for each in rates])
+        by_value[:, :, Event.STRAYED] *= (~rate & carries)[:, None] * by_value[
+            :, :, Event.END
+        ].any()
         by_value[:, :, Event.FREEZE] *= not anonymous  # whose value it would repeat is unknown
         columns += [
             (event, group)
@@ -172,6 +179,7 @@ class Events:
         picks = kinds[:, None] == np.arange(len(Density.ALL))[:, None]
         self._picks = picks.reshape(len(columns), -1).T.astype(float)
         self._is = self.events == np.arange(len(Event.ALL))[:, None]
+        self._jumps = DENSITY_OF[self.events] == Density.WIDE
         outliers, lone = self._is[Event.OUTLIER], self.groups.dot(channel.first.is_lone)
         self._outliers = outliers * np.where(lone, table.LONE_OUTLIERS, 1) / max(outliers.sum(), 1)
         noises = layout.density.diagonal()
@@ -189,14 +197,15 @@ class Events:
             rates = self._rates[0][kinds, modes[:, :, 0]]
             for value in range(1, modes.shape[2]):
                 rates = np.minimum(rates, self._rates[value][kinds, modes[:, :, value]])
-            own = self._table
+            own, lately = self._table, min(odds.interval, odds.seconds)
+            seconds = np.where(self._jumps, lately, odds.seconds)
             learned = odds.faulty * own.end * is_[Event.SHIFT]
             learned += odds.drifting * own.small_drift_end * is_[Event.SMALL_DRIFT]
             if own.long_shift > own.shift:
                 long = fit.values > table.LONG * fit.units
                 learned = learned + long * (own.long_shift * is_[Event.SHIFT])
             lasts = 1 + odds.drifting * (modes[:, :, :1] == DRIFTING) * is_[Event.END]
-            ratios += (rates + (rates > 0) * learned) / lasts * odds.seconds
+            ratios += (rates + (rates > 0) * learned) / lasts * seconds
             abrupt = (np.abs(fit.values) > table.LONG * fit.units).dot(self.groups.T)
             ratios *= abrupt | ~is_[Event.ABRUPT_DRIFT]
             if modes.max() > DRIFTING:  # a drift shrinks only as far as its offset fits the size
@@ -205,9 +214,7 @@ class Events:
                 shrinks = is_[Event.SHRINK]
                 ratios[:, :, shrinks] *= np.exp(((b / sizes) ** 2).dot(self.groups[shrinks].T) / -2)
             carried = is_[Event.CARRIED] | is_[Event.CARRIED_AND_TURNED]
-            ratios[:, :, carried] = (table.CARRIED * odds.seconds + odds.carried) / max(
-                carried.sum(), 1
-            )
+            ratios[:, :, carried] = (table.CARRIED * lately + odds.carried) / max(carried.sum(), 1)
         if odds.motion_seconds:
             first = self._noise_columns
             ratios[:, :, first] = _SLIP_ONSETS[old.slip, None] * odds.motion_seconds
@@ -247,16 +254,39 @@ class Events:
         for event in (Event.MANOEUVRE, Event.CARRIED, Event.CARRIED_AND_TURNED):
             if len(rows := (events == event).nonzero()[0]):
                 self._widen(new, rows, event, fit.J[rows, 0], Jump(*[at[rows] for at in jump]))
+        if len(rows := (events == Event.STRAYED).nonzero()[0]):
+            self._take_offsets(new, rows, fit, groups)
         _change_modes(new, self._channel, entry, fit, senders, events, groups, jump)
         return np.asarray(far.any(axis=1) & (DENSITY_OF[events] == Density.WIDE))
 
+    def _take_offsets(self, new: Hypotheses, rows: Array, fit: Residuals, groups: Array) -> None:
+        """The pose takes over a sender's offsets, and all others that see the pose are sound.
+
+        Smooth drifts of all such senders can stand in for an error of dead reckoning. Without this
+        event, nothing would lead back from that.
+        """
+        size, places = new.x.shape[1], new.places
+        J = np.pad(fit.J[rows, 0], ((0, 0), (0, 0), (0, size - fit.J.shape[3])))
+        by_offsets = J * groups[rows, :, None] * np.isin(np.arange(size), places)
+        T = self._steps(J, rates=False).swapaxes(1, 2) @ by_offsets
+        x = self._layout.space.plus(new.x[rows], (T @ new.x[rows, :, None])[:, :, 0])
+        kept, T = np.ones(size), T + np.eye(size)
+        ended = self._channel.rivals(new.offsets.senders)
+        kept[places[ended]] = kept[places[ended] + 1] = 0
+        new.x[rows], new.P[rows] = x * kept, predict(new.P[rows], T * kept[:, None], np.zeros(1))
+        new.modes[rows] *= ~ended
+
+    def _steps(self, J: Array, rates: bool) -> Array:
+        """By value, the least change of the rates, or else of the pose, that moves it by one."""
+        free, seen = np.zeros(J.shape[2], dtype=bool), self._channel.sees
+        free[seen] = self._layout.rates[seen] == rates
+        return np.asarray(J * free / ((J * J * free).sum(axis=2, keepdims=True) + 1e-300))
+
     def _widen(self, new: Hypotheses, rows: Array, event: int, J: Array, jump: Jump) -> None:
         """The states that the values read have jumped, each value's by its own variance."""
-        layout, seen, P = self._layout, self._channel.sees, new.P
-        free = np.zeros(P.shape[1], dtype=bool)
-        free[seen] = layout.rates[seen] == (event == Event.MANOEUVRE)
-        J = np.pad(J, ((0, 0), (0, 0), (0, len(free) - J.shape[2]))) * free
-        steps = J / ((J * J).sum(axis=2, keepdims=True) + 1e-300)
+        layout, P = self._layout, new.P
+        J = np.pad(J, ((0, 0), (0, 0), (0, P.shape[1] - J.shape[2])))
+        steps = self._steps(J, rates=event == Event.MANOEUVRE)
         new.x[rows] = layout.space.plus(new.x[rows], (steps * jump.mean[:, :, None]).sum(axis=1))
         P[rows] += (steps * jump.variance[:, :, None]).swapaxes(1, 2) @ steps
         if event == Event.CARRIED_AND_TURNED:

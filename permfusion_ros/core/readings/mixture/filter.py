@@ -180,6 +180,7 @@ class Filter:
         due = waited >= _BRANCH_EVERY
         if not faults:
             return Odds(learned.outliers, learned.manoeuvres), due
+        turns = 1
         if source.association:
             in_view = source.association.in_view_of(belief.main, entry, learned.reach)
             turns = min(in_view, _MOST_IN_TURN)
@@ -192,17 +193,18 @@ class Filter:
             learned.manoeuvres,
             max(waited / SECOND, 1e-2),
             moved / SECOND * (self._slips and moved >= _BRANCH_EVERY),
-            learned.faulty,
+            learned.faulty * bool(source.channel.first.sightings),
             learned.drifting,
+            entry.interval * turns,
             math.exp(belief.lost.anywhere) * source.channel.sees_position,
         ), due
 
     def _is_vague(self, main: Hypotheses, entry: Entry, source: Source) -> bool:
         """Whether some of what a reading sees is too little known to linearise about."""
         channel, P, search = source.channel, main.P, self.search
-        if channel.sees_course and search.steers:
-            yaw = self.layout.space.heading
-            if (P.item(0, yaw, yaw) if len(P) == 1 else P[:, yaw, yaw].max()) > WIDEST_HEADING**2:
+        if channel.sees_course and search.steers and (yaw := self.layout.space.heading) is not None:
+            widest = P.item(0, yaw, yaw) if len(P) == 1 else P[:, yaw, yaw].max()
+            if widest > WIDEST_HEADING**2:
                 return True
         if channel.first.sightings:
             return self._needs_places(main, entry, source)

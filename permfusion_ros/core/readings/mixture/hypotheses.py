@@ -83,7 +83,7 @@ class Hypotheses(NamedTuple):
         """With only these offsets, in this order; the others are marginalised."""
         places = self.places[kept]
         size = self.x.shape[1] - 2 * self.modes.shape[1]
-        states = np.concatenate((np.arange(size), (places[:, None] + (0, 1)).ravel()))
+        states: Array = np.concatenate((np.arange(size), (places[:, None] + (0, 1)).ravel()))
         return self._replace(
             x=self.x[:, states],
             P=self.P[:, states[:, None], states],
@@ -137,7 +137,7 @@ def predicted(old: Hypotheses, layout: Layout, motion: Motion, seconds: float) -
     """The hypotheses `seconds` later."""
     x, P, size, slips = old.x, old.P, layout.size, old.slip.item(0) or old.slip[1:].any()
     if x.shape[1] == size and not slips and not len(layout.fading):
-        return Hypotheses(old.log_weights, *motion.predict(x, P, seconds), *old[3:])
+        return Hypotheses._make((old.log_weights, *motion.predict(x, P, seconds), *old[3:]))
     steps = motion.steps(seconds)
     seconds /= steps
     F, Q = np.zeros((2, *P.shape))

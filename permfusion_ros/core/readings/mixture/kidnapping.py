@@ -25,6 +25,7 @@ from permfusion_ros.core.readings.reading import SECOND, Entry
 
 _WORTH_SEARCHING = -7.0  # the log odds of being anywhere
 _CONTENDS = -2.0  # those of a search, from which the rig is lost
+_LONGEST_SEARCH = 30  # readings, in which a better place would have shown itself
 _SEEN_AGAIN = 0.1  # the power to which the likelihood of a thing that stays in view counts
 
 
@@ -37,6 +38,7 @@ class Lost(NamedTuple):
     odds: float = -math.inf  # the search's
     searching: str = ""  # "unknown" or "lost", while the main hypotheses have not met
     twinned: bool = False  # the beacons look the same from several places
+    age: float = 0.0  # of the search, in readings of beacons that were news
 
 
 def news(lost: Lost, entry: Entry) -> float:
@@ -62,14 +64,15 @@ class Kidnapping:
         if lost.search:
             search, likelihood = self._weighed(lost.search, entry, source, news(lost, entry))
             odds = lost.odds + likelihood - weighed.outcome.log_likelihood
-            lost = lost._replace(search=search, odds=odds)
+            age = lost.age + news(lost, entry) * bool(channel.first.sightings)
+            lost = lost._replace(search=search, odds=odds, age=age)
         if channel.first.sightings:
             lost = self._anywhere(lost, entry, source, weighed.outcome)
             if lost.searching and weighed.cut > 0.5:  # most places that fit have had no room
                 lost = lost._replace(anywhere=max(lost.anywhere, math.log(weighed.cut)))
             if may_search and lost.anywhere > max(_WORTH_SEARCHING, lost.odds + NEGLIGIBLE / 4):
                 lost = self._resolved(main, lost, entry, source)
-            if lost.odds > 0 and self.has_twins(entry, source):
+            if lost.odds > -2 * _CONTENDS and self.has_twins(entry, source):
                 lost = lost._replace(twinned=True)
         elif channel.sees_position:  # then being carried is one of its events
             lost = lost._replace(anywhere=-math.inf, stamp=entry.stamp)
@@ -121,6 +124,7 @@ class Kidnapping:
             return lost
         return lost._replace(
             search=self._weighed(places, entry, source, 1.0)[0],
+            age=0.0,
             odds=lost.anywhere + math.log(share / 2),
             anywhere=lost.anywhere + math.log(1 - share / 2),
         )
@@ -131,7 +135,8 @@ def _concluded(
 ) -> tuple[Hypotheses, Lost]:
     """A search ends when it has surely won or lost, or has few places left."""
     odds, over = lost.odds, lost._replace(search=None, odds=-math.inf)
-    if odds < -NEGLIGIBLE * 3 / 4:
+    # In the long run, its larger room alone would let it beat main hypotheses that are right.
+    if odds < -NEGLIGIBLE * 3 / 4 or (lost.age > _LONGEST_SEARCH and odds < -_CONTENDS):
         return main, over
     if odds < NEGLIGIBLE and search.count > ROOM:
         return main, lost

@@ -14,7 +14,7 @@ from permfusion_ros.core.rig.sensors import Sender
 _RIGHT = 0.95  # that a label is right, while none of its group is known to be wrong
 _RIGHT_AMONG_WRONG = 2.0  # its odds against each other one, once some are
 _CHANGE = 1e-5  # that two change places at a given reading, as when cables are moved
-_CHANGE_AMONG_WRONG = 1e-3  # likewise once some are wrong, as three may have been moved
+_CHANGE_AMONG_WRONG = 1e-4  # likewise once some are wrong, as three may have been moved
 
 
 class Labels:

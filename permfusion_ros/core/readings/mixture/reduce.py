@@ -36,7 +36,10 @@ def reduced(old: Hypotheses, layout: Layout, room: int) -> tuple[Hypotheses, flo
     count = old.count
     if count == 1:
         return old, 0.0
-    leaders = _leaders(old, layout) if count <= DETECTOR_ROOM else np.arange(count)
+    leaders, compared = np.arange(count), old
+    if count > DETECTOR_ROOM:
+        compared = old.take(leaders[:DETECTOR_ROOM], old.log_weights[:DETECTOR_ROOM])
+    leaders[:DETECTOR_ROOM] = _leaders(compared, layout)
     weights = np.bincount(leaders, np.exp(old.log_weights), count)
     ranks = np.log(weights + 1e-300)
     kept = reduction.prune(ranks, max(room, DETECTOR_ROOM), NEGLIGIBLE)
@@ -54,15 +57,17 @@ def reduced(old: Hypotheses, layout: Layout, room: int) -> tuple[Hypotheses, flo
     places[kept] = np.arange(len(kept))
     others = ((places[leaders] >= 0) & (places < 0)).nonzero()[0]
     if len(others):
-        rows, own = np.concatenate((kept, others)), places[leaders]
+        heads = np.flatnonzero(np.bincount(leaders[others]))
+        rows = np.concatenate((heads, others))
         gaps = layout.space.minus(old.x[rows], old.x[leaders[rows]])
-        merged = reduction.merge(own[rows], old.log_weights[rows], gaps, old.P[rows])
-        new = new._replace(
-            x=layout.space.plus(new.x, merged.shifts),
-            P=merged.P,
-            last=merged.shares.dot(old.last[rows]),
-            shares=merged.shares.dot(old.shares[rows]),
+        groups = heads.searchsorted(leaders[rows])
+        merged, at = (
+            reduction.merge(groups, old.log_weights[rows], gaps, old.P[rows]),
+            places[heads],
         )
+        new.x[at], new.P[at] = layout.space.plus(old.x[heads], merged.shifts), merged.P
+        new.last[at] = merged.shares.dot(old.last[rows])
+        new.shares[at] = merged.shares.dot(old.shares[rows])
     return new, max(1 - held, 0.0)
 
 

@@ -106,7 +106,8 @@ class Search:
         kept = np.isin(owners, owners[kept]) & ~np.isin(owners, senders)
         best = old.take(np.zeros(1, dtype=np.intp), np.zeros(1))
         best = best.only_offsets(np.flatnonzero(kept))
-        pose = [*self._space.position, *[self._space.heading] * (self._space.heading is not None)]
+        heading = self._space.heading
+        pose = self._space.position + ([] if heading is None else [heading])
         # A wrong place may have been taken for a beacon sensor's gain or bias.
         slots = [layout.slots[sensor] for sensor in layout.slots if sensor.beacons]
         own = [place for each in slots for place in (*each.gain, *each.bias) if place is not None]

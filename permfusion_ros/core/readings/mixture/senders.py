@@ -77,4 +77,5 @@ class StepSenders:
     def _begin(self) -> None:
         self._entries: list[Entry] = []
         self._marginals: list[tuple[Array, Array]] = []
-        self._orders, self._weights = _NONE.orders, _NONE.weights
+        self._orders: Array = _NONE.orders
+        self._weights: Array = _NONE.weights

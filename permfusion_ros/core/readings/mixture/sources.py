@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +15,7 @@ from permfusion_ros.core.readings.mixture.channels import LARGE_MAP, Channel, Ro
 from permfusion_ros.core.readings.mixture.events import Events
 from permfusion_ros.core.readings.mixture.labels import Labels
 from permfusion_ros.core.readings.models.layout import Layout
-from permfusion_ros.core.readings.reading import INFERRED, Entry
+from permfusion_ros.core.readings.reading import INFERRED, SECOND, Entry
 from permfusion_ros.core.rig.sensors import Sensor
 
 
@@ -29,6 +30,15 @@ class Source:
     statistics: FeedStatistics
     association: Association | None  # if there is no label
     label: int  # its number among the interchangeable ones, or -1
+    stamp: int = 0  # of its last reading
+    interval: float = math.inf  # seconds between its last two stamps
+
+    def note_stamp(self, entry: Entry) -> None:
+        """Fill in a reading's `interval`."""
+        if entry.stamp != self.stamp:
+            self.interval = abs(entry.stamp - self.stamp) / SECOND if self.stamp else math.inf
+            self.stamp, entry.opens_scan = entry.stamp, True
+        entry.interval = self.interval
 
 
 class Sources:

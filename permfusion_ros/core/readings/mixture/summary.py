@@ -81,15 +81,18 @@ class Summary:
             if heading is not None:
                 covariance[heading, heading] += astray * layout.vagueness[heading]
         unknown = lost.searching
-        for place, vague in self._may_be_anywhere:
-            if main.P.item(0, place, place) >= vague:
-                covariance[place, place] += UNKNOWN
-                unknown = "unknown" if place in self._search.place else unknown
+        for axis, vague in self._may_be_anywhere:
+            if main.P.item(0, axis, axis) >= vague:
+                covariance[axis, axis] += UNKNOWN
+                unknown = "unknown" if axis in self._search.place else unknown
         whereabouts = "twinned" if lost.twinned else unknown
         if not whereabouts and anywhere + searched > _SERIOUS:
             whereabouts = "astray" if anywhere > searched else "lost"
-        if not whereabouts and self._search.steers:
-            heading = layout.space.heading
+        if (
+            not whereabouts
+            and self._search.steers
+            and (heading := layout.space.heading) is not None
+        ):
             whereabouts = "unheaded" if P.item(heading, heading) > WIDEST_HEADING**2 else ""
         if self._driven and self._driven.is_blind(belief.drive, belief.stamp):
             whereabouts = whereabouts if lost.searching or lost.twinned else "undriven"

@@ -45,9 +45,10 @@ class Supervisor:
     def prepare(self, entry: Entry, source: Source) -> bool:
         """Before a reading is first fused. True if it repeats the last ones too surprisingly."""
         measurement, learned = source.channel.first, source.statistics
-        if source.association:
-            learned.note_stamp(entry)
-            if source.channel.places_beacons and not learned.is_crowded:
+        source.note_stamp(entry)
+        if source.association and source.channel.places_beacons:
+            learned.note_place_in_scan(entry)
+            if not learned.is_crowded:
                 learned.note_detection(entry, measurement.variances)
         if measurement.sightings and (distance := measurement.sightings.distance(entry.values)):
             learned.note_distance(distance)

@@ -161,8 +161,8 @@ def tempered(children: Children, before: Array, news: float) -> Children:
     log_weights = new.log_weights + children.log_likelihood
     log_weights -= (1 - news) * (families + children.log_likelihood - before[parents])
     total, order = log_sum(log_weights), (-log_weights).argsort(kind="stable")
-    origins = (each[order] for each in children[1:5])
-    return Children(new.take(order, log_weights[order] - total), *origins, total, children.cut)
+    new, origins = new.take(order, log_weights[order] - total), children[1:5]
+    return Children._make((new, *[each[order] for each in origins], total, children.cut))
 
 
 def plainly_updated(old: Hypotheses, layout: Layout, entry: Entry, fit: Fit) -> Hypotheses:
@@ -219,7 +219,8 @@ def _with_room(
     old: Hypotheses, asked: Question, senders: Array, changing: Array, units: Array
 ) -> tuple[Hypotheses, Array]:
     """With offsets for the senders whose modes change; and the children for which there is room."""
-    held, wanted = set(old.offsets.senders.tolist()), {}
+    held = set(old.offsets.senders.tolist())
+    wanted: dict[int, int] = {}  # by sender, its first child
     for child, sender in zip(changing.tolist(), senders[changing].tolist(), strict=True):
         if sender not in held:
             wanted.setdefault(sender, child)

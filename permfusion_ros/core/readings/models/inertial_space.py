@@ -188,7 +188,7 @@ class InertialSpace(VectorSpace):
         if not {*INERTIAL_STATES[ATTITUDE]} <= {*sensor.measures}:
             return None
         numbers = [sensor.measures.index(name) for name in INERTIAL_STATES[ATTITUDE]]
-        own = np.array(self.frame_of(sensor)[1])
+        own: Array = np.array(self.frame_of(sensor)[1])
 
         def values(xp: Any, x: Any, read: Vector) -> dict[int, tuple[Any, Slopes]]:
             angles = [read[number] for number in numbers]

@@ -130,7 +130,7 @@ class Layout:
         variance[unknown] = self.vagueness[unknown]
         # A state that no reading will ever tell of counts from where the rig starts, as odometry
         # does. That cannot be said of one that only drives others, such as a speed.
-        told = self.drives[sorted(set().union(*self.sees.values()))].any(axis=0)
+        told: Array = np.asarray(self.drives[sorted(set().union(*self.sees.values()))].any(axis=0))
         if self.space.steers and any(map(self.sees_course, model.sensors)):
             told[self.space.heading] = True
         variance[unknown & ~told & ~self.rates] = 0.0

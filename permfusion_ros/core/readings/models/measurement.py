@@ -118,8 +118,10 @@ class Measurement:
         out = Linearised(np.empty(shape), np.zeros((*shape, x.shape[1])), np.empty(shape))
         beacon = places[..., 0], places[..., 1], places[..., 2]
         # One hypothesis is the usual case, and its states are then plain numbers.
-        states = (x[0], P[0]) if len(x) == 1 else (Columns(x), P.transpose(1, 2, 0)[..., None])
-        rows = self.rows(np, *states, beacon, numbers, read)
+        if len(x) == 1:
+            rows = self.rows(np, x[0], P[0], beacon, numbers, read)
+        else:
+            rows = self.rows(np, Columns(x), P.transpose(1, 2, 0)[..., None], beacon, numbers, read)
         for i, (value, slopes, curvature) in enumerate(rows):
             out.values[:, :, i], out.curvature[:, :, i] = value, curvature
             for place, slope in slopes:

@@ -123,7 +123,7 @@ def _slip_density(layout: Layout) -> Array:
         ]
         if not readers:
             density[rate] += layout.density[rate, rate]
-        elif layout.drives[np.ix_(told, moved)].any() and not any(sure for _, sure in readers):
+        elif layout.drives[told][:, moved].any() and not any(sure for _, sure in readers):
             density[moved] = np.maximum(density[moved], min(readers)[0])
     return density
 
