@@ -22,6 +22,9 @@ class StepSenders:
     `names` are all senders', and nobody's last.
     """
 
+    _orders: Array
+    _weights: Array
+
     def __init__(self, names: tuple[str, ...]) -> None:
         self._names = names
         self._many = len(names) > 2 * LARGE_MAP
@@ -77,5 +80,4 @@ class StepSenders:
     def _begin(self) -> None:
         self._entries: list[Entry] = []
         self._marginals: list[tuple[Array, Array]] = []
-        self._orders: Array = _NONE.orders
-        self._weights: Array = _NONE.weights
+        self._orders, self._weights = _NONE.orders, _NONE.weights
