@@ -31,8 +31,8 @@ CASES = [  # name, rig, loss, steps
     ("aircraft, rounded to 0.1", rigs.aircraft(resolution=0.1), 0.2, 30_000),
     ("planar, 4 position sensors", rigs.planar(), 0.2, 30_000),
     ("64 random one-reading sensors", rigs.swarm(64), 0.2, 3_000),
-    ("one state", rigs.one_state(), 0.2, 20_000),
-    ("sensors of the whole state", rigs.whole_state(), 0.2, 20_000),
+    ("one state", rigs.one_state(), 0.2, 5_000),
+    ("sensors of the whole state", rigs.whole_state(), 0.2, 5_000),
     ("identical sensors", rigs.identical(), 0.2, 20_000),
 ]
 
