@@ -53,7 +53,9 @@ def recordings(folder):
     hidden = [each._replace(label=None, tag=each.label) for each in readings]
     yield scored("walk, IDs told", model, readings, truth)
     yield scored("walk, IDs hidden", model, hidden, truth)
-    yield scored("  no fault modes", replace(model, fault_detection=False), hidden, truth)
+    yield scored(
+        "walk, hidden, no fault modes", replace(model, fault_detection=False), hidden, truth
+    )
 
     model, readings = recorded(folder / "car", np.inf)
     truth = np.loadtxt(folder / "car/truth.csv", delimiter=",", skiprows=1)
@@ -64,7 +66,9 @@ def recordings(folder):
 
     kept = [each for each in readings if each.sensor == "imu" or not in_gap(each.stamp / SECOND)]
     yield scored("car, in the gaps", model, kept, truth, 2, in_gap)
-    yield scored("  not wheeled", replace(model, wheeled=None), kept, truth, 2, in_gap)
+    yield scored(
+        "car, in the gaps, not wheeled", replace(model, wheeled=None), kept, truth, 2, in_gap
+    )
 
 
 def simulated(seconds):
@@ -99,7 +103,7 @@ def live(seconds):
                 marks.append((cpu_time(node.pid), node.memory_info().rss / 1e6))
                 for output in outputs:
                     take_all(output, raw=True)
-        rig.watch.refresh()
+        rig.watch.up_to_now()
         (used, memory), received = np.transpose(marks), rig.watch["packets received"]
         print(f"The node took {np.diff(used).mean():.0%} of a core, and received {received:.0f} of")
         print(

@@ -13,6 +13,7 @@ from permfusion_ros.analysis.wording import digits, share
 from permfusion_ros.cli.common import Outcome, conditions, paragraph, table
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.sensors import NOBODY
+from permfusion_ros.sim.readings import IMU_RATE
 
 LISTED = 12
 _OFTEN_LOST = 0.1  # of the steps
@@ -127,6 +128,7 @@ def _observability(trial: Trial) -> Iterator[str]:
 
 def _notes(args: argparse.Namespace, model: Model, trial: Trial) -> Iterator[str]:
     rates = "as --rate says, or else once a period" if args.rate else "once a period (--rate)"
+    rates += f", but the IMU at {IMU_RATE:g} Hz" if model.inertial and not args.rate else ""
     yield (
         f"The figures are rough: they come from {RUNS} simulated runs of "
         f"{trial.steps * model.period / RUNS:.3g} s (--samples), in which the model is right and "
