@@ -52,6 +52,7 @@ TRUSTED_RATES = Rates(*[0.0] * len(Rates._fields))
 
 LONG = 2.0
 OUTLIERS = 0.01, 0.3  # the share at first and at least; the most that is learned
+SCAN_CLUTTER = 0.1  # the most in a scan of many, which would else be let off with a few matches
 MANOEUVRES = 0.01, 0.5  # likewise, of a rate sensor's readings
 MANOEUVRE_SIZE = 5.0  # times the rate's noise in a second; larger ones are rarer, by their square
 LONE_OUTLIERS = 0.1  # a factor on the share of a rate that no other sensor reads

@@ -36,7 +36,8 @@ class FeedStatistics:
     @property
     def outliers(self) -> float:
         """The share of outliers, or of clutter."""
-        return min(max(self._outliers, fault_modes.OUTLIERS[0]), fault_modes.OUTLIERS[1])
+        most = fault_modes.SCAN_CLUTTER if self.is_crowded else fault_modes.OUTLIERS[1]
+        return min(max(self._outliers, fault_modes.OUTLIERS[0]), most)
 
     @property
     def manoeuvres(self) -> float:
