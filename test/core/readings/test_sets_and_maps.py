@@ -18,7 +18,7 @@ from reading_rigs import (
 
 from permfusion_ros.api import Conditions
 
-SCANS = Conditions(clutter=1 / 3, reach=15)
+SCANS = Conditions(clutter=1 / 3, reach=15, polling="together")
 ROUGH_START = START.replace("0.1], y: [3, 0.1]", "2], y: [3, 2]")
 RECEIVER = "  - {name: gnss, measures: [x, y], std: 0.5, correlated: {std: 2, time: 60}}\n"
 

@@ -12,6 +12,7 @@ from permfusion_ros.core.readings.models.measurement import Measurement
 from permfusion_ros.core.readings.reading import SECOND, Entry
 
 _MEMORY = 100  # readings, of the shares
+_IN_VIEW = 3 * SECOND
 _SAME_THING = 6.0  # deviations between two detections, which allows for some motion
 _CROWD = 2.0  # as scans of five have
 _FAULT_MEMORY = 30.0  # seconds
@@ -72,7 +73,7 @@ class FeedStatistics:
     def note_detection(self, entry: Entry, variances: list[float]) -> None:
         """Fill in its `seen_again`, from the readings just before."""
         recent = self._recent = [
-            each for each in self._recent if abs(entry.stamp - each.stamp) < SECOND
+            each for each in self._recent if abs(entry.stamp - each.stamp) < _IN_VIEW
         ]
         stated = entry.variances or variances
         entry.seen_again = any(
@@ -80,7 +81,7 @@ class FeedStatistics:
             < _SAME_THING**2
             for each in reversed(recent)
         )
-        self._recent = [*recent[-_MEMORY // 10 :], entry]
+        self._recent = [*recent[-_MEMORY // 4 :], entry]
 
     def note_distance(self, distance: float) -> None:
         """A beacon, or clutter, has been seen so far away."""

@@ -141,7 +141,8 @@ class Filter:
         elif source.association and source.channel.places_beacons and not odds.seconds:
             room = max(room, DETECTOR_ROOM)
         learn = learn and self._prior.learns
-        weighed = self.weigher.weigh(main, entry, source, odds, due, room, learn, news(lost, entry))
+        power = news(lost, entry, entry.seen_again and self.search.is_in_doubt(main))
+        weighed = self.weigher.weigh(main, entry, source, odds, due, room, learn, power)
         if weighed.successions is not None:
             self._prior.observe(self.layout.model.feeds[entry.feed].senders, weighed.successions)
         clocks = belief.clocks

@@ -41,12 +41,16 @@ class Lost(NamedTuple):
     age: float = 0.0  # of the search, in readings of beacons that were news
 
 
-def news(lost: Lost, entry: Entry) -> float:
+def news(lost: Lost, entry: Entry, place_in_doubt: bool = False) -> float:
     """The power to which a reading's likelihood counts between places.
 
     A thing's error lasts while it is in view, so any place that fits it once goes on fitting it.
     """
-    return _SEEN_AGAIN if entry.seen_again and (lost.search or lost.searching) else 1.0
+    return (
+        _SEEN_AGAIN
+        if entry.seen_again and (place_in_doubt or lost.search or lost.searching)
+        else 1.0
+    )
 
 
 class Kidnapping:
@@ -67,7 +71,7 @@ class Kidnapping:
             age = lost.age + news(lost, entry) * bool(channel.first.sightings)
             lost = lost._replace(search=search, odds=odds, age=age)
         if channel.first.sightings:
-            lost = self._anywhere(lost, entry, source, weighed.outcome)
+            lost = self._anywhere(lost, entry, source, weighed.outcome, weighed.news)
             if lost.searching and weighed.cut > 0.5:  # most places that fit have had no room
                 lost = lost._replace(anywhere=max(lost.anywhere, math.log(weighed.cut)))
             if may_search and lost.anywhere > max(_WORTH_SEARCHING, lost.odds + NEGLIGIBLE / 4):
@@ -99,13 +103,15 @@ class Kidnapping:
         )
         return new, outcome.log_likelihood
 
-    def _anywhere(self, lost: Lost, entry: Entry, source: Source, outcome: Outcome) -> Lost:
+    def _anywhere(
+        self, lost: Lost, entry: Entry, source: Source, outcome: Outcome, used: float
+    ) -> Lost:
         """Shiryaev's recursion: it may have begun at any time, and gives clutter's density."""
         stamp, power = entry.stamp, _SEEN_AGAIN if entry.seen_again else 1.0
         onset = CARRIED * (stamp - (lost.stamp or stamp)) / SECOND * self._model.fault_detection
         spans = source.channel.first.clutter_spans(source.statistics.reach)
         evidence = power * sum(log_clutter(spans, outcome.variances))
-        evidence -= outcome.log_likelihood * power / news(lost, entry)
+        evidence -= outcome.log_likelihood * power / used
         if entry.seen_again and outcome.nobody > 0.5:
             evidence = 0.0  # a stranger is as much of one anywhere
         anywhere = math.log(math.exp(lost.anywhere) + onset + 1e-300) + evidence

@@ -29,6 +29,7 @@ _WORTH_SPLITTING = 5.0  # nats below the best
 _RING = 16  # places
 _GRID = 7  # places along a side of the beacons' field, where only a bearing is read
 _UNKNOWN = 0.25  # of the vague variance
+_FAR_VAGUER = 9.0  # a ratio of variances
 _SAME_PLACE = 3.0  # deviations of a reading within which two beacons look alike
 
 
@@ -52,6 +53,11 @@ class Search:
         apart = weights.dot((places - weights.dot(places)) ** 2).sum()
         own = weights.dot(hypotheses.P[:, self.place, self.place]).sum()
         return bool(apart <= own and not self.is_nowhere(hypotheses))
+
+    def is_in_doubt(self, hypotheses: Hypotheses) -> bool:
+        """Whether some that do not slip know the position far less well than others."""
+        own = hypotheses.P[:, self.place, self.place].sum(axis=1)[hypotheses.slip == 0]
+        return len(own) > 1 and bool(own.max() > _FAR_VAGUER * own.min())
 
     def at_reading(
         self, old: Hypotheses, entry: Entry, channel: Channel, sender: int
@@ -135,7 +141,8 @@ class Search:
         headed = yaw is None or variances[yaw] < (WIDEST_HEADING / 2) ** 2
         poses = self._poses(old, entry, measurement, beacons[0], headed)
         splits = self.steers and not headed and np.isnan(poses[0, 3])
-        room = SEARCH_ROOM // (len(poses) * (_HEADINGS if splits else 1))
+        # Headings that are not read are split off later, as far as there is room by then.
+        room = SEARCH_ROOM // (len(poses) * (2 if splits else 1))
         if len(beacons) > room and not nearest:
             return None, 0.0
         chosen = beacons[np.sort(apart.argsort()[:room])]

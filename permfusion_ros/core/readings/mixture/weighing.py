@@ -38,6 +38,7 @@ class Weighed(NamedTuple):
     branched: bool = False  # the modes have had their chance to change
     cut: float = 0.0  # the share of the weight for which there was no room
     successions: Array | None = None  # the posterior over the last sender and this one
+    news: float = 1.0  # the power to which the likelihood has counted
 
 
 class Weigher:
@@ -139,7 +140,7 @@ class Weigher:
             new = new._replace(offsets=new.offsets._replace(heard=stamps))
         new, cut = reduced(new, self._layout, room)
         new = without_idle_offsets(new, entry.stamp, self._roster.nobody)
-        return Weighed(new, outcome, branches and faults, cut + children.cut, successions)
+        return Weighed(new, outcome, branches and faults, cut + children.cut, successions, news)
 
     def named(self, new: Hypotheses, entry: Entry, senders: Array) -> Hypotheses:
         """With the reading added to the step's."""
