@@ -45,7 +45,7 @@ def test_one_faulty_sensor_among_three_costs_little_more_than_its_readings(fault
         run(POSITIONS, each, truth) for each in with_fault(readings, who, fault, 2, 8)
     )
     assert faulty.rms() < (2 if "creep" in fault else 1.5) * without.rms()
-    assert faulty.nees.mean() < 3
+    assert faulty.nees[faulty.seconds > 3].mean() < 3  # a creep shows only after a moment
     assert faulty.rms(9.5) < 1.5 * without.rms(9.5)  # it is taken back
     assert "left_out" not in faulty.centre.alerts()
     if fault != "spike":

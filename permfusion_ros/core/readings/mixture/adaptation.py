@@ -194,3 +194,30 @@ class Repeats:
             self.surprise = max(self.surprise, self._surprises[i])
         if self.cleared > self.surprise:
             self.cleared = self.surprise
+
+
+class SharedRepeats(Repeats):
+    """Likewise for sensors on one input: a whole reading repeats one of the last few."""
+
+    def __init__(self, measurement: Measurement, senders: int) -> None:
+        super().__init__(measurement)
+        self._room = 2 * senders
+        self._lately: dict[tuple[float, ...], tuple[int, float]] = {}  # each one's run and surprise
+
+    def note(self, entry: Entry) -> None:
+        """Fill in the reading's `repeats`."""
+        key, lately = tuple(entry.values), self._lately
+        run, surprise = lately.pop(key, (-1, 0.0))
+        if run < 0:
+            self._noisy[0] += 1
+        else:
+            odds = min(self._noisy[0] / self._repeats[0], _MEMORY)
+            chance = 1.0 if all(self._is_rate) and not any(key) else (1 + run) / (1 + odds + run)
+            entry.repeats = [chance ** (1 / len(key))] * len(key)
+            surprise -= math.log(chance)
+            self._repeats[0] += not run
+        lately[key] = run + 1, surprise
+        if len(lately) > self._room:
+            del lately[next(iter(lately))]
+        self.surprise = max(each for _, each in lately.values())
+        self.cleared = min(self.cleared, self.surprise)

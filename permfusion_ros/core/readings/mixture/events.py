@@ -160,7 +160,8 @@ class Events:
         by_value[:, :, Event.STRAYED] *= (~rate & carries)[:, None] * by_value[
             :, :, Event.END
         ].any()
-        by_value[:, :, Event.FREEZE] *= not anonymous  # whose value it would repeat is unknown
+        if anonymous and channel.first.sightings:  # a quantised range may repeat another's
+            by_value[:, :, Event.FREEZE] = 0
         columns += [
             (event, group)
             for event in Event.ALL

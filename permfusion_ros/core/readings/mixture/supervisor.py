@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 
-from permfusion_ros.core.readings.mixture.adaptation import Repeats
+from permfusion_ros.core.readings.mixture.adaptation import Repeats, SharedRepeats
 from permfusion_ros.core.readings.mixture.filter import Belief, Filter
 from permfusion_ros.core.readings.mixture.monitor import FALSE_ALARM, Monitor
 from permfusion_ros.core.readings.mixture.single import Outcome
@@ -52,11 +52,12 @@ class Supervisor:
                 learned.note_detection(entry, measurement.variances)
         if measurement.sightings and (distance := measurement.sightings.distance(entry.values)):
             learned.note_distance(distance)
-        if source.key < 0 or not self._enabled:
+        if (source.key < 0 and measurement.sightings) or not self._enabled:
             return False
         repeats = self._repeats.get(source.key)
         if repeats is None:
-            repeats = self._repeats[source.key] = Repeats(measurement)
+            shared = source.association and SharedRepeats(measurement, len(source.senders))
+            repeats = self._repeats[source.key] = shared or Repeats(measurement)
         repeats.note(entry)
         if repeats.surprise > repeats.cleared + _LIMIT:
             repeats.cleared = repeats.surprise
