@@ -22,7 +22,7 @@ LAST_DRIFT = DRIFTING + len(DRIFT_TIMES) - 1
 CREEPING = DRIFTING + 2
 WILD = LAST_DRIFT + 1  # every value is an outlier
 FROZEN = WILD + 1  # every value repeats the last exactly
-MOVED = FROZEN + 1  # a landmark is elsewhere, or is a stranger; b is its place in the world
+MOVED = FROZEN + 1  # a landmark is elsewhere, or is unmapped; b is its place in the world
 
 
 class Rates(NamedTuple):

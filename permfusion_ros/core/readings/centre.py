@@ -284,8 +284,8 @@ class ReadingCentre:
         misfit = self._ledger.take_misfit()
         state, covariance, whereabouts, elsewhere = fuser.estimate(stamp)
         disputed = self._disputed() if elsewhere > POSSIBLE else ()
-        verdict = bool(whereabouts), self._ledger.left_out(stamp), disputed
-        result = Result(state, covariance, names, naming, misfit or 0.0, *verdict)
+        flags = bool(whereabouts), self._ledger.left_out(stamp), disputed
+        result = Result(state, covariance, names, naming, misfit or 0.0, *flags)
         step = record(
             FusedStep, (stamp, result, rows, tags, None, 1, self._restarted, fuser.method)
         )

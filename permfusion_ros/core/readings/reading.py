@@ -30,7 +30,7 @@ READING_CAUSES = {
     "duplicate": "an exact copy of another reading",
     "flood": "more readings came within a second than can be fused",
     "unknown_id": "its id names no beacon or sensor of the model",
-    "nobody": "an outlier or a stranger's: it fits no sender",
+    "nobody": "an outlier or clutter: it fits no sender",
     "contradicted": "its sender was left out, because the other sensors contradict it",
     "reset": "it was waiting for its step when fusion was reset",
 }

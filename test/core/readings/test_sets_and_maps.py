@@ -50,8 +50,10 @@ def test_a_large_map_corrects_a_receiver_and_only_what_is_seen_is_named(town):
 def test_the_order_of_a_scan_does_not_matter(town):
     model, readings, truth = town
     readings = [each for each in readings if each.stamp < SECOND]
-    turned = sorted(readings[::-1], key=lambda each: (each.stamp, each.sensor == "laser"))
-    ordered = sorted(readings, key=lambda each: (each.stamp, each.sensor == "laser"))
+    ordered, turned = (
+        sorted(came, key=lambda each: (each.stamp, each.sensor == "laser"))
+        for came in (readings, readings[::-1])
+    )
     one, other = (run(model, each, truth).steps[-1] for each in (ordered, turned))
     assert other.result.state == pytest.approx(one.result.state, abs=1e-6)
     assert other.result.senders == one.result.senders[::-1]

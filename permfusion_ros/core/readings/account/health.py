@@ -34,7 +34,7 @@ _WHEREABOUTS = {
     ),
     "unheaded": "the heading is not known: it needs a `start`, a compass, or some metres of motion",
     "undriven": "the IMU is not being followed, so the motion is a guess between other readings",
-    "twinned": (
+    "symmetric": (
         "lost: the beacons look the same from several places, and no reading says which is "
         "which; give a `start`, or a pose on set_pose"
     ),

@@ -56,9 +56,9 @@ class Swaps:
             least = min(self._posterior.item(pair) for pair in claims)
             yield "swapped", f"swapped: {words} ({_percent(least)}); fusion allows for it"
         for group in self._groups:
-            twins = [pair for pair in self._labels.twins if pair[0] in group]
-            if twins:
-                alike = _quoted(list(dict.fromkeys(label for pair in twins for label in pair)))
+            identical = [pair for pair in self._labels.identical if pair[0] in group]
+            if identical:
+                alike = _quoted(list(dict.fromkeys(label for pair in identical for label in pair)))
                 yield (
                     f"alike: {group[0]}",
                     f"{alike} cannot be told apart: the model says that they read alike, so a "

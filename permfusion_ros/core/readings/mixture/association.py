@@ -22,7 +22,7 @@ OFF_MAP = LEAVES_MAP / (LEAVES_MAP + ENTERS_MAP)  # the share of the time
 _LEAST_CANDIDATES = 3
 _GATE = 4.0  # deviations of a detection's place within which a beacon is a candidate
 _OUT_OF_TURN = 0.5  # of a detector's readings: things come into view and leave it in any order
-_STRANGER_AGAIN = 0.5  # a stranger in view is so likely to be seen, beside the likeliest beacon
+_UNMAPPED_AGAIN = 0.5  # the prior of an unmapped thing in view, over the likeliest beacon's
 
 
 class Candidates(NamedTuple):
@@ -55,7 +55,7 @@ class Association:
         self._channel, self._feed, self._nobody = channel, feed, roster.nobody
         self._position, self._heading = layout.space.position[:2], layout.space.heading
         self.senders = np.array(feed.senders)
-        self._strangers = roster.strangers[feed.sensors[0]] if channel.places_beacons else None
+        self._unmapped = roster.unmapped[feed.sensors[0]] if channel.places_beacons else None
         self._tree = None
         if all(sensor.beacons for sensor in feed.sensors):
             self._tree = cKDTree(roster.places[self.senders, :2])
@@ -86,8 +86,8 @@ class Association:
                 priors = expected[np.arange(old.count)[:, None], numbers]
             if channel.places_beacons:
                 priors = (1 - _OUT_OF_TURN) * priors + _OUT_OF_TURN / in_view
-        if self._strangers is not None and old.modes.size:
-            senders, priors = self._with_strangers(old, senders, priors)
+        if self._unmapped is not None and old.modes.size:
+            senders, priors = self._with_unmapped(old, senders, priors)
         same = [
             column
             for column, (other, _) in enumerate(old.batch)
@@ -121,18 +121,18 @@ class Association:
     def note_clutter(
         self, new: Hypotheses, before: Candidates, parents: Array, senders: Array, fresh: Array
     ) -> None:
-        """In place, each row's probability of being off the map. A known stranger tells nothing."""
+        """In place, each row's chance of being off the map. Only `fresh` clutter raises it."""
         if before.off_map is not None and before.clutter is not None:
             off_map = before.off_map[parents] * (senders >= self._nobody)
             new.last[:, self._off_map] = np.where(fresh, off_map / before.clutter[parents], off_map)
 
     def newcomer(self, old: Hypotheses) -> int | None:
-        """The number for a stranger that comes into view: the one that is least in use."""
-        if self._strangers is None:
+        """The number for an unmapped thing that comes into view: the one that is least in use."""
+        if self._unmapped is None:
             return None
-        held = self._strangers[:, None] == old.offsets.senders
+        held = self._unmapped[:, None] == old.offsets.senders
         use = np.exp(old.log_weights).dot(old.modes == MOVED)
-        return int(self._strangers[held.dot(use).argmin()])
+        return int(self._unmapped[held.dot(use).argmin()])
 
     def pass_turn(self, new: Hypotheses, expected: Array, senders: Array) -> None:
         """In place, note each row's sender as the last. `expected` is by row too."""
@@ -179,15 +179,13 @@ class Association:
         count = min(_LEAST_CANDIDATES + int(within), MOST_CANDIDATES)
         return np.asarray(tree.query(self._channel.located(old.x, entry)[:, :2], count)[1])
 
-    def _with_strangers(
-        self, old: Hypotheses, senders: Array, priors: Array
-    ) -> tuple[Array, Array]:
-        assert self._strangers is not None
-        held = self._strangers[:, None] == old.offsets.senders
+    def _with_unmapped(self, old: Hypotheses, senders: Array, priors: Array) -> tuple[Array, Array]:
+        assert self._unmapped is not None
+        held = self._unmapped[:, None] == old.offsets.senders
         known = held.any(axis=1)
         if not known.any():
             return senders, priors
         there = old.modes[:, held[known].argmax(axis=1)] == MOVED
-        again = there * (_STRANGER_AGAIN * priors.max(axis=1, keepdims=True))
-        more = np.broadcast_to(self._strangers[known], (len(senders), there.shape[1]))
+        again = there * (_UNMAPPED_AGAIN * priors.max(axis=1, keepdims=True))
+        more = np.broadcast_to(self._unmapped[known], (len(senders), there.shape[1]))
         return np.concatenate((senders, more), axis=1), np.concatenate((priors, again), axis=1)

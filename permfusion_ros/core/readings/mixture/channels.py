@@ -17,11 +17,11 @@ from permfusion_ros.core.readings.reading import Entry
 from permfusion_ros.core.rig.sensors import Sensor
 
 LARGE_MAP = 256  # beacons; with more, nothing is learned or estimated of each
-_STRANGERS = 3  # unmapped things that a sensor of places can follow at once
+_UNMAPPED = 3  # unmapped things that a sensor of places can follow at once
 
 
 class Roster:
-    """Numbers all senders: the model's, then `nobody`, then the strangers of each sensor."""
+    """Numbers all senders: the model's, then `nobody`, then each sensor's unmapped things."""
 
     def __init__(self, layout: Layout) -> None:
         sensors = layout.model.sensors
@@ -30,13 +30,13 @@ class Roster:
         self.nobody = sum(counts)
         seers = [i for i, sensor in enumerate(sensors) if sensor.places_beacons]
         self.sensor = np.repeat(
-            [*range(len(sensors)), 0, *seers], [*counts, 1, *[_STRANGERS] * len(seers)]
+            [*range(len(sensors)), 0, *seers], [*counts, 1, *[_UNMAPPED] * len(seers)]
         )
         self.number = np.zeros(len(self.sensor), dtype=np.intp)  # its place in its sensor's
         self.number[: self.nobody] = np.concatenate([np.arange(count) for count in counts])
         self.places = np.concatenate([layout.places[sensor] for sensor in sensors])
-        self.strangers = {
-            sensors[i]: self.nobody + 1 + _STRANGERS * k + np.arange(_STRANGERS)
+        self.unmapped = {
+            sensors[i]: self.nobody + 1 + _UNMAPPED * k + np.arange(_UNMAPPED)
             for k, i in enumerate(seers)
         }
         # Whose innovations a sender's follow: its own, or on a large map all its sensor's.

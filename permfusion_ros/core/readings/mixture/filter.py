@@ -134,7 +134,7 @@ class Filter:
         # A search needs its room for places, so faults wait until few hypotheses are left.
         few = main.count <= (ROOM if lost.searching else 2 * ROOM)
         odds, due = self._odds(belief, entry, source, faults and few)
-        learn = not (entry.heard or lost.searching or lost.twinned or lost.odds > 0)
+        learn = not (entry.heard or lost.searching or lost.symmetric or lost.odds > 0)
         room = ROOM if odds.seconds else max(ROOM, main.count)
         if lost.searching:
             room = ROOM if odds.seconds else SEARCH_ROOM
@@ -230,11 +230,11 @@ class Filter:
             places, _ = self.search.around(main, entry, channel, source.senders, nearest=False)
             if places is None:
                 return belief, False
-            main, twinned = (
+            main, symmetric = (
                 places,
-                lost.twinned or (nowhere and self._kidnapping.has_twins(entry, source)),
+                lost.symmetric or (nowhere and self._kidnapping.is_symmetric(entry, source)),
             )
-            lost = Lost(searching="unknown", twinned=twinned)
+            lost = Lost(searching="unknown", symmetric=symmetric)
         room = SEARCH_ROOM if lost.searching else 2 * ROOM
         main = self.search.with_headings(main, room) if channel.sees_course else main
         return belief._replace(main=main, lost=lost), True

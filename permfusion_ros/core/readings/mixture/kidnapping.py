@@ -37,7 +37,7 @@ class Lost(NamedTuple):
     search: Hypotheses | None = None
     odds: float = -math.inf  # the search's
     searching: str = ""  # "unknown" or "lost", while the main hypotheses have not met
-    twinned: bool = False  # the beacons look the same from several places
+    symmetric: bool = False  # the beacons look the same from several places
     age: float = 0.0  # of the search, in readings of beacons that were news
 
 
@@ -58,7 +58,7 @@ class Kidnapping:
 
     def __init__(self, layout: Layout, search: Search, weigher: Weigher) -> None:
         self._model, self._search, self._weigher = layout.model, search, weigher
-        self._twins: dict[int, bool] = {}
+        self._symmetric: dict[int, bool] = {}
 
     def follow(
         self, lost: Lost, entry: Entry, source: Source, weighed: Weighed, may_search: bool
@@ -76,8 +76,8 @@ class Kidnapping:
                 lost = lost._replace(anywhere=max(lost.anywhere, math.log(weighed.cut)))
             if may_search and lost.anywhere > max(_WORTH_SEARCHING, lost.odds + NEGLIGIBLE / 4):
                 lost = self._resolved(main, lost, entry, source)
-            if lost.odds > -2 * _CONTENDS and self.has_twins(entry, source):
-                lost = lost._replace(twinned=True)
+            if lost.odds > -2 * _CONTENDS and self.is_symmetric(entry, source):
+                lost = lost._replace(symmetric=True)
         elif channel.sees_position:  # then being carried is one of its events
             lost = lost._replace(anywhere=-math.inf, stamp=entry.stamp)
         if lost.search:
@@ -86,11 +86,11 @@ class Kidnapping:
             lost = lost._replace(searching="")
         return main, lost
 
-    def has_twins(self, entry: Entry, source: Source) -> bool:
+    def is_symmetric(self, entry: Entry, source: Source) -> bool:
         """Whether a reading would fit several places equally for ever."""
-        if source.association and entry.feed not in self._twins:
-            self._twins[entry.feed] = self._search.has_twins(self._model.feeds[entry.feed])
-        return bool(source.association) and self._twins[entry.feed]
+        if source.association and entry.feed not in self._symmetric:
+            self._symmetric[entry.feed] = self._search.is_symmetric(self._model.feeds[entry.feed])
+        return bool(source.association) and self._symmetric[entry.feed]
 
     def _weighed(
         self, old: Hypotheses, entry: Entry, source: Source, power: float
@@ -113,7 +113,7 @@ class Kidnapping:
         evidence = power * sum(log_clutter(spans, outcome.variances))
         evidence -= outcome.log_likelihood * power / used
         if entry.seen_again and outcome.nobody > 0.5:
-            evidence = 0.0  # a stranger is as much of one anywhere
+            evidence = 0.0  # an unmapped thing is as much of one anywhere
         anywhere = math.log(math.exp(lost.anywhere) + onset + 1e-300) + evidence
         excess = max(anywhere - NEGLIGIBLE, 0.0)  # so that the main hypotheses can come back
         return lost._replace(anywhere=anywhere - excess, stamp=stamp, odds=lost.odds - excess)

@@ -32,14 +32,14 @@ class Labels:
             for label in group
         }
         example = {sender.label: sender for sender in senders} if self.names else {}
-        self.twins = [
+        self.identical = [
             pair
             for group in model.interchangeable
             for pair in combinations(group, 2)
             if read_alike(example[pair[0]], example[pair[1]])
         ]
         self._differs = np.ones((len(self.names), len(self.names)), dtype=bool)
-        for pair in self.twins:
+        for pair in self.identical:
             first, second = map(self.names.index, pair)
             self._differs[first, second] = self._differs[second, first] = False
 
@@ -64,18 +64,18 @@ class Labels:
         label = self._senders[sender].label
         own, group = self.names.index(label), self._groups[label]
         held, carried = labels[:, group], labels[:, own]
-        # An exchange with a twin changes nothing, and would only multiply the hypotheses.
+        # An exchange of two that read alike would only multiply the hypotheses.
         all_right = ((held == group) | (held < 0)).all(axis=1)
         change = np.where(all_right, _CHANGE, _CHANGE_AMONG_WRONG)[:, None]
         known = np.where(group == carried[:, None], 1.0, self._differs[carried][:, group] * change)
         if carried.min() >= 0:
             return known
         free = ~(held[:, :, None] == group).any(axis=1)
-        earlier_twin = np.triu(~self._differs[np.ix_(group, group)], 1) | (
+        earlier_alike = np.triu(~self._differs[np.ix_(group, group)], 1) | (
             ~self._differs[own, group] & (group == own)[:, None]
         )
-        earlier_twin[:, group == own] = False
-        free &= ~(free @ earlier_twin)
+        earlier_alike[:, group == own] = False
+        free &= ~(free @ earlier_alike)
         others = np.maximum(free.sum(axis=1) - 1, 1)
         odds = np.where(all_right, others * _RIGHT / (1 - _RIGHT), _RIGHT_AMONG_WRONG)
         first = free * np.where(group == own, odds[:, None], 1.0)

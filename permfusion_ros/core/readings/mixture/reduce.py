@@ -23,7 +23,7 @@ _HEAD_START = 6.0  # nats, for the best hypothesis with each mode of each value,
 _MOST_PLACES, _ELSEWHERE = 6, 3.0  # hypotheses that are kept for lying so many deviations apart
 _MOST_OFFSETS = 16
 _STALE = 60 * SECOND  # unheard for so long, an offset is dropped
-_STALE_SOONER, _UNLIKELY = 3 * SECOND, 0.05  # if it is a stranger's, or has no more probability
+_STALE_SOONER, _UNLIKELY = 3 * SECOND, 0.05  # if unmapped, or no likelier than that
 _KEYS = np.random.default_rng(0).integers(1, 2**40, 4096)  # to compare rows by one number
 
 

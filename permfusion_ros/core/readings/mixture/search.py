@@ -172,7 +172,7 @@ class Search:
             widest = min(widest, reach**2 * MOST_CANDIDATES / (16 * in_view))
         return min(widest, self.vague.item(self.place[0]))
 
-    def has_twins(self, feed: Feed) -> bool:
+    def is_symmetric(self, feed: Feed) -> bool:
         """Whether a turn maps a feed's beacons onto one another, and no other sensor would tell."""
         layout, pose = self._layout, {*self.place, self._space.heading}
         others = [sensor for sensor in layout.sees if sensor not in feed.sensors]

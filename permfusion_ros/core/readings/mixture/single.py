@@ -27,7 +27,7 @@ class Outcome(NamedTuple):
     outlier: float = 0.0  # the probability that it was one, or clutter
     manoeuvre: float = 0.0
     doubt: float = 0.0  # that it was not `sender`'s
-    nobody: float = 0.0  # that it was an outlier, clutter or a stranger's
+    nobody: float = 0.0  # that it was an outlier, clutter or unmapped
 
 
 def updated_alone(

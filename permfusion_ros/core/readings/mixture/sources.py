@@ -80,7 +80,7 @@ class Sources:
         large = any(len(sensor.beacons) > LARGE_MAP for sensor in sensors)
         if (sensors, anonymous) not in self._parts:
             channel = Channel(layout, self._roster, sensors)
-            # What an unnamed detection does not fit is a stranger, not a faulty landmark.
+            # What an unnamed detection does not fit is an unmapped thing, not a faulty landmark.
             faults = not (large or (anonymous and channel.places_beacons))
             self._parts[sensors, anonymous] = channel, Events(layout, channel, anonymous, faults)
         channel, events = self._parts[sensors, anonymous]

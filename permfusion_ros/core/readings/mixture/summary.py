@@ -75,7 +75,7 @@ class Summary:
         anywhere = searched = 0.0
         if lost.anywhere > -10 or lost.search:
             _, anywhere, searched = normalised(np.array([0, lost.anywhere, lost.odds])).tolist()
-        if (astray := 1.0 if lost.twinned else anywhere) > POSSIBLE:
+        if (astray := 1.0 if lost.symmetric else anywhere) > POSSIBLE:
             place, heading = self._search.place, layout.space.heading
             covariance[place, place] += astray * layout.radius**2
             if heading is not None:
@@ -85,7 +85,7 @@ class Summary:
             if main.P.item(0, axis, axis) >= vague:
                 covariance[axis, axis] += UNKNOWN
                 unknown = "unknown" if axis in self._search.place else unknown
-        whereabouts = "twinned" if lost.twinned else unknown
+        whereabouts = "symmetric" if lost.symmetric else unknown
         if not whereabouts and anywhere + searched > _SERIOUS:
             whereabouts = "astray" if anywhere > searched else "lost"
         if (
@@ -95,7 +95,7 @@ class Summary:
         ):
             whereabouts = "unheaded" if P.item(heading, heading) > WIDEST_HEADING**2 else ""
         if self._driven and self._driven.is_blind(belief.drive, belief.stamp):
-            whereabouts = whereabouts if lost.searching or lost.twinned else "undriven"
+            whereabouts = whereabouts if lost.searching or lost.symmetric else "undriven"
         return Estimate(state, covariance, whereabouts, elsewhere)
 
     def moments(self, belief: Belief) -> tuple[Array, Array, float]:

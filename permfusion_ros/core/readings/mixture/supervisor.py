@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import math
 
-from permfusion_ros.core.readings.mixture.adaptation import Repeats, SharedRepeats
 from permfusion_ros.core.readings.mixture.filter import Belief, Filter
 from permfusion_ros.core.readings.mixture.monitor import FALSE_ALARM, Monitor
+from permfusion_ros.core.readings.mixture.repeats import Repeats, SharedRepeats
 from permfusion_ros.core.readings.mixture.single import Outcome
 from permfusion_ros.core.readings.mixture.sources import Source
 from permfusion_ros.core.readings.mixture.summary import Summary

@@ -17,7 +17,8 @@ from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.readings.mixture import events
 from permfusion_ros.core.readings.mixture.association import Candidates
 from permfusion_ros.core.readings.mixture.channels import Channel, Residuals
-from permfusion_ros.core.readings.mixture.events import Density, Event, Events, Odds
+from permfusion_ros.core.readings.mixture.densities import Density, by_value, of_unused
+from permfusion_ros.core.readings.mixture.events import Event, Events, Odds
 from permfusion_ros.core.readings.mixture.hypotheses import Hypotheses, Offsets, log_sum
 from permfusion_ros.core.readings.mixture.reduce import NEGLIGIBLE, ROOM
 from permfusion_ros.core.readings.models.layout import Layout
@@ -27,7 +28,7 @@ CHILDREN = 2 * ROOM  # that are updated, beside the best of each parent and of e
 _MINOR_SIBLING = 6.0  # nats; with no events, a sender so much less likely is dropped at once
 _NEW_OFFSETS = 2  # senders that may get offsets at one reading
 _LEAST_SPAN = 10.0  # deviations; else a vague belief would take every reading for clutter
-_STAYS = 0.1  # the share of a detector's clutter that is a stranger which stays in view
+_STAYS = 0.1  # the share of a detector's clutter that stays in view
 _CLUTTER, _NEWCOMER = -1, -2  # in place of a column of events
 
 
@@ -41,7 +42,7 @@ class Question(NamedTuple):
     spans: list[float]  # of clutter, by value
     room: int  # for children, where no fault event can happen
     nobody: int = 0  # the sender of clutter
-    newcomer: int | None = None  # the number for a stranger, if one may come into view
+    newcomer: int | None = None  # the number for an unmapped thing, if one may come into view
 
 
 class Fit(NamedTuple):
@@ -96,13 +97,13 @@ def updated(
     scores, densities = fit.log_likelihoods[:, :, None], None
     uninformed = None if asked.candidates.clutter is None else clutter
     if fit.unused is not None:
-        scores = scores + events.of_unused(residuals, fit.variances, entry, uninformed)[:, :, None]
+        scores = scores + of_unused(residuals, fit.variances, entry, uninformed)[:, :, None]
     if odds:
         sound = residuals.values, fit.variances
         if odds.seconds and residuals.modes.any():
             plain = channel.residuals(old, entry, asked.candidates.senders, sound=True)
             sound = plain.values, _covariances(plain, old.P).diagonal(0, 2, 3)
-        densities = events.densities(residuals, fit.variances, sound, entry, clutter, uninformed)
+        densities = by_value(residuals, fit.variances, sound, entry, clutter, uninformed)
     priors = old.log_weights[:, None] + asked.candidates.log_priors
     if odds and densities is not None:
         kinds = channel.kinds(asked.candidates.senders)
@@ -170,7 +171,7 @@ def plainly_updated(old: Hypotheses, layout: Layout, entry: Entry, fit: Fit) -> 
     residuals, unused = fit.residuals, fit.unused
     weights = old.log_weights + fit.log_likelihoods[:, 0]
     if unused is not None:
-        weights += events.of_unused(residuals, fit.variances, entry, None)[:, 0]
+        weights += of_unused(residuals, fit.variances, entry, None)[:, 0]
     x, P, _ = _corrected(old, layout, residuals, None if unused is None else unused[:, 0])
     return Hypotheses(weights, x, P, *old[3:])
 
