@@ -223,6 +223,18 @@ def test_a_jump_is_followed_without_the_senders_overshoot(model, loss, within, t
     assert all(abs(error[0]) < 0.5 for k, error in errors.items() if k >= 10 + within)
 
 
+@pytest.mark.parametrize("count", [2, 3])
+def test_senders_that_start_again_at_a_new_place_together_are_followed_at_once(count):
+    model, truth = sensor_faults.robot((0.03, 0.1, 0.3)[:count]), sensor_faults.drive(SEED, 4.0, 5)
+    logs = [sensor_faults.log(truth, sensor, SEED, count=40) for sensor in model.sensors]
+    for readings in logs:
+        readings.values[30:, 0] += 40
+    for step in sensor_faults.fused(model, logs):
+        time = step.stamp - sensor_faults.START
+        expected = truth[time // sensor_faults.TICK, 0] + 40 * (time > 30 * sensor_faults.PERIOD)
+        assert len(step.packets) < count or abs(step.result.state[0] - expected) < 0.5
+
+
 def test_a_lone_sensors_jump_is_covered_at_once_and_followed_in_half_a_second():
     model = faulty_senders.robot([0.1])
     run = faulty_senders.sent(model, None, SEED, 0, DRIVING, jump=[40, 0, 0, 0], steps=START + 6)

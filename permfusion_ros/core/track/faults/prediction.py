@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import orth
 
 from permfusion_ros.core import kalman
-from permfusion_ros.core.fault_modes import CARRIED, SHIFTED
+from permfusion_ros.core.fault_modes import CARRIED, SHIFTED, widening
 from permfusion_ros.core.linalg import Array, symmetric
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.track.faults.hypotheses import Hypotheses, joined, onset_penalty, select
@@ -79,8 +79,11 @@ class Prediction:
         """These hypotheses, and those of a jump that would give a packet this `nis`."""
         variances = level * min(3 * nis, _LOOSEST) * self._steady.scale
         # Senders that have a test of their own follow a jump at once, and theirs is a new history.
-        parts, effect = [self._anew(estimates, level, variances)], self._modes.jump
-        parents = np.argsort(-predicted.log_weights)[:_PARENTS]
+        parents, scale = np.argsort(-predicted.log_weights)[:_PARENTS], self._steady.scale
+        move = np.median(estimates, axis=0) - predicted.means[parents[0], : len(scale)]
+        anew = self._anew(estimates, level, np.minimum(widening(move, scale), _LOOSEST * scale))
+        anew.log_weights[:] -= 1  # its size was chosen after the fact
+        parts, effect = [anew], self._modes.jump
         transition = self._modes.dynamics(0 * predicted.modes[:1])[0][0]
         for _ in range(min(elapsed, _UNSEEN)):
             for moved in self._moved:
