@@ -142,7 +142,8 @@ class FaultFilter:
         n, best = self._n, weights.argmax()
         if hypotheses.modes[best, PLANT] >= JUMPED:
             moves = ((hypotheses.means[:, :n] - self._state) ** 2).dot(1 / self._model.steady.scale)
-            best = np.where(weights > _SURPRISE * weights[best], moves, np.inf).argmin()
+            likely = (weights > _SURPRISE * weights[best]) & (hypotheses.modes[:, PLANT] >= JUMPED)
+            best = np.where(likely, moves, np.inf).argmin()
         origin, P = hypotheses.means[best, :n], hypotheses.P[:, :n, :n]
         gaps, variances = hypotheses.means[:, :n] - origin, P.diagonal(0, 1, 2)
         # In a dispute only the rates speak, and those are rough: the covariance heeds them by half.
