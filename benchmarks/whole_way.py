@@ -22,19 +22,16 @@ SEARCH = 5.0  # seconds
 
 
 def scored(model, source, truth, folder):
-    """The error in the plane, and the mean NEES of x and y over 2."""
+    """The error in the plane, and the honesty."""
     out = folder / "fused.csv"
-    permfusion("replay", model, source, "--from-sensors", "--out", out, "--force")
-    names = out.read_text().partition("\n")[0].split(",")
-    columns = [names.index(name) for name in ("stamp", "x", "y", "cov_x_x", "cov_x_y", "cov_y_y")]
-    rows = np.loadtxt(out, delimiter=",", skiprows=1, usecols=columns)
+    options = "--from-sensors", "--truth", truth, "--out", out, "--force"
+    score = permfusion("replay", model, source, *options)[0]
+    rows = np.loadtxt(out, delimiter=",", skiprows=1, usecols=(0, 1, 2))
     true = np.genfromtxt(truth, delimiter=",", names=True)
-    stamps, x, y, xx, xy, yy = rows[
-        (rows[:, 0] > rows[0, 0] + SEARCH) & (rows[:, 0] < true["stamp"][-1])
-    ].T
+    stamps, x, y = rows[(rows[:, 0] > rows[0, 0] + SEARCH) & (rows[:, 0] < true["stamp"][-1])].T
     dx, dy = (each - np.interp(stamps, true["stamp"], true[n]) for each, n in ((x, "x"), (y, "y")))
-    nees = (yy * dx * dx - 2 * xy * dx * dy + xx * dy * dy) / (xx * yy - xy * xy)
-    return f"{np.sqrt(np.mean(dx * dx + dy * dy)):7.3f} ({nees.mean() / 2:5.2f})"
+    error = np.sqrt(np.mean(dx * dx + dy * dy))
+    return f"{error:7.3f} ({score['nees'] / score['honest_nees']:5.2f})"
 
 
 def whole_way(home, folder):

@@ -21,6 +21,7 @@ MOST_READINGS = 300_000  # that are read; they bound the memory
 MOST_FITTED = 5_000  # and these the time: quick sensors are thinned
 MOST_HELD_OUT = 2_000  # which are never thinned, so that the filter meets them as it would live
 _MOST_DRIVEN = 30_000  # readings of a rig with an IMU, whose samples cannot be thinned
+_BURSTS = 6  # one in so many of a thinned feed's messages keeps the next two
 _LEAST_RATE = 10.0  # Hz, at which a thinned speed still shows the motion
 _HELD_OUT = ((0.30, 0.08), (0.63, 0.08), (1.0, 0.09))  # where each stretch ends, and its share
 _LARGEST = 1e12  # beyond this a value is a placeholder
@@ -180,5 +181,7 @@ def _thinned(readings: Readings, parameters: Parameters) -> Array:
         # One from each run of messages, by chance: beacons that are polled in turn all stay.
         starts = np.arange(0, messages[-1] + 1, counts[feed] / most)
         chosen = (starts + random.random(len(starts)) * counts[feed] / most).astype(int)
-        kept[rows] = np.isin(messages, chosen)
+        # Only neighbours tell a precise sensor's white noise from the motion.
+        bursts = chosen[::_BURSTS, None] + np.array([1, 2])
+        kept[rows] = np.isin(messages, np.append(chosen, bursts))
     return kept

@@ -22,6 +22,7 @@ from permfusion_ros.offline.fitting.parameters import (
 )
 
 _MOST_STEPS, _LAST_STEPS = 7, 3  # of scoring, with every parameter and with those that are kept
+_MOST_TRIES = 100  # for the top of one step's parabola
 _SETTLED = 2.0  # the rise of the log-posterior below which a step is the last
 _WIDEST_STEP = 5.0  # times a deviation
 # Deviations from the given value at which a change is kept. A needless correction is a bias for
@@ -189,10 +190,16 @@ class Search:
             prior = (now + step) / np.where(now + step > 0, above, below)
             return np.concatenate((roots * (axes @ moves) - top, prior))
 
+        def slopes(scaled: Array) -> Array:
+            step = scaled * units
+            prior = np.diag(units / np.where(now + step > 0, above, below))
+            return np.vstack((roots[:, None] * axes * np.exp(2 * step * is_factor), prior))
+
         widest = np.where(is_factor, math.log(_WIDEST_STEP), np.inf)
         least = np.minimum(np.maximum(self._least[free] - now, -widest), 0.0)
         start = np.zeros(len(free))
-        found = least_squares(misses, start, bounds=(least / units - 1e-6, widest / units))
+        bounds = least / units - 1e-6, widest / units
+        found = least_squares(misses, start, slopes, bounds, max_nfev=_MOST_TRIES)
         rise = misses(start) @ misses(start) / 2 - found.cost
         return np.maximum(now + found.x * units, self._least[free]), float(rise)
 

@@ -183,7 +183,7 @@ def test_a_quick_sensor_is_thinned_and_a_long_recording_is_cut(monkeypatch):
     save("a", times, np.sin(times) + np.random.default_rng(0).normal(size=6000) * 0.2)
     model, data = fit(SPEED.replace("0.1}", "1}").replace("std: 0.1", "std: 0.5"))
     assert (data["readings"], round(data["seconds"])) == (6000, 40)
-    assert 270 <= data["used"] <= 300
+    assert 300 <= data["used"] <= 400
     assert deviations(model)[1] == pytest.approx(0.2, rel=0.3)
 
 
