@@ -114,10 +114,19 @@ class Search:
         return with_room_to_move(self._parameters, self._linear, self.score.track, tuning)
 
     def _with_sure_trials(self, tuning: Tuning) -> Tuning:
-        """A variance is 1 / (2 * the deviation of its root's log) of its own from zero."""
+        """A variance is 1 / (2 * the deviation of its root's log) of its own from zero.
+
+        That is with the times held: of a slow error, only the variance over the time shows.
+        """
         parameters, on = self._parameters, tuning.on.copy()
+        rows = [
+            row for row, n in enumerate(self._free) if parameters.items[n].kind is not Kind.TIME
+        ]
+        curvature = self.score.information + np.diag(self._precisions(tuning.values, self._free))
+        parabola = _Parabola(curvature, self.score.gradients, tuning.values[self._free])
+        deviations = dict(zip(np.take(self._free, rows), parabola.top(rows)[1], strict=True))
         for number in parameters.of(Kind.LASTING):
-            sure = 0.5 / tuning.deviations[number] > _SURE_OF_TRIAL
+            sure = 0.5 / deviations[number] > _SURE_OF_TRIAL
             on[number] = sure or not parameters.items[number].trial
         for number in parameters.of(Kind.TIME):
             on[number] = on[
