@@ -186,7 +186,9 @@ class Events:
             for value in range(1, modes.shape[2]):
                 rates = np.minimum(rates, self._rates[value][kinds, modes[:, :, value]])
             own, lately = self._table, min(odds.interval, odds.seconds)
-            seconds = np.where(self._jumps, lately, odds.seconds)
+            # A path is blocked by degrees, so that need not have shown at an earlier range.
+            sudden = self._jumps & (own.long_shift == own.shift)
+            seconds = np.where(sudden, lately, odds.seconds)
             learned = odds.faulty * own.end * is_[Event.SHIFT]
             learned += odds.drifting * own.small_drift_end * is_[Event.SMALL_DRIFT]
             if own.long_shift > own.shift:
