@@ -75,7 +75,8 @@ def validated(
     timing = np.isin(np.arange(len(owners)), parameters.of(Kind.DELAY))
     while (changed := _changed(tuning, given)).any():
         found = compare(readings, len(parameters.feeds), before, after)
-        idle = [feed for feed, each in enumerate(found) if each.loses or each.falls(0.0)]
+        # The filter learns a noise that was given too small, so the right one may only tie.
+        idle = [n for n, each in enumerate(found) if each.loses or each.falls(each.deviation)]
         harmed = any(each.loses or each.falls(2 * each.deviation + _BETTER) for each in found)
         # A filter that refused readings because it was sure and wrong does better to doubt.
         if not any(each.gains for each in found):
