@@ -167,6 +167,7 @@ class Events:
         picks = kinds[:, None] == np.arange(len(Density.ALL))[:, None]
         self._picks = picks.reshape(len(columns), -1).T.astype(float)
         self._is = self.events == np.arange(len(Event.ALL))[:, None]
+        self._ends = _MODE_AFTER[self.events] == SOUND
         self._jumps = DENSITY_OF[self.events] == Density.WIDE
         outliers, lone = self._is[Event.OUTLIER], self.groups.dot(channel.first.is_lone)
         self._outliers = outliers * np.where(lone, table.LONE_OUTLIERS, 1) / max(outliers.sum(), 1)
@@ -194,7 +195,7 @@ class Events:
             if own.long_shift > own.shift:
                 long = fit.values > table.LONG * fit.units
                 learned = learned + long * (own.long_shift * is_[Event.SHIFT])
-            lasts = 1 + odds.drifting * (modes[:, :, :1] == DRIFTING) * is_[Event.END]
+            lasts = 1 + odds.drifting * (modes[:, :, :1] == DRIFTING) * self._ends
             ratios += (rates + (rates > 0) * learned) / lasts * seconds
             abrupt = (np.abs(fit.values) > table.LONG * fit.units).dot(self.groups.T)
             ratios *= abrupt | ~is_[Event.ABRUPT_DRIFT]

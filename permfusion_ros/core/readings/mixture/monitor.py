@@ -16,6 +16,7 @@ _FAST, _SLOW, _POOLED = (
 )  # the weights of a new innovation in the moving averages
 _FAST_LIMIT, _SLOW_LIMIT = (_DEVIATIONS * math.sqrt(each / (2 - each)) for each in (_FAST, _SLOW))
 _SQUARE_LIMIT = 2.0  # of the slow mean of squares, which a deviation of 1.4 would give
+_SLIGHT = 0.25  # a serial correlation that leaves the variance of a mean within a factor of two
 _MARGIN, _RELAPSE = 1.5, 1e-3  # over what has proved harmless; and its decay at each reading
 
 
@@ -29,8 +30,8 @@ class SerialCorrelation:
 
     @property
     def odds(self) -> float:
-        """Rough odds that it is above zero: none up to two deviations, then as their square."""
-        deviations = max(self._lagged / self._square, 0.0) * math.sqrt(self._count)
+        """Rough odds that it matters: none up to two deviations, then as their square."""
+        deviations = max(self._excess(), 0.0) * math.sqrt(self._count)
         return max(deviations**2 / 4 - 1, 0.0)
 
     def level(self, z: float, last: float) -> float:
@@ -38,7 +39,10 @@ class SerialCorrelation:
         self._lagged += (z * last - self._lagged) * _POOLED
         self._square += ((z * z + last * last) / 2 + 1e-300 - self._square) * _POOLED
         self._count += 1 - self._count * _POOLED / 2
-        return self._lagged / self._square / math.tanh(_DEVIATIONS / math.sqrt(self._count))
+        return self._excess() / math.tanh(_DEVIATIONS / math.sqrt(self._count))
+
+    def _excess(self) -> float:
+        return (self._lagged / self._square - _SLIGHT) / (1 - _SLIGHT)
 
 
 class Monitor:

@@ -81,8 +81,9 @@ class Summary:
             if heading is not None:
                 covariance[heading, heading] += astray * layout.vagueness[heading]
         unknown = lost.searching
+        scattered = unknown == "unknown" and elsewhere > 0.5  # as on the ring about a first beacon
         for axis, vague in self._may_be_anywhere:
-            if main.P.item(0, axis, axis) >= vague:
+            if main.P.item(0, axis, axis) >= vague or (scattered and axis in self._search.place):
                 covariance[axis, axis] += UNKNOWN
                 unknown = "unknown" if axis in self._search.place else unknown
         whereabouts = "symmetric" if lost.symmetric else unknown

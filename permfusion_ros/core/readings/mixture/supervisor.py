@@ -68,10 +68,8 @@ class Supervisor:
         """After a reading is first fused: whether the fault modes are worth weighing."""
         if not self._enabled:
             return False
-        sender, alarmed = (
-            outcome.sender,
-            source.channel.sees_position and belief.lost.anywhere > _ANYWHERE,
-        )
+        sender = outcome.sender
+        alarmed = outcome.nobody > _UNUSUAL and belief.lost.anywhere > _ANYWHERE
         alarmed |= self._fits_badly(source, outcome)
         unusual = belief.faults and self._summary.unusual(belief) > _UNUSUAL
         alarmed |= belief.lost.search is not None
