@@ -25,12 +25,12 @@ _MOSTLY_MOTION = 2.0  # times its noise; a rate that is predicted no better tell
 class FeedStatistics:
     """How many of a feed's readings are outliers, and how often its senders have been faulty."""
 
-    def __init__(self) -> None:
+    def __init__(self, of_sightings: bool) -> None:
         self._outliers = self._manoeuvres = self._distance = 0.0
         self._count = self._distances = self._place = 0
         self._crowd = 1.0  # the mean number of readings before it with the same stamp
         self._recent: list[Entry] = []
-        self.correlation = SerialCorrelation()
+        self.correlation = SerialCorrelation(of_sightings)
         self._faulty = self._drifting = 0.0  # the shares of the time
 
     @property

@@ -191,7 +191,7 @@ class Events:
             sudden = self._jumps & (own.long_shift == own.shift)
             seconds = np.where(sudden, lately, odds.seconds)
             learned = odds.faulty * own.end * is_[Event.SHIFT]
-            learned += odds.drifting * own.small_drift_end * is_[Event.SMALL_DRIFT]
+            learned += odds.drifting * own.end * is_[Event.SMALL_DRIFT]
             if own.long_shift > own.shift:
                 long = fit.values > table.LONG * fit.units
                 learned = learned + long * (own.long_shift * is_[Event.SHIFT])

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from permfusion_ros.core.fault_modes import CARRIED
+from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.readings.mixture.events import Odds
 from permfusion_ros.core.readings.mixture.hypotheses import Hypotheses, joined
 from permfusion_ros.core.readings.mixture.reduce import NEGLIGIBLE, ROOM, SEARCH_ROOM
@@ -25,6 +26,7 @@ from permfusion_ros.core.readings.reading import SECOND, Entry
 
 _WORTH_SEARCHING = -7.0  # the log odds of being anywhere
 _CONTENDS = -2.0  # those of a search, from which the rig is lost
+_FEWEST = 0.005  # the least share of the places that count as near
 _LONGEST_SEARCH = 30  # readings, in which a better place would have shown itself
 _SEEN_AGAIN = 0.1  # the power to which the likelihood of a thing that stays in view counts
 
@@ -58,6 +60,7 @@ class Kidnapping:
 
     def __init__(self, layout: Layout, search: Search, weigher: Weigher) -> None:
         self._model, self._search, self._weigher = layout.model, search, weigher
+        self._size = layout.size
         self._symmetric: dict[int, bool] = {}
 
     def follow(
@@ -76,8 +79,9 @@ class Kidnapping:
                 lost = lost._replace(anywhere=max(lost.anywhere, math.log(weighed.cut)))
             if may_search and lost.anywhere > max(_WORTH_SEARCHING, lost.odds + NEGLIGIBLE / 4):
                 lost = self._resolved(main, lost, entry, source)
-            if lost.odds > -2 * _CONTENDS and self.is_symmetric(entry, source):
-                lost = lost._replace(symmetric=True)
+            if lost.search and lost.odds > -2 * _CONTENDS and self.is_symmetric(entry, source):
+                far = self._search.nearness(lost.search, self._pose(main)).item(0) < _FEWEST * 10
+                lost = lost._replace(symmetric=lost.symmetric or far)
         elif channel.sees_position:  # then being carried is one of its events
             lost = lost._replace(anywhere=-math.inf, stamp=entry.stamp)
         if lost.search:
@@ -91,6 +95,9 @@ class Kidnapping:
         if source.association and entry.feed not in self._symmetric:
             self._symmetric[entry.feed] = self._search.is_symmetric(self._model.feeds[entry.feed])
         return bool(source.association) and self._symmetric[entry.feed]
+
+    def _pose(self, main: Hypotheses) -> Array:
+        return main.x[0, : self._size]
 
     def _weighed(
         self, old: Hypotheses, entry: Entry, source: Source, power: float
@@ -128,6 +135,11 @@ class Kidnapping:
         places, share = self._search.around(vague, entry, source.channel, source.senders, nearest)
         if places is None:
             return lost
+        # Half of all wrong poses are only a little wrong.
+        weights, near = np.exp(places.log_weights), self._search.nearness(places, self._pose(main))
+        places = places._replace(
+            log_weights=np.log(weights * (1 + near / (weights.dot(near) + _FEWEST)))
+        ).ordered()
         return lost._replace(
             search=self._weighed(places, entry, source, 1.0)[0],
             age=0.0,

@@ -23,9 +23,10 @@ _MARGIN, _RELAPSE = 1.5, 1e-3  # over what has proved harmless; and its decay at
 class SerialCorrelation:
     """That of successive normalised innovations, pooled over a feed's senders and values."""
 
-    __slots__ = ("_count", "_lagged", "_square")
+    __slots__ = ("_count", "_lagged", "_slight", "_square")
 
-    def __init__(self) -> None:
+    def __init__(self, of_sightings: bool) -> None:
+        self._slight = _SLIGHT * of_sightings  # a pose's is the first sign of a slow error
         self._lagged, self._square, self._count = 0.0, 1e-300, 1.0
 
     @property
@@ -42,7 +43,7 @@ class SerialCorrelation:
         return self._excess() / math.tanh(_DEVIATIONS / math.sqrt(self._count))
 
     def _excess(self) -> float:
-        return (self._lagged / self._square - _SLIGHT) / (1 - _SLIGHT)
+        return (self._lagged / self._square - self._slight) / (1 - self._slight)
 
 
 class Monitor:

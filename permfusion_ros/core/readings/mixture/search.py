@@ -29,6 +29,7 @@ _WORTH_SPLITTING = 5.0  # nats below the best
 _RING = 16  # places
 _GRID = 7  # places along a side of the beacons' field, where only a bearing is read
 _UNKNOWN = 0.25  # of the vague variance
+_NEARBY = 0.4  # of the field's radius
 _FAR_VAGUER = 9.0  # a ratio of variances
 _SAME_PLACE = 3.0  # deviations of a reading within which two beacons look alike
 
@@ -53,6 +54,16 @@ class Search:
         apart = weights.dot((places - weights.dot(places)) ** 2).sum()
         own = weights.dot(hypotheses.P[:, self.place, self.place]).sum()
         return bool(apart <= own and not self.is_nowhere(hypotheses))
+
+    def nearness(self, places: Hypotheses, origin: Array) -> Array:
+        """For each hypothesis: 1 at the pose of `origin`, and falling as a Gaussian away from it."""
+        space = self._space
+        gaps = space.minus(places.x[:, : len(origin)], origin)
+        squares = (gaps[:, self.place] ** 2).sum(axis=1) / (
+            _NEARBY * self._layout.radius + 1e-9
+        ) ** 2
+        turns = 0.0 if space.heading is None else gaps[:, space.heading] / WIDEST_HEADING
+        return np.asarray(np.exp((squares + turns * turns) / -2))
 
     def is_in_doubt(self, hypotheses: Hypotheses) -> bool:
         """Whether some that do not slip know the position far less well than others."""

@@ -47,7 +47,7 @@ class Sources:
     def __init__(self, layout: Layout, roster: Roster, labels: Labels) -> None:
         self._layout, self._roster, self._labels = layout, roster, labels
         feeds = layout.model.feeds
-        self._statistics = [FeedStatistics() for _ in feeds]
+        self._statistics = [FeedStatistics(bool(feed.sensors[0].beacons)) for feed in feeds]
         self._known: dict[int, Source] = {}
         self._parts: dict[tuple[tuple[Sensor, ...], bool], tuple[Channel, Events]] = {}
         counts = [len(feed.senders) * (1 < len(feed.senders) <= MAX_ORDERED) for feed in feeds]
