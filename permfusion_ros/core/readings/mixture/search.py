@@ -56,7 +56,7 @@ class Search:
         return bool(apart <= own and not self.is_nowhere(hypotheses))
 
     def nearness(self, places: Hypotheses, origin: Array) -> Array:
-        """For each hypothesis: 1 at the pose of `origin`, and falling as a Gaussian away from it."""
+        """For each hypothesis: 1 at the pose of `origin`, and a Gaussian about it."""
         space = self._space
         gaps = space.minus(places.x[:, : len(origin)], origin)
         squares = (gaps[:, self.place] ** 2).sum(axis=1) / (
