@@ -27,7 +27,7 @@ def test_a_confidence_is_the_probability_of_the_sender_that_is_named():
 
 
 def test_a_report_hears_a_large_maps_beacons_as_their_sensor():
-    assert RunLog(MODEL).voices == (*MODEL.names, "nobody")
+    assert RunLog(MODEL).sources == (*MODEL.names, "nobody")
 
 
 def test_the_nearest_beacons_are_found_within_a_reach():

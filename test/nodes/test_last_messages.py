@@ -32,14 +32,20 @@ def stall(*_):
 signal.signal(signal.SIGUSR1, stall)
 """
 LISTENER = """
-import rclpy, sys
+import rclpy, signal, sys
 from permfusion_ros.msg import FusedEstimate
 def show(step):
     print(step.header.stamp.sec * 10**9 + step.header.stamp.nanosec, flush=True)
-rclpy.init()
+# rclpy's own handler ends the context from another thread, which can hang a spinning node.
+ended = []
+signal.signal(signal.SIGINT, lambda *_: ended.append(True))
+rclpy.init(signal_handler_options=rclpy.SignalHandlerOptions.NO)
 node = rclpy.create_node("listener", namespace=sys.argv[1])
 node.create_subscription(FusedEstimate, "fused", show, 1000)
-rclpy.spin(node)
+while not ended:
+    rclpy.spin_once(node, timeout_sec=0.1)
+node.destroy_node()
+rclpy.shutdown()
 """
 
 

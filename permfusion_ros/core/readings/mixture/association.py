@@ -22,7 +22,7 @@ OFF_MAP = LEAVES_MAP / (LEAVES_MAP + ENTERS_MAP)  # the share of the time
 _LEAST_CANDIDATES = 3
 _GATE = 4.0  # deviations of a detection's place within which a beacon is a candidate
 _OUT_OF_TURN = 0.5  # of a detector's readings: things come into view and leave it in any order
-_UNMAPPED_AGAIN = 0.5  # the prior of an unmapped thing in view, over the likeliest beacon's
+_UNMAPPED_AGAIN = 0.2  # the prior of an unmapped thing in view, over the likeliest beacon's
 
 
 class Candidates(NamedTuple):
