@@ -121,7 +121,7 @@ def main():
     rows = [*(recordings(args.recordings) if args.recordings else ())]
     rows += simulated(args.seconds) if args.seconds else ()
     if rows:
-        print(table([["", "error, m", "named", "honesty", "real time"], *rows], "<>>>>"))
+        print(table([["", "error, m", "named", "NEES / n", "real time"], *rows], "<>>>>"))
     if args.live:
         live(args.live)
 

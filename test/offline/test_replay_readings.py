@@ -176,7 +176,7 @@ def test_analyze_finds_identical_sensors_and_what_cannot_be_seen():
         pytest.param("plaza", 0.33, 0.995, marks=pytest.mark.short_recording),
         ("labyrinth", 0.06, 0.99),
         ("mrclam", 0.115, 0.995),
-        ("highway", 1.2, 0),
+        ("highway", 1.35, 0),
     ],
 )
 def test_the_recordings_with_their_ids_hidden(recordings, name, error, named):

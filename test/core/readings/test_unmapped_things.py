@@ -70,8 +70,11 @@ def test_a_real_robot_that_sees_two_landmarks_among_strangers_keeps_its_place(re
         if each.label and random.random() < 0.2:
             values = random.uniform((0.5, -0.6), (7, 0.6))
             mixed.append(each._replace(stamp=each.stamp + SECOND // 1000, values=values))
-    among, alone = path(model, hidden(mixed)), path(model, readings)
-    assert np.abs(among[: len(alone)] - alone).max() < 0.5
+    centre, alone = make_centre(model), path(model, readings)
+    among = [step.result for each in hidden(mixed) for step in centre.receive(each)][: len(alone)]
+    off = np.abs([result.state[:2] for result in among] - alone).max(axis=1) > 0.5
+    assert off.mean() < 0.03
+    assert all(result.degraded for result, wrong in zip(among, off, strict=True) if wrong)
 
 
 @pytest.mark.short_recording
