@@ -158,9 +158,9 @@ def _concluded(
         return main, over
     if odds < NEGLIGIBLE and search.count > ROOM:
         return main, lost
-    new = search if odds >= NEGLIGIBLE else joined(main, search, odds)
     if odds < _CONTENDS and not places.is_found(joined(main, search, 0.0)):
         return main, lost  # so light, it would be pruned before the next thing comes into view
+    new = search if odds >= NEGLIGIBLE else joined(main, search, odds)
     # The step's senders stay as the main hypotheses named them.
     shares = np.exp(main.log_weights).dot(main.shares)
     trail, shares = (np.tile(each, (new.count, 1)) for each in (main.trail[0], shares))

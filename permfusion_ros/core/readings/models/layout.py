@@ -9,11 +9,9 @@ import numpy as np
 
 from permfusion_ros.core.linalg import Array
 from permfusion_ros.core.readings.models.inertial_space import InertialSpace
-from permfusion_ros.core.readings.models.spaces import YAW, PlanarSpace, VectorSpace
+from permfusion_ros.core.readings.models.spaces import PlanarSpace, VectorSpace
 from permfusion_ros.core.rig.model import Model
 from permfusion_ros.core.rig.sensors import MAX_SURVEYED, POINT, SIGHTINGS, WORLD_VELOCITY, Sensor
-
-__all__ = ["YAW", "Layout", "Slots"]
 
 
 class Slots(NamedTuple):
